@@ -17,7 +17,7 @@ REQUIRED = os.environ.get("PYKACZ_REQUIRE_COMPILED") == "1"
 SANITIZE = os.environ.get("PYKACZ_SANITIZE") == "1"
 STABLE_ABI = os.environ.get("PYKACZ_STABLE_ABI") == "1"
 
-SOURCES = Path("pykacz", "_compiled")
+SOURCES = Path("pykacz", "_kernels", "compiled")
 # Each kind of build has its own folder, or it would take the modules of another as up to date.
 BUILD = Path("build", "sanitized" if SANITIZE else "", "abi3" if STABLE_ABI else "")
 
@@ -90,14 +90,14 @@ class BuildAllOrNone(build_ext):
 setup(
     ext_modules=[
         Extension(
-            f"pykacz._compiled.{source.stem}",
+            ".".join(source.with_suffix("").parts),
             [source.as_posix()],
             include_dirs=[SOURCES.as_posix()],
-            depends=sorted(header.as_posix() for header in SOURCES.glob("*.h")),
+            depends=sorted(header.as_posix() for header in SOURCES.rglob("*.h")),
             define_macros=MACROS,
             py_limited_api=STABLE_ABI,
         )
-        for source in sorted(SOURCES.glob("*.pyx"))
+        for source in sorted(SOURCES.rglob("*.pyx"))
     ],
     cmdclass={"build_ext": BuildAllOrNone},
     options=OPTIONS,

@@ -20,11 +20,11 @@ def check_files(backend):
     assert PACKAGE.parent == Path(sysconfig.get_path("platlib")).resolve(), PACKAGE
     assert (PACKAGE / "py.typed").exists()
     assert not list(PACKAGE.rglob("*.c")), "generated C was installed"
-    modules = {path.stem for path in PACKAGE.glob("_compiled/*.pyx")}
-    stubs = {path.stem for path in PACKAGE.glob("_compiled/*.pyi")}
+    modules = {path.stem for path in PACKAGE.glob("_kernels/compiled/*/*.pyx")}
+    stubs = {path.stem for path in PACKAGE.glob("_kernels/compiled/*/*.pyi")}
     built = {
         path.name.partition(".")[0]
-        for path in PACKAGE.glob("_compiled/*")
+        for path in PACKAGE.glob("_kernels/compiled/*/*")
         if path.name.endswith(tuple(importlib.machinery.EXTENSION_SUFFIXES))
     }
     assert modules

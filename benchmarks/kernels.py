@@ -8,8 +8,8 @@ from pyamg.relaxation.relaxation import gauss_seidel_ne
 from scipy import sparse
 
 import pykacz
-from pykacz._machine import usable_cores
-from pykacz._stored import Stored
+from pykacz._kernels.stored import Stored
+from pykacz._support.machine import usable_cores
 
 from . import cases, contenders
 from .cells import against_target, duration, figure, times
@@ -125,7 +125,7 @@ def _read_bandwidth(bench, A, count):
 
 def _pass_rates(bench, label, stored, counts):
     """Bytes a second, counting A and the vectors of length m; those of length n stay in cache."""
-    from pykacz._compiled import Matrix
+    from pykacz._kernels.compiled import Matrix
 
     A, (m, n) = stored.as_array(), stored.shape
     rng = np.random.default_rng(cases.SEED)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from threadpoolctl import threadpool_limits
 
 import pykacz
-from pykacz._machine import format_bytes
+from pykacz._support.machine import format_bytes
 
 from .page_watch import PageWatch
 from .report import machine_description, markdown_table, replace_section

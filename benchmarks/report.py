@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 import pykacz
-from pykacz._machine import usable_cores
+from pykacz._support.machine import usable_cores
 
 
 def markdown_table(header, rows):

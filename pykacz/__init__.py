@@ -3,9 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _backends
 from ._api import Solver, solve
-from ._backends import show_config
+from ._kernels import backends as _backends
+from ._kernels.backends import show_config
 from ._methods import (
     CGLS,
     GBK,

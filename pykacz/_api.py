@@ -10,10 +10,10 @@ from ._driver.loop import drive
 from ._input.matrix import check_matrix, with_dtype
 from ._input.request import check_request
 from ._input.settings import Settings
-from ._kernels import Array
 from ._methods import CGLS, Auto, Method, check_combination, check_method
-from ._operator import Operator, UncheckedEntries
+from ._problem.problem import Operator, UncheckedEntries
 from ._result import Result
+from ._support import Array
 
 
 def solve(

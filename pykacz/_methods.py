@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ._input.arrays import as_numbers, require_finite
 from ._input.scalars import choice, integer, real
-from ._kernels import Pick, Rule
+from ._kernels.interface.greedy import Pick, Rule
 
 
 class Method:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._kernels import Array
 from ._methods import Method
+from ._support import Array
 
 
 class ConvergenceWarning(RuntimeWarning):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._input.scalars import choice, flag
-from ._kernels import Array
 from ._result import Result
+from ._support import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,7 +20,7 @@ def backend(request):
 @pytest.fixture(params=["portable", "avx2", "avx512"])
 def instructions(request):
     """Runs the compiled backend on each instruction set that this processor has."""
-    from pykacz._compiled import vectors
+    from pykacz._kernels.compiled.simd import vectors
 
     if request.param not in vectors.instruction_sets():
         pytest.skip(f"this processor has no {request.param}")

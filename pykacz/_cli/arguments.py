@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._api import solve
-from .._backends import version
+from .._kernels.backends import version
 from .._methods import METHODS
 from ..problems._names import NAMES_HELP
 from . import values

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels import Array
 from .._methods import METHODS, Method, check_combination, check_method
+from .._support import Array
 from ..io import read_vector
 from . import values
 from .report import in_command_terms

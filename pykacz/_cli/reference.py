@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .._kernels import Array
 from .._result import Result, Status
+from .._support import Array
 from .task import Task
 from .timing import fastest
 

@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 
 from .._api import Solver, solve
 from .._input.arrays import working_dtype
-from .._kernels import Array
 from .._methods import Method
 from .._result import Result
+from .._support import Array
 from ..io import read_matrix, read_vector
 from ..io._read import read_system
 from ..problems import Problem

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.sweeps import quantile_rank
+from .._engines.sweeps.engine import quantile_rank
 from .._input.request import Request
-from .._kernels import Array
 from .._methods import Method, Quantile
+from .._problem.system import System
 from .._result import Status
-from .._scaling import is_zero, shifted_number
-from .._system import System
+from .._support import Array
+from .._support.scaling import is_zero, shifted_number
 
 # Rows this many times as far away as the quantile count as corrupted.
 _OUTLIER_FACTOR = 10
@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
     tolerance: float
 
     @property
-    def shortfall(self) -> float:
+    def ratio(self) -> float:
         return self.measure / self.tolerance if self.tolerance else math.inf
 
 

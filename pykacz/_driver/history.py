@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._engines.base import Iteration
-from .._kernels import Array
 from .._methods import Method
+from .._problem.system import System
 from .._result import History
-from .._system import System
+from .._support import Array
 
 
 class Recorder:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._input.request import Request
-from .._kernels import Array
 from .._methods import Auto, Method
-from .._operator import Operator
+from .._problem.problem import Operator
 from .._result import ConvergenceWarning, Result, Status
-from .._warn import warn_caller
+from .._support import Array
+from .._support.warn import warn_caller
 from .history import merge_history
 from .progress import ProgressBar
 from .run import Run
@@ -54,7 +54,11 @@ def drive(method: Method, operator: Operator, request: Request, began: float) ->
 
 def _column_threads(method: Method, operator: Operator, request: Request) -> int:
     """A sweep is serial, so `auto` does better to give each thread a column of its own."""
-    if not isinstance(method, Auto) or operator.group or operator.backend.NAME != "compiled":
+    if (
+        not isinstance(method, Auto)
+        or operator.group.size > 1
+        or operator.backend.NAME != "compiled"
+    ):
         return 1
     if operator.pass_seconds < _LEAST_PASS_SECONDS_FOR_COLUMN_THREADS:
         return 1
@@ -74,7 +78,7 @@ def _iterate(
 
     def advance(run: Run) -> None:
         # Processes must take the same steps, so they look at the clock only where they agree.
-        left = math.inf if group else deadline - time.perf_counter()
+        left = math.inf if group.size > 1 else deadline - time.perf_counter()
         if left > 0:
             with np.errstate(all="ignore"):
                 run.advance(next_call, min(_SLICE_SECONDS, left))
@@ -93,10 +97,8 @@ def _iterate(
             except StopIteration:
                 interruption = Status.STOPPED
             except BaseException as raised:
-                if group is None:
-                    raise
                 error = raised
-        if group is not None and (request.callback or deadline < math.inf):
+        if request.callback or deadline < math.inf:
             interruption = _INTERRUPTIONS[group.agree(_INTERRUPTIONS.index(interruption), error)]
         if bar:
             bar.show(min(run.fraction_done() for run in runs), max(map(_iterations, runs)))

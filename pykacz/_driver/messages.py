@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._result import Status
-from .._scaling import shifted_number
+from .._support.scaling import shifted_number
 from .criteria import Criterion, ErrorCriterion, Verdict
 from .stalls import Stall
 

@@ -9,16 +9,17 @@ import numpy as np
 from .._engines import Engine, Goal, start_engine
 from .._engines.base import Iteration
 from .._input.request import Column, Request
-from .._kernels import Array, Pause
+from .._kernels.interface.control import Exit
 from .._methods import Auto, BlockMethod, GreedyMethod, Method, SweepMethod
-from .._operator import Operator
+from .._problem.problem import Operator
+from .._problem.system import System
 from .._result import Status
-from .._scaling import is_zero
-from .._system import System
+from .._support import Array
+from .._support.scaling import is_zero
 from .criteria import ErrorCriterion, Verdict, choose_criterion
 from .history import Recorder
 from .messages import explain
-from .stalls import Stall, StallMonitor, default_maxiter
+from .stalls import Stall, StallDetector, default_maxiter
 
 # A square or wide system that looks inconsistent may only be ill-conditioned, so CG goes further.
 _DOUBT_IF_NOT_TALL = 1e-3
@@ -69,7 +70,7 @@ class Run:
             residual=relative * system.b_norm if damped or on_error else criterion.tolerance,
             gradient=0.0 if on_error else criterion.tolerance,
             least_squares=relative * (_DOUBT_IF_NOT_TALL if may_be_solvable else 1),
-            reduction=1 / self._first.shortfall if self._first.shortfall else 1.0,
+            reduction=1 / self._first.ratio if self._first.ratio else 1.0,
             maxiter=math.inf if request.maxiter is None else request.maxiter,
             reads_x_often=bool(request.callback or system.x_true is not None)
             or (damped and request.history),
@@ -77,13 +78,13 @@ class Run:
         self._engine = engine = start_engine(self._method, system, goal)
         limit = default_maxiter(engine, system) if request.maxiter is None else None
         self._maxiter = request.maxiter or limit or 0
-        self._monitor = StallMonitor(system, criterion, engine, goal, limit)
+        self._stalls = StallDetector(system, criterion, engine, goal, limit)
         if request.fixed_count and isinstance(self._method, SweepMethod):
-            self._monitor.checkpoint = math.inf  # nothing to refresh, and no stall to find
+            self._stalls.checkpoint = math.inf  # nothing to refresh, and no stall to find
         self._checks_error = on_error and engine.iteration == Iteration.PASS
-        watches_error = on_error or (request.history and engine.keeps_residual)
-        self._watch = system.operator.backend.Watch(
-            system.x_true if watches_error else None,
+        tracks_error = on_error or (request.history and engine.keeps_residual)
+        self._monitor = system.operator.backend.Monitor(
+            system.x_true if tracks_error else None,
             criterion.tolerance if on_error else -1,
             request.history,
         )
@@ -92,7 +93,7 @@ class Run:
     def advance(self, until: float, seconds: float) -> None:
         """Iterate for about `seconds`, but not past iteration `until`."""
         engine = self._engine or self._start()
-        stop = min(until, self._maxiter, self._monitor.checkpoint)
+        stop = min(until, self._maxiter, self._stalls.checkpoint)
         every = self._request.report_every
         if self._recorder and not engine.keeps_residual:
             stop = min(stop, (self.iteration // every + 1) * every)
@@ -100,7 +101,7 @@ class Run:
                 # Only the history makes these kernels come back after so few steps.
                 self.clock_origin = time.perf_counter() - self._paused_at
         count = 1 if self._checks_error else int(stop) - self.iteration
-        if self._system.operator.group is not None:
+        if self._system.operator.group.size > 1:
             # Processes must come back together, which their clocks would not ensure.
             # A network can be far slower than its nominal cost, so slices start short and double.
             step_seconds = engine.step_seconds + 1e-4 + 1e-8 * self._system.operator.n
@@ -108,39 +109,39 @@ class Run:
             seconds = math.inf
         began = time.perf_counter() - self.clock_origin
         self._paused_at = 0.0
-        self._watch.start(seconds)
-        done, pause = engine.advance(count, self._watch)
+        self._monitor.start(seconds)
+        done, reason = engine.advance(count, self._monitor)
         self.iteration += done
         self.method_name = engine.name
         if self._recorder and done:
             self._record(engine, self._recorder, began)
         reached = self._checks_error and self._error_is_met(engine)
-        if pause or reached or self.iteration >= min(self._maxiter, self._monitor.checkpoint):
-            self._check(engine, pause)
+        if reason or reached or self.iteration >= min(self._maxiter, self._stalls.checkpoint):
+            self._check(engine, reason)
             self._paused_at = 0.0
 
     def _error_is_met(self, engine: Engine) -> bool:
         return self._system.error_norm(engine.solution()) <= self._criterion.tolerance
 
-    def _check(self, engine: Engine, pause: Pause) -> None:
+    def _check(self, engine: Engine, reason: Exit) -> None:
         x = engine.solution()
         matrix_norm = engine.least_squares_norm()
-        if matrix_norm is not None and pause == Pause.EXHAUSTED:
+        if matrix_norm is not None and reason == Exit.EXHAUSTED:
             matrix_norm = self._system.operator.frobenius  # LSQR's own, and looser, choice
         verdict = self._criterion.judge(x, matrix_norm)
-        ending = verdict.status or self._failure(engine, x, verdict, pause)
+        ending = verdict.status or self._failure(engine, x, verdict, reason)
         if ending:
             self._end(ending, x, verdict)
             return
         if verdict.measure < self._best.measure:
             self._best_x, self._best = x.copy(), verdict
-        engine.resume(pause, verdict.shortfall)
+        engine.resume(reason, verdict.ratio)
 
     def _failure(
-        self, engine: Engine, x: Array, verdict: Verdict, pause: Pause
+        self, engine: Engine, x: Array, verdict: Verdict, reason: Exit
     ) -> Status | Stall | None:
         """Why a run that has not converged must end now, if it must."""
-        system, monitor, fixed_count = self._system, self._monitor, self._request.fixed_count
+        system, stalls, fixed_count = self._system, self._stalls, self._request.fixed_count
         if not verdict.residual_norm < 1e150:
             system.operator.finish_check()
             in_range = system.x_exponent and np.isfinite(x).all()
@@ -150,14 +151,14 @@ class Run:
         if self.iteration >= self._maxiter:
             return Status.MAX_ITER
         stall = None
-        if pause == Pause.EXHAUSTED or (pause and engine.restarts_at_checks):
+        if reason == Exit.EXHAUSTED or (reason and engine.restarts_at_checks):
             moved, self._restarted_at = self.iteration > self._restarted_at, self.iteration
-            stall = None if fixed_count and moved else monitor.after_restart(x, verdict, moved)
-        if not stall and self.iteration >= monitor.checkpoint:
+            stall = None if fixed_count and moved else stalls.after_restart(x, verdict, moved)
+        if not stall and self.iteration >= stalls.checkpoint:
             if fixed_count:
-                monitor.checkpoint *= 2
+                stalls.checkpoint *= 2
             else:
-                stall = monitor.at_checkpoint(self.iteration, x, verdict)
+                stall = stalls.at_checkpoint(self.iteration, x, verdict)
         if stall and system.x_exponent and is_zero(system.representable(x)) and not is_zero(x):
             return Stall.OUT_OF_RANGE
         return stall
@@ -198,7 +199,7 @@ class Run:
         )
         self._report(x, verdict.residual_norm)
         self._engine = None
-        vars(self).pop("_monitor", None)  # it holds the engine too
+        vars(self).pop("_stalls", None)  # it holds the engine too
 
     def _report(self, x: Array, residual_norm: float | None = None) -> None:
         if self._recorder:
@@ -209,7 +210,7 @@ class Run:
 
     def _record(self, engine: Engine, recorder: Recorder, began: float) -> None:
         now, every = time.perf_counter(), self._request.report_every
-        entries, rows, recording_time = self._watch.record()
+        entries, rows, recording_time = self._monitor.record()
         residual, error, elapsed, sizes = entries.T
         recorder.add_rows(engine.caller_rows(rows), sizes)
         if engine.keeps_residual:
@@ -241,9 +242,9 @@ class Run:
             left = self._system.error_norm(engine.solution()) / first.tolerance
         else:
             return counted
-        if not (1 < first.shortfall < math.inf and left < math.inf):
+        if not (1 < first.ratio < math.inf and left < math.inf):
             return counted
-        return min(max(1 - math.log(max(left, 1)) / math.log(first.shortfall), counted), 0.999)
+        return min(max(1 - math.log(max(left, 1)) / math.log(first.ratio), counted), 0.999)
 
     def history(self) -> tuple[Array, Any]:
         """The recorded figures, and the rows of each iteration."""

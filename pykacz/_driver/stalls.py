@@ -8,9 +8,10 @@ import enum
 import math
 
 from .._engines.base import Engine, Goal, Iteration
-from .._engines.least_squares import least_squares_engine
-from .._kernels import Array, Pause
-from .._system import System
+from .._engines.least_squares.conjugate import least_squares_engine
+from .._kernels.interface.control import Exit
+from .._problem.system import System
+from .._support import Array
 from .criteria import Criterion, TrimmedCriterion, Verdict
 
 _ROW_METHOD_SECONDS, _ROW_METHOD_EPOCHS = 300, 1000
@@ -39,7 +40,7 @@ def default_maxiter(engine: Engine, system: System) -> int:
     return 1000 + int(max(affordable, _PASSES_PER_UNKNOWN.start * rank))
 
 
-class StallMonitor:
+class StallDetector:
     """Looks at a row method each time that its iterations have doubled.
 
     A plateau may be an inconsistent system or an ill-conditioned one, and the iterates cannot tell
@@ -103,10 +104,10 @@ class StallMonitor:
         probe = least_squares_engine(system, goal, x.copy())
         # At most about half of what the run has cost, in slices that Ctrl-C can come between.
         passes = 50 + int(iteration * self._engine.step_seconds / (2 * probe.step_seconds))
-        watch, pause = operator.backend.Watch(None, -1, False), Pause.RUNNING
-        while passes > 0 and not pause:
-            watch.start(math.inf)
-            done, pause = probe.advance(min(passes, 1 + int(0.05 / probe.step_seconds)), watch)
+        monitor, reason = operator.backend.Monitor(None, -1, False), Exit.RUNNING
+        while passes > 0 and not reason:
+            monitor.start(math.inf)
+            done, reason = probe.advance(min(passes, 1 + int(0.05 / probe.step_seconds)), monitor)
             passes -= done
         self._known_consistent = probe.estimate <= reachable
-        return bool(pause) and not self._known_consistent
+        return bool(reason) and not self._known_consistent

@@ -1,12 +1,12 @@
 """Each method's state during one solve, behind the one interface that the driver knows."""
 
 from .._methods import CGLS, GreedyMethod, Method, SweepMethod
-from .._system import System
-from .auto import AutoEngine
+from .._problem.system import System
 from .base import Engine, Goal, IdleEngine
-from .greedy import GreedyEngine
-from .least_squares import ConjugateEngine
-from .sweeps import SweepEngine, usable_rows
+from .greedy.engine import GreedyEngine
+from .least_squares.auto import AutoEngine
+from .least_squares.conjugate import ConjugateEngine
+from .sweeps.engine import SweepEngine, usable_rows
 
 __all__ = ["Engine", "Goal", "start_engine"]
 

@@ -2,13 +2,11 @@
 
 import enum
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from .._kernels import Array, Pause
-from .._system import System
-
-if TYPE_CHECKING:
-    from .._fallback import Watch
+from .._kernels.interface.control import Exit, Monitor
+from .._problem.system import System
+from .._support import Array
 
 
 class Goal(NamedTuple):
@@ -35,13 +33,13 @@ class Engine:
     iteration: Iteration
     epoch = 1  # iterations in which each equation or unknown has had its turn
     step_seconds = 0.0  # a nominal figure, so that the default limits do not depend on the clock
-    keeps_residual = False  # the watch's record holds ‖b − Ax‖
+    keeps_residual = False  # the monitor's record holds ‖b − Ax‖
     restarts_at_checks = False  # a false alarm means that its recurrences have left x behind
     leaves_rows_out = False  # by the caller's wish
     target = 0.0  # for `estimate`
 
-    def advance(self, count: int, watch: "Watch") -> tuple[int, Pause]:
-        """Up to `count` iterations, fewer if the watch is late. Returns how many, and why."""
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+        """Up to `count` iterations, fewer if the monitor is late. Returns how many, and why."""
         raise NotImplementedError
 
     def solution(self) -> Array:
@@ -49,7 +47,7 @@ class Engine:
         raise NotImplementedError
 
     def caller_rows(self, rows: Array) -> Array:
-        """Rows from the watch's record, in the caller's numbering."""
+        """Rows from the monitor's record, in the caller's numbering."""
         return rows
 
     @property
@@ -61,13 +59,13 @@ class Engine:
         """If x seems to be the least-squares solution, a lower bound for ‖A‖₂ to test that with."""
         return None
 
-    def resume(self, pause: Pause, shortfall: float) -> None:
-        """A true check found x to be `shortfall` times its tolerance away."""
+    def resume(self, reason: Exit, ratio: float) -> None:
+        """A true check found x to be `ratio` times its tolerance away."""
 
-    def _recalibrate(self, shortfall: float) -> None:
+    def _recalibrate(self, ratio: float) -> None:
         """Move the target of an estimate that is only proportional to the true measure."""
-        if self.estimate < math.inf and 0 < shortfall < math.inf:
-            self.target = max(0.8 * self.estimate / shortfall, 0.1 * self.target)
+        if self.estimate < math.inf and 0 < ratio < math.inf:
+            self.target = max(0.8 * self.estimate / ratio, 0.1 * self.target)
 
 
 class IdleEngine(Engine):
@@ -78,8 +76,8 @@ class IdleEngine(Engine):
     def __init__(self, name: str, system: System) -> None:
         self.name, self._x = name, system.start()
 
-    def advance(self, count: int, watch: "Watch") -> tuple[int, Pause]:
-        return 0, Pause.EXHAUSTED
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+        return 0, Exit.EXHAUSTED
 
     def solution(self) -> Array:
         return self._x

@@ -4,9 +4,8 @@ Row methods solve [A, damp·I]·(x, y) = b, whose minimum-norm solution holds th
 reach it only from the row space, x = Aᴴz and y = damp·z, where the caller's x0 need not lie.
 """
 
-from .._group import add
-from .._kernels import Array
-from .._system import System
+from .._problem.system import System
+from .._support import Array
 
 
 def row_method_start(system: System) -> tuple[Array, Array]:
@@ -20,7 +19,7 @@ def row_method_start(system: System) -> tuple[Array, Array]:
     backend, damp2 = operator.backend, operator.damp**2
     r = system.residual(x)
     direction = system.adjoint(r)
-    along, r2 = add(operator.group, None, backend.inner(r, system.b), backend.norm2(r))
+    along, r2 = operator.group.add(None, backend.inner(r, system.b), backend.norm2(r))
     length2 = backend.norm2(direction) + damp2 * r2
     factor = along / length2 if length2 else 0.0
     return factor * direction, system.b - (factor * damp2) * r

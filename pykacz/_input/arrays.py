@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import Array
+from .._support import Array
 
 
 def as_numbers(name: str, value: Any) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import Array
-from .._machine import format_bytes
-from .._stored import Stored
+from .._kernels.stored import Stored
+from .._support import Array
+from .._support.machine import format_bytes
 from .arrays import as_numbers, converted, usable_in_place, working_dtype
 from .settings import Settings
 from .sparse_formats import checked_triplets, malformed

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._kernels import Array
+from .._support import Array
 from .arrays import as_numbers, converted, require_finite, working_dtype
 from .scalars import choice, flag, integer, random_generator, real
 from .sparse_formats import densified

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._backends import choose_backend
-from .._cached import cached_property
-from .._machine import available_memory, usable_cores
+from .._kernels.backends import choose_backend
+from .._support.cached import cached_property
+from .._support.machine import available_memory, usable_cores
 from .scalars import integer, real
 
 # Other solves and the caller need memory too.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels import Array
+from .._support import Array
 
 
 def malformed(name: str, kind: str, cause: str) -> ValueError:

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from .._machine import available_memory, format_bytes
+from .._support.machine import available_memory, format_bytes
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

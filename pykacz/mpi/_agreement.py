@@ -12,9 +12,9 @@ import numpy as np
 from .._input.matrix import check_matrix, with_dtype
 from .._input.request import Request, check_request
 from .._input.settings import Settings
-from .._kernels import Array
+from .._kernels.stored import Stored
 from .._methods import CGLS, Auto, BlockMethod, Method, check_method
-from .._stored import Stored
+from .._support import Array
 from ._ranks import Ranks
 
 

@@ -8,10 +8,10 @@ from typing import Any
 from .._driver.loop import drive
 from .._input.request import check_request
 from .._input.settings import Settings
-from .._kernels import Array
 from .._methods import Method
-from .._operator import Operator
+from .._problem.problem import Operator
 from .._result import Result
+from .._support import Array
 from ._agreement import (
     agree_on_request,
     agree_on_system,

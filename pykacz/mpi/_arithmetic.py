@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import Backend
+from .._kernels.interface import Backend
 from ._agreement import require_same
 from ._ranks import Ranks
 
@@ -25,7 +25,7 @@ def match_arithmetic(
     facts = {"backend": backend.NAME, "the processor's architecture": platform.machine()}
     instructions = []
     if is_compiled:
-        from .._compiled import vectors
+        from .._kernels.compiled.simd import vectors
 
         in_use, runnable = vectors.instructions_in_use(), vectors.instruction_sets()
         instructions = runnable[: runnable.index(in_use) + 1]

@@ -5,7 +5,7 @@ import os
 from fractions import Fraction
 from typing import NamedTuple
 
-from .._machine import usable_cores
+from .._support.machine import usable_cores
 from ._ranks import Ranks
 
 

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._kernels import Array
-from .._scaling import parts
+from .._kernels.group import Group
+from .._support import Array
+from .._support.scaling import parts
 from ._failure import Failure
 from ._interrupts import HeldInterrupts
 
@@ -42,7 +43,7 @@ def run_together(comm: Any, work: Callable[["Ranks"], Value]) -> Value:
         return Ranks(comm, interrupts)._run(work)
 
 
-class Ranks:
+class Ranks(Group):
     def __init__(self, comm: Any, interrupts: HeldInterrupts) -> None:
         self._mpi = mpi = _load_mpi()
         comm = mpi.COMM_WORLD if comm is None else comm
@@ -72,6 +73,20 @@ class Ranks:
         # MPI has no operation that is part maximum and part sum, and its maximum may drop a NaN.
         table = self._exchange(np.array([largest, *scalars], float), gathers=True)
         return float(table[:, 0].max()), *table[:, 1:].cumsum(axis=0)[-1].tolist()
+
+    def share(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
+        if self.rank and vector is not None:
+            vector[...] = 0
+        return self.add(vector, *(0.0 if self.rank else scalar for scalar in scalars))
+
+    def from_leader(self, work: Callable[[], Value]) -> Value:
+        values: list[Any] = self.gather(None if self.rank else work())
+        return values[0]
+
+    def slice_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
+        # Ranks must come back together, which their clocks would not ensure. A network can be far
+        # slower than its nominal cost, so slices start short and double.
+        return min(1 + int(seconds / (step_seconds + 1e-4)), 1 + done), float("inf")
 
     def agree(self, stop: int, error: BaseException | None) -> int:
         if error is not None:

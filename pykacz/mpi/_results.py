@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import Array
 from .._methods import BlockMethod
 from .._result import History, Result
+from .._support import Array
 from ._ranks import Ranks
 
 

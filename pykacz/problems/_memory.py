@@ -1,6 +1,6 @@
 """The refusal of a problem that would not fit in memory."""
 
-from .._machine import available_memory, format_bytes
+from .._support.machine import available_memory, format_bytes
 
 
 def require_memory(needed: float, purpose: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 
-from .._machine import available_memory
+from .._support.machine import available_memory
 from ._memory import require_memory
 from ._problem import Floats
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from .._input.arrays import as_numbers, require_finite
 from .._input.scalars import flag
-from .._kernels import Array, Rule
+from .._kernels.interface.greedy import Rule
 from .._methods import RK, SKM, BlockMethod, GreedyMethod, Method, check_method
 from .._result import History, Result
-from .._scaling import largest_part, shifted
+from .._support import Array
+from .._support.scaling import largest_part, shifted
 from ._rates import history_of
 from ._spectrum import Spectrum
 

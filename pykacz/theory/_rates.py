@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import Array
 from .._result import History, Result
+from .._support import Array
 
 
 def observed_rate(results: Result | Iterable[Result]) -> Array:

@@ -8,9 +8,9 @@ from scipy import sparse
 from .._input.matrix import check_matrix
 from .._input.scalars import real
 from .._input.settings import Settings
-from .._kernels import Array
-from .._operator import Operator
-from .._scaling import shifted_number
+from .._problem.problem import Operator
+from .._support import Array
+from .._support.scaling import shifted_number
 
 # Of m·n·min(m, n): some tens of seconds on one core.
 _MOST_WORK = 5e10

@@ -1,1 +1,0 @@
-from .._fallback.structure import survey_indices as survey_indices

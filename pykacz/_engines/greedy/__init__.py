@@ -1,0 +1,1 @@
+"""The methods that choose their rows from the whole residual."""

@@ -1,0 +1,178 @@
+"""The engine of the greedy methods: a rule, a step and a way to keep r, put together."""
+
+import functools
+import math
+
+import numpy as np
+
+from ..._kernels.interface.control import Exit, Monitor
+from ..._kernels.interface.greedy import Step
+from ..._methods import BlockMethod, GreedyMethod
+from ..._problem.system import System
+from ..._support import Array
+from ..._support.scaling import is_zero
+from ..base import Engine, Goal, Iteration
+from ..damping import row_method_start
+from .hard_blocks import project_onto_block
+from .kept import build_strategy
+from .nonempty_rows import NonemptyRows
+from .strategies import Strategy, Workload, plan_strategy
+
+# A kept r drifts by the rounding errors of its largest values, so it is recomputed whenever it has
+# shrunk by this power of the precision.
+_REFRESH_POWER = 0.45
+_LEAST_ENTRIES_TO_DEFER = 2**18
+# The length of a block run is hard to foresee, but a few steps show it.
+_FIRST_BLOCK_REVIEW = 6
+_MOST_FORESIGHT = 50  # times the steps so far
+
+
+class GreedyEngine(Engine):
+    def __init__(self, method: GreedyMethod, system: System, goal: Goal) -> None:
+        operator, is_block = system.operator, isinstance(method, BlockMethod)
+        self._method, self._system, self._goal = method, system, goal
+        self._rows = operator.shared(NonemptyRows)
+        self._x, b = row_method_start(system)
+        self._b, self._outside = self._rows.split(b)
+        self._r = self._b.copy()
+        workload = Workload.expected(operator, goal, is_block)
+        plan = plan_strategy(operator, workload)
+        self._assemble(plan, workload)
+        self._steps, self._first_estimate = 0, self.estimate
+        self._review_at = _FIRST_BLOCK_REVIEW if is_block else math.ceil(workload.steps) + 1
+        self.name, self.target = method._name, goal.residual
+        self.iteration = Iteration.BLOCK if is_block else Iteration.ROW
+        # Doubled, so that a usual run ends before it pays the passes of a first stall check.
+        self.epoch = 8 if is_block else 2 * min(operator.total_rows, operator.n)
+        self.keeps_residual = not operator.damp
+        overhead = workload.overhead(operator.backend.STEP_OVERHEAD)
+        (self.step_seconds,) = operator.group.add(None, plan.step_seconds(workload) + overhead)
+
+    def _assemble(self, plan: Strategy, workload: Workload) -> None:
+        method, rows, operator = self._method, self._rows, self._system.operator
+        self._strategy = strategy = build_strategy(operator, plan, workload)
+        self._may_review = not plan.memory and operator.group.size == 1
+        # Whatever changes the bits of x follows the plan, and not what earlier solves have left.
+        gram = strategy.gram if plan.has_all_rows else None
+        # Rows that are longer than r cost more to add to x than the rest of a step does.
+        defers = (
+            gram is not None
+            and not self._goal.reads_x_often
+            and getattr(method, "update", "project") == "project"
+            and rows.stored.data.size > max(rows.m**2 / 4, _LEAST_ENTRIES_TO_DEFER)
+            and workload.rows > rows.m / 4
+        )
+        self._deferred = np.zeros_like(self._r) if defers else None
+        rule = operator.backend.GreedyRule(
+            self._r,
+            rows.weights,
+            operator.total_weight,
+            method._rule(),
+            self._system.rng,
+            strategy.few_rows_change,
+        )
+        self._kernel = operator.backend.Greedy(
+            rows.kernel,
+            self._x,
+            self._b,
+            self._r,
+            rows.weights,
+            operator.damp,
+            self._outside,
+            rule,
+            self._step(method),
+            strategy.residual_update(),
+            self._deferred,
+            # A table in single precision would spoil a block that is at all ill-conditioned.
+            gram if operator.epsilon < 1e-10 else None,
+            operator.group,
+        )
+        self._refresh(recompute=not is_zero(self._x))
+
+    def _review(self) -> None:
+        """A run that recomputes r chooses again, now from the rate and the blocks that it saw."""
+        steps, operator = self._steps, self._system.operator
+        self._review_at = 4 * steps
+        if not 0 < self.estimate < math.inf:
+            return
+        gained = math.log(self._first_estimate / self.estimate)
+        wanted = -math.log(max(self._goal.reduction, operator.epsilon)) - gained
+        left = min(wanted / gained if gained > 0 else math.inf, _MOST_FORESIGHT) * steps
+        rows = self._kernel.rows_used / steps
+        workload = Workload(max(1, min(left, self._goal.maxiter - steps)), rows)
+        if (plan := plan_strategy(operator, workload)).memory:
+            self._assemble(plan, workload)
+
+    def _step(self, method: GreedyMethod) -> Step:
+        operator, rows = self._system.operator, self._rows
+        if not isinstance(method, BlockMethod):
+            return operator.backend.Step()
+        if method.update == "average":
+            given = method.weights
+            weights = rows.split(np.array(given))[0] if isinstance(given, tuple) else None
+            return operator.backend.AverageStep(rows.kernel, weights, given is None, operator.group)
+        memory = max(0.0, operator.settings.max_memory - self._strategy.memory)
+        # Not a bound method: a reference cycle would keep the vectors until the next collection.
+        hard_block = functools.partial(_hard_block, rows, self._x, self._b, self._deferred, memory)
+        return operator.backend.BlockStep(rows.kernel, memory, hard_block)
+
+    def _refresh(self, recompute: bool = True) -> None:
+        _settle(self._rows, self._x, self._deferred)
+        self._kernel.refresh(recompute)
+        self._refresh_at = self.estimate * self._system.operator.epsilon**_REFRESH_POWER
+
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+        if self._may_review and self._steps == self._review_at:
+            self._review()
+        if self._may_review:
+            count = min(count, self._review_at - self._steps)
+        monitor.target = max(self.target, self._refresh_at)
+        with self._strategy.lock:
+            if not self._strategy.prepare():
+                return 0, Exit.RUNNING
+            done, reason = self._kernel.advance(count, monitor)
+            while reason == Exit.NEEDS_ROWS:
+                # The step is half taken, so it is finished even if the monitor is late.
+                self._strategy.fetch(self._kernel.rows_in_hand(), self._r, self._goal.maxiter)
+                more, reason = self._kernel.advance(1 if monitor.late() else count - done, monitor)
+                done += more
+        self._steps += done
+        if reason == Exit.TARGET and self.target < self.estimate <= self._refresh_at:
+            self._refresh()
+            if self._system.x_true is None and self.estimate > self.target:
+                return done, Exit.RUNNING
+        return done, Exit(reason)
+
+    def solution(self) -> Array:
+        if self._deferred is None or is_zero(self._deferred):
+            return self._x
+        x = self._x.copy()
+        _settle(self._rows, x, self._deferred.copy())
+        return x
+
+    def caller_rows(self, rows: Array) -> Array:
+        return self._rows.caller_rows(rows)
+
+    @property
+    def estimate(self) -> float:
+        return self._kernel.estimate
+
+    def resume(self, reason: Exit, ratio: float) -> None:
+        self._refresh()
+        if not math.isclose(self.estimate, ratio * self.target, rel_tol=1e-3):
+            self._recalibrate(ratio)
+
+
+def _settle(rows: NonemptyRows, x: Array, deferred: Array | None) -> None:
+    if deferred is not None and not is_zero(deferred):
+        change = np.empty_like(x)
+        rows.kernel.adjoint(deferred, change)
+        x += change
+        deferred[:] = 0
+
+
+def _hard_block(
+    rows: NonemptyRows, x: Array, b: Array, deferred: Array | None, memory: float, block: Array
+) -> None:
+    _settle(rows, x, deferred)
+    project_onto_block(rows, block, x, b, memory)

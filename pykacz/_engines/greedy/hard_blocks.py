@@ -1,0 +1,113 @@
+"""The pseudoinverse step for any block: dependent, inconsistent, ill-conditioned or huge."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.stored import Stored
+from ..._support import Array
+from .nonempty_rows import NonemptyRows
+
+# An orthogonal solve cannot be interrupted, so a larger block is solved iteratively.
+_MOST_DIRECT_WORK = 5e8
+_COPIES_IN_A_DIRECT_SOLVE = 8
+_ITERATIONS_PER_RANK = 20
+_WEAK = 1e-3
+
+
+def project_onto_block(rows: NonemptyRows, block: Array, x: Array, b: Array, memory: float) -> None:
+    """x += A[block]⁺·(b − Ax)[block], within `memory` bytes. With damping, b changes too."""
+    indptr, count, wide = rows.stored.indptr, len(block), np.promote_types(x.dtype, float)
+    entries = count * rows.n if indptr is None else int((indptr[block + 1] - indptr[block]).sum())
+    width = min(rows.n, entries) + (count if rows.damp else 0)
+    size = count * width
+    if (
+        size * min(count, width) <= _MOST_DIRECT_WORK
+        and _COPIES_IN_A_DIRECT_SOLVE * size * wide.itemsize <= memory
+    ):
+        columns, part = _dense_part(rows, block, wide)
+        step = _direct(part, b[block] - part @ x[columns], rows, block, np.linalg.norm(x[columns]))
+    else:
+        columns = slice(None)
+        copy_fits = 2 * entries * (wide.itemsize + 8) <= memory
+        step = _iterative(rows, block, x, b, copy_fits)
+    if rows.damp:
+        b[block] -= rows.damp * step[-count:]
+        step = step[:-count]
+    x[columns] += step
+
+
+def _dense_part(rows: NonemptyRows, block: Array, dtype: np.dtype) -> tuple[Any, Array]:
+    """The columns that the block touches, and the block on them."""
+    data, indices, _, _ = rows.stored
+    if indices is None:
+        return slice(None), data[block].astype(dtype, copy=False)
+    entries, owners = rows.stored.entries_of(block)
+    columns, places = np.unique(indices[entries], return_inverse=True)
+    part = np.zeros((len(block), len(columns)), dtype)
+    part[owners, places] = data[entries]
+    return columns, part
+
+
+def _direct(part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: Any) -> Array:
+    if not np.isfinite(r).all():
+        return np.full(part.shape[1] + (len(block) if rows.damp else 0), np.nan)
+    if rows.damp:
+        part = np.hstack([part, rows.damp * np.eye(len(block))])
+    epsilon = np.finfo(rows.stored.data.dtype).eps
+    cutoff = epsilon * max(8, max(part.shape) ** 0.5)
+    # Rows of unit length keep a short row from being cut off as rounding. They would change the
+    # answer only if dependent rows disagree, and then the plain pseudoinverse decides.
+    scales = rows.weights[block] ** -0.5
+    unit_rows, distances = part * scales[:, None], r * scales
+    step, _, rank, values = np.linalg.lstsq(unit_rows, distances, cutoff)
+    misfit = np.linalg.norm(distances - unit_rows @ step)
+    noise = 4 * epsilon * x_norm
+    if rank < len(block) and misfit > 1e-9 * np.linalg.norm(distances) + noise * len(block) ** 0.5:
+        return np.linalg.lstsq(part, r, cutoff)[0]
+    if values[rank - 1] > _WEAK * values[0]:
+        return step
+    # A weak direction would magnify the rounding errors of r, so it must stand out from them.
+    u, values, vh = np.linalg.svd(unit_rows, full_matrices=False)
+    along = (distances.conj() @ u[:, :rank]).conj()
+    along[(np.abs(along) < noise) & (values[:rank] <= _WEAK * values[0])] = 0
+    return ((along / values[:rank]).conj() @ vh[:rank]).conj()
+
+
+def _iterative(rows: NonemptyRows, block: Array, x: Array, b: Array, copy_fits: bool) -> Array:
+    """LSQR on a copy of the block's rows, or else by passes over A with the other rows masked."""
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    count, n, damp, kernel = len(block), rows.n, rows.damp, rows.kernel
+    places: Any = block
+    if copy_fits:
+        part = rows.stored.as_array()[block]
+        stored = (
+            Stored.from_csr(part) if rows.stored.is_sparse else Stored(part, None, None, part.shape)
+        )
+        kernel, places = rows.backend.Matrix(*stored, 1), slice(None)
+    zeros = np.zeros(count if copy_fits else rows.m, x.dtype)
+
+    def product(v: Array) -> Array:
+        negated = np.empty_like(zeros)
+        kernel.residual(np.ascontiguousarray(v[:n], x.dtype), zeros, negated)
+        return damp * v[n:] - negated[places] if len(v) > n else -negated[places]
+
+    def adjoint(u: Array) -> Array:
+        spread, total = zeros.copy(), np.empty_like(x)
+        spread[places] = u
+        kernel.adjoint(spread, total)
+        return np.concatenate([total, damp * u]) if damp else total
+
+    r = b[block] - product(x)
+    size = np.abs(r).max()  # LSQR's own tests are not free of scale
+    shape = (count, n + (count if damp else 0))
+    if not 0 < size < np.inf:
+        return np.full(shape[1], size, x.dtype)
+    scale = rows.weights[block].max() ** -0.5
+    unit = LinearOperator(
+        shape, lambda v: scale * product(v), lambda u: scale * adjoint(u), dtype=x.dtype
+    )
+    tolerance, limit = 10 * np.finfo(x.dtype).eps, 100 + _ITERATIONS_PER_RANK * min(shape)
+    step = lsqr(unit, r / size, atol=tolerance, btol=tolerance, conlim=0, iter_lim=limit)[0]
+    return step * (size * scale)

@@ -1,0 +1,230 @@
+"""The choice of how a greedy run keeps r current, from nominal costs and the memory budget.
+
+Only the ratios between the costs matter. They are fixed, so that the choice does not depend on
+the machine's load.
+"""
+
+import contextlib
+import math
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels.interface.greedy import ResidualUpdate
+from ..._kernels.stored import Stored
+from ..._problem.problem import Operator
+from ..._support import Array
+from ..base import Goal
+from .gram import FullGram, GramCache
+from .nonempty_rows import NonemptyRows
+from .products import choose_products
+
+# Seconds for one entry of new memory, one row of a scan, one entry of a transposition, one row that
+# a sparse step touches, and one row that a fetch looks at.
+_ALLOCATE, _SCAN, _TRANSPOSE, _TOUCH, _LOOK = 2e-9, 5e-10, 1e-8, 1.5e-9, 2e-8
+# A row that the tree of maxima follows costs as much as this many rows of a scan.
+_TREE_FACTOR = 16
+# Seen on the paper's problems: rows used, per unknown and per factor e of the residual, and rows in
+# a block.
+_ROWS_PER_UNKNOWN, _BLOCK_ROWS = 0.4, 40
+# A block's own Gram matrix is formed in the cache, this much faster than a pass reads A.
+_DENSE_SPEEDUP, _SPARSE_SPEEDUP = 4, 2
+
+
+class Workload(NamedTuple):
+    """The expected length of a run."""
+
+    steps: float
+    rows_per_step: float
+
+    @classmethod
+    def expected(cls, operator: Operator, goal: Goal, is_block: bool) -> "Workload":
+        rows = operator.shared(NonemptyRows)
+        factors = -math.log(min(max(goal.reduction, operator.epsilon), 0.5))
+        per_step = max(1, min(_BLOCK_ROWS, rows.m / 4)) if is_block else 1
+        steps = max(_ROWS_PER_UNKNOWN * min(rows.m, rows.n), 4) * factors / per_step
+        return cls(min(steps, goal.maxiter), per_step)
+
+    @property
+    def rows(self) -> float:
+        return self.steps * self.rows_per_step
+
+    def overhead(self, per_step: float) -> float:
+        return per_step * self.rows_per_step**0.5 + 1e-9 * self.rows_per_step**3
+
+
+class Strategy:
+    """Recomputation: a pass over A for each step, and no memory."""
+
+    memory = 0.0
+    gram: Array | None = None
+    few_rows_change = has_all_rows = False
+    is_final = False  # nothing will write to what it keeps
+    lock: Any = contextlib.nullcontext()
+
+    def __init__(self, operator: Operator, workload: Workload) -> None:
+        self._rows, self._pass_seconds = operator.shared(NonemptyRows), operator.pass_seconds
+
+    def setup_seconds(self, workload: Workload) -> float:
+        return 0.0
+
+    def step_seconds(self, workload: Workload) -> float:
+        return self._pass_seconds + _SCAN * self._rows.m + self._block_seconds(workload)
+
+    def _block_seconds(self, workload: Workload) -> float:
+        """For the inner products of a block's rows, if there is no table to read them from."""
+        pairs = workload.rows_per_step * (workload.rows_per_step - 1) / 2
+        speedup = _SPARSE_SPEEDUP if self._rows.stored.is_sparse else _DENSE_SPEEDUP
+        return pairs * self._pass_seconds / (max(self._rows.m, 1) * speedup)
+
+    def seconds(self, workload: Workload) -> float:
+        return self.setup_seconds(workload) + workload.steps * self.step_seconds(workload)
+
+    def build(self) -> None:
+        """Allocate what the strategy keeps, once it is chosen."""
+
+    def residual_update(self) -> ResidualUpdate:
+        return self._rows.backend.ResidualUpdate()
+
+    def prepare(self) -> bool:
+        """Do a bounded piece of the set-up, or return True if none is left."""
+        return True
+
+    def fetch(self, needed: Array, r: Array, most_steps: float) -> None:
+        raise NotImplementedError
+
+
+class FullGramStrategy(Strategy):
+    has_all_rows = True
+    _table: FullGram | None = None
+
+    def __init__(self, operator: Operator, workload: Workload) -> None:
+        super().__init__(operator, workload)
+        products, entries = choose_products(self._rows), self._rows.m**2
+        self.memory = self._rows.stored.data.itemsize * entries + products.memory
+        self._filling_seconds = (
+            products.setup_seconds + products.row_seconds * self._rows.m / 2 + _ALLOCATE * entries
+        )
+        self._filling = threading.Lock()
+
+    def setup_seconds(self, workload: Workload) -> float:
+        return 0.0 if self._table else self._filling_seconds
+
+    def step_seconds(self, workload: Workload) -> float:
+        return _SCAN * self._rows.m * workload.rows_per_step
+
+    def build(self) -> None:
+        self._table = FullGram(self._rows)
+        self.gram = self._table.table
+
+    def residual_update(self) -> ResidualUpdate:
+        assert self._table
+        return self._rows.backend.GramUpdate(self._table.table, self._table.slots)
+
+    def prepare(self) -> bool:
+        assert self._table
+        if not self.is_final:
+            with self._filling:
+                self.is_final = not self._table.fill_panel()
+        return self.is_final
+
+
+class CachedGramStrategy(Strategy):
+    _cache: GramCache | None = None
+
+    def __init__(self, operator: Operator, workload: Workload) -> None:
+        super().__init__(operator, workload)
+        m, self._products = self._rows.m, choose_products(self._rows)
+        row_bytes = self._rows.stored.data.itemsize * m + 8
+        wanted = min(m, 2 * workload.steps + self._products.batch)
+        room = (operator.settings.max_memory - self._products.memory) / row_bytes
+        self._capacity = int(max(min(wanted, room), min(m, 8)))
+        self.memory = self._capacity * row_bytes + self._products.memory
+        self.lock = threading.Lock()  # one run's fetch evicts another's rows
+
+    def setup_seconds(self, workload: Workload) -> float:
+        m, products = self._rows.m, self._products
+        if workload.rows_per_step > 1:
+            return math.inf  # a block's rows cost more than the pass that they would save
+        # The taller A is, the sooner the likely rows change, and the more are fetched in vain.
+        fetched = workload.steps * min(1 + 1.25 * math.sqrt(m / self._rows.n), products.batch)
+        fetched = min(fetched, m + fetched * (1 - self._capacity / m))
+        batches = 1 + fetched / min(products.batch, self._capacity)
+        return (
+            products.setup_seconds
+            + batches * (products.batch_seconds + _LOOK * m + 1e-4)
+            + fetched * (products.row_seconds + _ALLOCATE * m)
+        )
+
+    def step_seconds(self, workload: Workload) -> float:
+        return _SCAN * self._rows.m
+
+    def build(self) -> None:
+        self._cache = GramCache(self._rows, self._capacity)
+
+    def residual_update(self) -> ResidualUpdate:
+        assert self._cache
+        return self._rows.backend.GramUpdate(self._cache.table, self._cache.slots)
+
+    def fetch(self, needed: Array, r: Array, most_steps: float) -> None:
+        assert self._cache
+        self._cache.fetch(needed, r, most_steps)
+
+
+class ColumnStrategy(Strategy):
+    _columns: Any = None
+
+    def __init__(self, operator: Operator, workload: Workload) -> None:
+        super().__init__(operator, workload)
+        data, indices, _, (m, n) = self._rows.stored
+        assert indices is not None
+        # Older versions of SciPy copy the indices while they transpose.
+        self.memory = data.nbytes + 2 * indices.nbytes + indices.itemsize * (n + 1)
+        self._touched = operator.shared(_rows_touched_by_a_step)
+        self.few_rows_change = _TREE_FACTOR * self._touched < m
+
+    def setup_seconds(self, workload: Workload) -> float:
+        return 0.0 if self._columns else _TRANSPOSE * self._rows.stored.data.size
+
+    def step_seconds(self, workload: Workload) -> float:
+        touched = self._touched * workload.rows_per_step
+        scanned = min(self._rows.m, _TREE_FACTOR * touched)
+        return _TOUCH * touched + _SCAN * scanned + self._block_seconds(workload)
+
+    def build(self) -> None:
+        columns = self._rows.stored.as_array().tocsc()
+        np.conjugate(columns.data, out=columns.data)
+        adjoint = Stored.from_csr(columns)._replace(shape=columns.shape[::-1])
+        self._columns = self._rows.backend.Matrix(*adjoint, 1)
+        self.is_final = True
+
+    def residual_update(self) -> ResidualUpdate:
+        return self._rows.backend.ColumnUpdate(self._columns)
+
+
+def _rows_touched_by_a_step(operator: Operator) -> float:
+    """The mean over the rows of the entries in their columns, from a sample if A is large."""
+    _, indices, _, (m, n) = operator.shared(NonemptyRows).stored
+    assert indices is not None
+    stride = 1 + len(indices) // max(2 * n, 2**14)
+    while math.gcd(stride, max(1, len(indices) // max(m, 1))) > 1:
+        stride += 1  # or rows of one length would show the same few columns
+    counts = np.bincount(indices[::stride]).astype(float)
+    return float((stride**2 * (counts * (counts - 1)).sum() + len(indices)) / max(m, 1))
+
+
+def candidates(operator: Operator) -> list[type[Strategy]]:
+    if operator.group.size > 1:
+        return [Strategy]  # the other processes' steps arrive only as a change in x
+    kinds = [Strategy, FullGramStrategy, CachedGramStrategy]
+    return [*kinds, ColumnStrategy] if operator.stored.is_sparse else kinds
+
+
+def plan_strategy(operator: Operator, workload: Workload) -> Strategy:
+    """The cheapest that fits, for a first solve."""
+    options = [kind(operator, workload) for kind in candidates(operator)]
+    return min(
+        (option for option in options if option.memory <= operator.settings.max_memory),
+        key=lambda option: option.seconds(workload),
+    )

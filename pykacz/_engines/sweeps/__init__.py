@@ -1,0 +1,1 @@
+"""The methods that go through the rows and keep no residual."""

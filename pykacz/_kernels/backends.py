@@ -1,0 +1,101 @@
+"""Which backend runs, and the report of it."""
+
+import functools
+import importlib.metadata
+import os
+import platform
+from typing import cast
+
+import numpy as np
+import scipy
+
+from .._support.machine import usable_cores
+from .._support.warn import warn_caller
+from . import fallback
+from .interface import Backend
+
+_NAMES = ("auto", "compiled", "python")
+_HOW_TO_COMPILE = (
+    "Install a C compiler and the Python headers, then install pykacz again. If Python was started "
+    "in a source checkout, leave that folder or install it with `pip install -e .`."
+)
+
+
+def choose_backend(name: object) -> Backend:
+    """The backend that the argument `backend` asks for. Warns once if "auto" falls back."""
+    wanted = _resolve(name)
+    if wanted == "python":
+        return cast(Backend, fallback)
+    compiled = _load_compiled()
+    if not isinstance(compiled, ImportError):
+        return compiled
+    if wanted == "compiled":
+        raise ImportError(f"The compiled backend is missing ({compiled}). {_HOW_TO_COMPILE}")
+    _warn_of_fallback()
+    return cast(Backend, fallback)
+
+
+def show_config() -> None:
+    """Print the backend and the vector instructions in use, and the versions that matter."""
+    wanted = _resolve("auto")
+    compiled = None if wanted == "python" else _load_compiled()
+    if compiled is None:
+        backend, instructions = "python (set by PYKACZ_BACKEND)", "NumPy's"
+    elif isinstance(compiled, ImportError):
+        backend, instructions = f"python (the NumPy fallback: {compiled})", "NumPy's"
+    else:
+        from .compiled.simd import vectors
+
+        backend, instructions = "compiled", vectors.instructions_in_use()
+    facts = {
+        "pykacz": version(),
+        "backend": backend,
+        "vector instructions": instructions,
+        "threads": usable_cores(),
+        "Python": platform.python_version(),
+        "NumPy": np.__version__,
+        "SciPy": scipy.__version__,
+        "platform": platform.platform(),
+    }
+    for label, fact in facts.items():
+        print(f"{label}: {fact}")
+
+
+def version() -> str:
+    try:
+        return importlib.metadata.version("pykacz")
+    except importlib.metadata.PackageNotFoundError:
+        return "0+not.installed"
+
+
+def _resolve(name: object) -> str:
+    source = "backend"
+    if isinstance(name, str) and name == "auto":
+        source, name = "PYKACZ_BACKEND", os.environ.get("PYKACZ_BACKEND") or "auto"
+    if not isinstance(name, str) or name not in _NAMES:
+        raise ValueError(f"{source} must be 'auto', 'compiled' or 'python', not {name!r}")
+    return name
+
+
+@functools.cache
+def _load_compiled() -> Backend | ImportError:
+    try:
+        from . import compiled
+        from .compiled.simd import vectors
+    except ImportError as error:
+        return error
+    if instructions := os.environ.get("PYKACZ_INSTRUCTIONS"):
+        try:
+            vectors.use_instructions(instructions)
+        except ValueError as error:
+            raise ValueError(f"PYKACZ_INSTRUCTIONS: {error}") from None
+    return cast(Backend, compiled)
+
+
+@functools.cache
+def _warn_of_fallback() -> None:
+    warn_caller(
+        "pykacz's compiled backend is missing, so the much slower NumPy fallback runs. "
+        f"{_HOW_TO_COMPILE} Pass backend='python' to silence this.",
+        RuntimeWarning,
+    )

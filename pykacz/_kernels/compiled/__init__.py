@@ -1,0 +1,41 @@
+"""The compiled backend. Each name has a twin in `pykacz._kernels.fallback`, which documents it."""
+
+from .control.monitor import Monitor
+from .greedy.blocks import BlockStep
+from .greedy.loop import Greedy
+from .greedy.selection import GreedyRule
+from .greedy.steps import AverageStep, Step
+from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
+from .least_squares.conjugate import ConjugateGradients
+from .matrix.matrix import Matrix
+from .matrix.structure import survey_indices
+from .simd.vectors import add_scaled, inner, norm2
+from .sweeps.sweeper import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
+
+NAME = "compiled"
+STEP_OVERHEAD = 1e-7
+
+__all__ = [
+    "NAME",
+    "STEP_OVERHEAD",
+    "AverageStep",
+    "BelowQuantile",
+    "BlockStep",
+    "ColumnUpdate",
+    "ConjugateGradients",
+    "Drawn",
+    "GramUpdate",
+    "Greedy",
+    "GreedyRule",
+    "InTurn",
+    "LargestOfSample",
+    "Matrix",
+    "Monitor",
+    "ResidualUpdate",
+    "Step",
+    "Sweeper",
+    "add_scaled",
+    "inner",
+    "norm2",
+    "survey_indices",
+]

@@ -1,0 +1,1 @@
+from ...interface.control import Monitor as Monitor

@@ -1,0 +1,1 @@
+"""Which rows, what step and how r is kept, and the loop that combines them."""

@@ -1,0 +1,11 @@
+from ..matrix.matrix cimport Matrix
+from .state cimport State
+
+
+cdef class Step:
+    cdef double work
+
+    cdef int take(self, Matrix A, State* state) except -1 nogil
+    cdef void read_residuals(self, Matrix A, State* state) noexcept nogil
+    cdef void divide_by_weights(self, State* state) noexcept nogil
+    cdef void move(self, Matrix A, State* state) noexcept nogil

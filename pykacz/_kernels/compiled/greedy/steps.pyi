@@ -1,0 +1,2 @@
+from ...interface.greedy import AverageStep as AverageStep
+from ...interface.greedy import Step as Step

@@ -1,0 +1,106 @@
+"""What a greedy method does with its rows: one projection, or an average of several."""
+
+cimport cython
+from libc.string cimport memset
+
+import numpy as np
+
+from ..simd.vectors cimport add_at, axpy, load, scaled, squared
+
+
+cdef class Step:
+    """The projection onto a single row."""
+
+    cdef int take(self, Matrix A, State* state) except -1 nogil:
+        """Move x. Returns False if state.alphas do not describe the move."""
+        self.read_residuals(A, state)
+        self.divide_by_weights(state)
+        self.move(A, state)
+        return True
+
+    cdef void read_residuals(self, Matrix A, State* state) noexcept nogil:
+        """alphas = r[rows], from x where x is current, so that the drift of r never reaches x."""
+        cdef Py_ssize_t i, k
+        self.work = state.count * (20.0 + A.entries // max(A.m, 1))
+        for k in range(state.count):
+            i = state.rows[k]
+            if state.deferred != NULL:
+                state.alphas[k] = load(A.ops, state.r, i)
+            else:
+                state.alphas[k] = load(A.ops, state.b, i) - A.dot(i, state.x)
+                A.ops.store(state.r, i, &state.alphas[k])
+
+    cdef void divide_by_weights(self, State* state) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(state.count):
+            state.alphas[k] = scaled(state.alphas[k], 1 / state.weights[state.rows[k]])
+
+    cdef void move(self, Matrix A, State* state) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(state.count):
+            if state.deferred != NULL:
+                add_at(A.ops, state.deferred, state.rows[k], state.alphas[k])
+            else:
+                A.add(state.rows[k], state.alphas[k], state.x)
+        shift_right_hand_side(A, state)
+
+
+cdef void shift_right_hand_side(Matrix A, State* state) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(state.count if state.damp2 else 0):
+        add_at(A.ops, state.b, state.rows[k], scaled(state.alphas[k], -state.damp2))
+
+
+@cython.final
+cdef class AverageStep(Step):
+    cdef object direction_array, group
+    cdef void* direction
+    cdef const double[::1] row_weights
+    cdef bint is_distributed, weighted, extrapolate
+
+    def __init__(self, Matrix A, row_weights, bint extrapolate, group):
+        self.direction_array, self.group = np.zeros(A.n, A.dtype), group
+        self.is_distributed = group.size > 1
+        self.direction = A.vector(self.direction_array, A.n)
+        self.weighted, self.extrapolate = row_weights is not None, extrapolate
+        self.row_weights = row_weights
+
+    cdef int take(self, Matrix A, State* state) except -1 nogil:
+        cdef Py_ssize_t k
+        cdef double distances = 0, damping = 0, count = state.count, length2 = 0, factor
+        cdef bint whole_vector = A.index_size == 0 or self.is_distributed
+        self.read_residuals(A, state)
+        self.divide_by_weights(state)
+        for k in range(state.count):
+            distances += squared(state.alphas[k]) * state.weights[state.rows[k]]
+            damping += squared(state.alphas[k]) * state.damp2
+            if self.weighted:
+                state.alphas[k] = scaled(state.alphas[k], self.row_weights[state.rows[k]])
+            A.add(state.rows[k], state.alphas[k], self.direction)
+        if self.is_distributed:
+            with gil:
+                distances, damping, count = self.group.add(
+                    self.direction_array, distances, damping, count
+                )
+        if self.extrapolate and whole_vector:
+            length2 = A.ops.norm2(self.direction, A.n) + damping
+        elif self.extrapolate:
+            length2 = damping
+            for k in range(state.count):
+                length2 += (state.alphas[k].conjugate() * A.dot(state.rows[k], self.direction)).real
+        if self.weighted:
+            factor = 1
+        elif length2 > A.ops.epsilon * distances:
+            factor = distances / length2
+        else:
+            factor = 1 / count
+        for k in range(state.count):
+            state.alphas[k] = scaled(state.alphas[k], factor)
+        if whole_vector:
+            axpy(A.ops, factor, self.direction, state.x, A.n)
+            memset(self.direction, 0, A.n * A.ops.itemsize)
+            shift_right_hand_side(A, state)
+        else:
+            A.clear(state.rows, state.count, self.direction)
+            self.move(A, state)
+        return True

@@ -1,0 +1,10 @@
+from ..matrix.matrix cimport Matrix
+from .ranking cimport Ranking
+from .state cimport State
+
+
+cdef class ResidualUpdate:
+    cdef double work
+
+    cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil
+    cdef int recompute(self, Matrix A, State* state, Ranking ranking) except -1 nogil

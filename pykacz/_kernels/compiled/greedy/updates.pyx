@@ -1,0 +1,101 @@
+"""The ways to keep r = b - Ax current after a greedy step."""
+
+from ..matrix.rows cimport Pass
+from ..simd.vectors cimport add_at, address, axpy, load, number, scaled
+
+cdef enum:
+    ROWS_IN_CACHE = 1 << 14
+
+
+cdef class ResidualUpdate:
+    """Recomputes r: a pass over A, and no memory."""
+
+    cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
+        """Returns False, with r unchanged, if it first needs Gram rows."""
+        return self.recompute(A, state, ranking)
+
+    cdef int recompute(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
+        A.run_pass(A.loops.residual, Pass(state.x, state.b, state.r, NULL, NULL))
+        ranking.rescan(0, NULL)
+        self.work = A.entries + A.m
+        return True
+
+
+cdef inline void subtract_damping(Matrix A, State* state) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(state.count if state.damp2 else 0):
+        add_at(A.ops, state.r, state.rows[k], scaled(state.alphas[k], -state.damp2))
+
+
+cdef class GramUpdate(ResidualUpdate):
+    """r -= alpha * table[slots[i]], where that row of the table is A @ conj(A[i])."""
+
+    cdef object table_array
+    cdef const char* table
+    cdef const Py_ssize_t[::1] slots
+
+    def __init__(self, table, slots):
+        self.table_array, self.slots = table, slots
+        self.table = <const char*>address(table, table.itemsize, table.size)
+
+    cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
+        cdef Py_ssize_t k, row_bytes = A.m * A.ops.itemsize
+        cdef const void* change
+        for k in range(state.count):
+            if self.slots[state.rows[k]] < 0:
+                return False
+        self.work = <double>state.count * A.m
+        if self.work > A.entries and state.deferred == NULL:
+            return self.recompute(A, state, ranking)
+        subtract_damping(A, state)
+        for k in range(state.count):
+            change = self.table + self.slots[state.rows[k]] * row_bytes
+            if k + 1 < state.count:
+                axpy(A.ops, -state.alphas[k], change, state.r, A.m)
+            else:
+                ranking.rescan(-state.alphas[k], change)
+        return True
+
+
+cdef class ColumnUpdate(ResidualUpdate):
+    """r -= A[:, j] * (the change in x[j]), through A.H stored as CSR."""
+
+    cdef Matrix columns
+
+    def __init__(self, Matrix columns):
+        self.columns = columns
+
+    cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
+        cdef Py_ssize_t k, i, j, entry, other, touched = 0
+        cdef number value
+        for k in range(state.count):
+            i = state.rows[k]
+            for entry in range(A.row_start(i), A.row_start(i + 1)):
+                j = A.column_of(entry)
+                touched += self.columns.row_start(j + 1) - self.columns.row_start(j)
+        if touched > A.entries:
+            return self.recompute(A, state, ranking)
+        cdef bint rescans = 8 * touched > A.m
+        subtract_damping(A, state)
+        for k in range(state.count):
+            i = state.rows[k]
+            for entry in range(A.row_start(i), A.row_start(i + 1)):
+                j, value = A.column_of(entry), load(A.ops, A.storage.data, entry).conjugate()
+                if A.m > ROWS_IN_CACHE and not rescans:
+                    for other in range(self.columns.row_start(j), self.columns.row_start(j + 1)):
+                        ranking.expect(self.columns.column_of(other))
+                self.columns.add(j, -state.alphas[k] * value, state.r)
+        if rescans:
+            self.work = touched + A.m
+            ranking.rescan(0, NULL)
+            return True
+        for k in range(state.count):
+            i = state.rows[k]
+            ranking.touch(i)
+            for entry in range(A.row_start(i), A.row_start(i + 1)):
+                j = A.column_of(entry)
+                for other in range(self.columns.row_start(j), self.columns.row_start(j + 1)):
+                    ranking.touch(self.columns.column_of(other))
+        ranking.settle()
+        self.work = 50.0 * touched
+        return True

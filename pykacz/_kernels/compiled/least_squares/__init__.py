@@ -1,0 +1,1 @@
+"""Loops that minimise the objective."""

@@ -1,0 +1,1 @@
+from ...interface.least_squares import ConjugateGradients as ConjugateGradients

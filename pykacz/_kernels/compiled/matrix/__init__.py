@@ -1,0 +1,1 @@
+"""Dense and CSR row loops, and whole passes over them."""

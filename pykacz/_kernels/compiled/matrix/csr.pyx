@@ -1,0 +1,357 @@
+"""Row loops over a CSR matrix. A row's indices may be in any order, but none may repeat."""
+
+from libc.stdint cimport int32_t, int64_t
+
+from .rows cimport (
+    Pass, PassLoop, Products, Project, RowAdd, RowClear, RowDot, Storage, Sweep, step_factor
+)
+from ..simd.vectors cimport number, prefetch, squared
+
+ctypedef float complex single_complex
+
+cdef enum:
+    AHEAD = 192  # entries between a prefetch and their use
+    SHORT_ROW = 12
+    VECTOR_BYTES_IN_CACHE = 1 << 18
+    ENTRIES_IN_A_TURN = 1 << 20
+
+ctypedef fused scalar:
+    float
+    double
+    single_complex
+    number
+
+ctypedef fused index:
+    int32_t
+    int64_t
+
+
+cdef inline scalar narrowed(const scalar* like, number value) noexcept nogil:
+    if scalar is float or scalar is double:
+        return <scalar>value.real
+    else:
+        return <scalar>value
+
+
+cdef inline double square(scalar value) noexcept nogil:
+    if scalar is float or scalar is double:
+        return <double>value * value
+    else:
+        return squared(<number>value)
+
+
+cdef inline number gather(
+    const scalar* data, const index* indices, Py_ssize_t start, Py_ssize_t stop, const scalar* x,
+    Py_ssize_t ahead
+) noexcept nogil:
+    """data[start:stop] @ x[indices[start:stop]], summed in double precision."""
+    cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
+    cdef number total = 0
+    cdef Py_ssize_t k = start
+    if scalar is float or scalar is double:
+        while k + 4 <= stop:
+            if ahead:
+                prefetch(data, k + ahead)
+                prefetch(indices, k + ahead)
+            s0 += <double>data[k] * x[indices[k]]
+            s1 += <double>data[k + 1] * x[indices[k + 1]]
+            s2 += <double>data[k + 2] * x[indices[k + 2]]
+            s3 += <double>data[k + 3] * x[indices[k + 3]]
+            k += 4
+        while k < stop:
+            s0 += <double>data[k] * x[indices[k]]
+            k += 1
+        total.real = (s0 + s1) + (s2 + s3)
+    else:
+        for k in range(start, stop):
+            total = total + <number>data[k] * <number>x[indices[k]]
+    return total
+
+
+cdef inline void scatter(
+    const scalar* data, const index* indices, Py_ssize_t start, Py_ssize_t stop, scalar alpha,
+    scalar* x, Py_ssize_t ahead
+) noexcept nogil:
+    """x[indices[start:stop]] += alpha * conj(data[start:stop])"""
+    cdef Py_ssize_t k = start, j0, j1, j2, j3
+    cdef scalar v0, v1, v2, v3
+    if scalar is float or scalar is double:
+        # Indices do not repeat, so four loads may go ahead of four stores.
+        while k + 4 <= stop:
+            if ahead:
+                prefetch(data, k + ahead)
+                prefetch(indices, k + ahead)
+            j0, j1, j2, j3 = indices[k], indices[k + 1], indices[k + 2], indices[k + 3]
+            v0, v1 = x[j0] + alpha * data[k], x[j1] + alpha * data[k + 1]
+            v2, v3 = x[j2] + alpha * data[k + 2], x[j3] + alpha * data[k + 3]
+            x[j0], x[j1], x[j2], x[j3] = v0, v1, v2, v3
+            k += 4
+        while k < stop:
+            x[indices[k]] += alpha * data[k]
+            k += 1
+    else:
+        for k in range(start, stop):
+            v0 = data[k]
+            x[indices[k]] = x[indices[k]] + alpha * v0.conjugate()
+
+
+cdef inline double weight_of(
+    const scalar* data, const Storage* A, Py_ssize_t start, Py_ssize_t stop
+) noexcept nogil:
+    cdef double total = 0
+    cdef Py_ssize_t k
+    if stop - start >= 32:
+        return A.ops.norm2(data + start, stop - start)
+    for k in range(start, stop):
+        total += square(<scalar>data[k])
+    return total
+
+
+cdef number dot(
+    const scalar* data, const index* indices, const Storage* A, Py_ssize_t i, const void* x
+) noexcept nogil:
+    cdef const index* indptr = <const index*>A.indptr
+    return gather(data, indices, indptr[i], indptr[i + 1], <const scalar*>x, 0)
+
+
+cdef void add(
+    const scalar* data, const index* indices, const Storage* A, Py_ssize_t i, number alpha, void* x
+) noexcept nogil:
+    cdef const index* indptr = <const index*>A.indptr
+    scatter(data, indices, indptr[i], indptr[i + 1], narrowed(data, alpha), <scalar*>x, 0)
+
+
+cdef void clear(
+    const scalar* data, const index* indices, const Storage* A, Py_ssize_t i, void* x
+) noexcept nogil:
+    cdef const index* indptr = <const index*>A.indptr
+    cdef Py_ssize_t k
+    for k in range(indptr[i], indptr[i + 1]):
+        (<scalar*>x)[indices[k]] = 0
+
+
+cdef inline double pass_rows(
+    const scalar* data, const index* indices, const Storage* A, const Pass* job,
+    Py_ssize_t start, Py_ssize_t stop, bint add_back, bint streams
+) noexcept nogil:
+    cdef const index* indptr = <const index*>A.indptr
+    cdef const scalar* x = <const scalar*>job.x
+    cdef const scalar* b = <const scalar*>job.b
+    cdef scalar* r = <scalar*>job.r
+    cdef scalar* back = <scalar*>job.total
+    cdef double total = 0
+    cdef number value
+    cdef Py_ssize_t i, first, last
+    for i in range(start, stop):
+        first, last = indptr[i], indptr[i + 1]
+        value = gather(data, indices, first, last, x, AHEAD if streams and not add_back else 0)
+        if b != NULL:
+            value = <number>b[i] - value
+        r[i] = narrowed(data, value)
+        if scalar is float or scalar is double:
+            total += value.real * value.real
+        else:
+            total += squared(value)
+        if add_back:
+            # The next row arrives while this one, now in the cache, is added.
+            scatter(data, indices, first, last, narrowed(data, value), back,
+                    AHEAD + last - first if streams else 0)
+    return total
+
+
+cdef double residual(
+    const scalar* data, const index* indices, const Storage* A, const Pass* job,
+    Py_ssize_t start, Py_ssize_t stop
+) noexcept nogil:
+    if A.streams:  # two calls, so that each is compiled for its constants
+        return pass_rows(data, indices, A, job, start, stop, False, True)
+    return pass_rows(data, indices, A, job, start, stop, False, False)
+
+
+cdef double adjoint(
+    const scalar* data, const index* indices, const Storage* A, const Pass* job,
+    Py_ssize_t start, Py_ssize_t stop
+) noexcept nogil:
+    cdef const index* indptr = <const index*>A.indptr
+    cdef Py_ssize_t i
+    for i in range(start, stop):
+        scatter(data, indices, indptr[i], indptr[i + 1], (<scalar*>job.r)[i], <scalar*>job.total,
+                AHEAD)
+    return 0
+
+
+cdef double normal(
+    const scalar* data, const index* indices, const Storage* A, const Pass* job,
+    Py_ssize_t start, Py_ssize_t stop
+) noexcept nogil:
+    if not A.streams:
+        return pass_rows(data, indices, A, job, start, stop, True, False)
+    if A.n * A.ops.itemsize <= VECTOR_BYTES_IN_CACHE:
+        return pass_rows(data, indices, A, job, start, stop, True, True)
+    # x and the total would push each other out of the cache, so they take turns.
+    cdef Py_ssize_t end, row_length = 1 + (<const index*>A.indptr)[A.m] // A.m
+    cdef double total = 0
+    while start < stop:
+        end = min(stop, start + 1 + ENTRIES_IN_A_TURN // row_length)
+        total += residual(data, indices, A, job, start, end)
+        adjoint(data, indices, A, job, start, end)
+        start = end
+    return total
+
+
+cdef double weights(
+    const scalar* data, const index* indices, const Storage* A, const Pass* job,
+    Py_ssize_t start, Py_ssize_t stop
+) noexcept nogil:
+    cdef const index* indptr = <const index*>A.indptr
+    cdef Py_ssize_t i
+    for i in range(start, stop):
+        job.weights[i] = weight_of(data, A, indptr[i], indptr[i + 1])
+    return 0
+
+
+cdef void products(
+    const scalar* data, const index* indices, const Storage* A, const Py_ssize_t* block,
+    Py_ssize_t first, Py_ssize_t stop, void* scratch, number* out
+) noexcept nogil:
+    """The four rows lie side by side in the scratch, so one trip over another row serves all."""
+    cdef const index* indptr = <const index*>A.indptr
+    cdef scalar* panel = <scalar*>scratch
+    cdef const scalar* four
+    cdef scalar value
+    cdef double real_sums[4]
+    cdef number sums[4]
+    cdef Py_ssize_t j, k, entry
+    for j in range(first, stop):
+        for entry in range(indptr[block[j]], indptr[block[j] + 1]):
+            value = data[entry]
+            if scalar is number or scalar is single_complex:
+                value = value.conjugate()
+            panel[4 * <Py_ssize_t>indices[entry] + j - first] = value
+    for k in range(stop - 1):
+        for j in range(4):
+            sums[j], real_sums[j] = 0, 0
+        for entry in range(indptr[block[k]], indptr[block[k] + 1]):
+            value, four = data[entry], panel + 4 * <Py_ssize_t>indices[entry]
+            for j in range(4):
+                if scalar is float or scalar is double:
+                    real_sums[j] += <double>value * four[j]
+                else:
+                    sums[j] = sums[j] + <number>value * <number>four[j]
+        for j in range(stop - first):
+            out[j * stop + k] = sums[j] + real_sums[j]
+    for j in range(first, stop):
+        for entry in range(indptr[block[j]], indptr[block[j] + 1]):
+            panel[4 * <Py_ssize_t>indices[entry] + j - first] = 0
+
+
+cdef inline void project_short_rows(
+    const scalar* data, const index* indices, const Storage* A, Sweep* sweep,
+    const Py_ssize_t* order, Py_ssize_t count, bint weights_known
+) noexcept nogil:
+    """Without damping or bounds. On short rows what counts is the number of instructions."""
+    cdef const index* indptr = <const index*>A.indptr
+    cdef const scalar* b = <const scalar*>sweep.b
+    cdef const double* row_weights = sweep.row_weights
+    cdef scalar* x = <scalar*>sweep.x
+    cdef double least = A.ops.least_weight, relaxation = sweep.relaxation
+    cdef double gap, entry, weight, inverse, next_b, next_inverse = 0, distances = 0, weights = 0
+    cdef Py_ssize_t k, step, first, last, next_first, next_last, zero_rows = 0, i = order[0]
+    if scalar is float or scalar is double:
+        next_first, next_last, next_b = indptr[i], indptr[i + 1], b[i]
+        if weights_known:
+            next_inverse = 1 / row_weights[i]
+        for step in range(count):
+            first, last, gap, inverse, weight = next_first, next_last, next_b, next_inverse, 0
+            # Read now, these need not wait for this row's stores.
+            i = order[min(step + 1, count - 1)]
+            next_first, next_last, next_b = indptr[i], indptr[i + 1], b[i]
+            if weights_known:
+                next_inverse = 1 / row_weights[i]
+            prefetch(data, first + AHEAD)
+            prefetch(indices, first + AHEAD)
+            for k in range(first, last):
+                entry = data[k]
+                gap -= entry * x[indices[k]]
+                weight += entry * entry
+            if not weights_known:
+                if weight < least:
+                    zero_rows += 1
+                    continue
+                inverse = 1 / weight
+                weights += weight
+            distances += gap * gap * inverse
+            gap *= relaxation * inverse
+            for k in range(first, last):
+                x[indices[k]] += <scalar>gap * data[k]
+    sweep.distances += distances
+    sweep.weights += weights
+    sweep.rows += count - zero_rows
+
+
+cdef void project(
+    const scalar* data, const index* indices, const Storage* A, Sweep* shared,
+    const Py_ssize_t* order, Py_ssize_t count
+) noexcept nogil:
+    cdef Sweep sweep = shared[0]  # a local copy stays in registers
+    cdef const index* indptr = <const index*>A.indptr
+    cdef const scalar* lower = <const scalar*>sweep.lower
+    cdef const scalar* upper = <const scalar*>sweep.upper
+    cdef scalar* x = <scalar*>sweep.x
+    cdef scalar* b = <scalar*>sweep.b
+    cdef scalar gap, alpha
+    cdef double factor
+    cdef Py_ssize_t i, j, k, step, first, last, ahead
+    if scalar is float or scalar is double:
+        if count and lower == NULL and not sweep.damp2 and indptr[A.m] < SHORT_ROW * A.m:
+            if sweep.row_weights != NULL:
+                project_short_rows(data, indices, A, shared, order, count, True)
+            else:
+                project_short_rows(data, indices, A, shared, order, count, False)
+            return
+    for step in range(count):
+        i = order[step]
+        first, last = indptr[i], indptr[i + 1]
+        gap = b[i] - narrowed(data, gather(data, indices, first, last, <const scalar*>x, 0))
+        factor = step_factor(A, &sweep, weight_of(data, A, first, last), square(gap))
+        alpha = gap * <scalar>factor
+        ahead = indptr[order[min(step + 2, count - 1)]] - first if A.streams else 0
+        scatter(data, indices, first, last, alpha, x, ahead)
+        if sweep.damp2:
+            b[i] = b[i] - alpha * <scalar>sweep.damp2
+        if scalar is float or scalar is double:
+            if lower != NULL:
+                for k in range(first, last):
+                    j = indices[k]
+                    x[j] = min(max(x[j], lower[j]), upper[j])
+    shared[0] = sweep
+
+
+cdef void fill(RowLoops* loops, const scalar* data, const index* indices) noexcept:
+    loops.residual = <PassLoop>residual[scalar, index]
+    loops.normal = <PassLoop>normal[scalar, index]
+    loops.adjoint = <PassLoop>adjoint[scalar, index]
+    loops.weights = <PassLoop>weights[scalar, index]
+    loops.dot = <RowDot>dot[scalar, index]
+    loops.add = <RowAdd>add[scalar, index]
+    loops.clear = <RowClear>clear[scalar, index]
+    loops.products = <Products>products[scalar, index]
+    loops.project = <Project>project[scalar, index]
+
+
+cdef void fill_for_index(RowLoops* loops, const VectorOps* ops, const index* indices) noexcept:
+    if ops.itemsize == 4:
+        fill(loops, <const float*>NULL, indices)
+    elif ops.itemsize == 16:
+        fill(loops, <const number*>NULL, indices)
+    elif ops.is_complex:
+        fill(loops, <const single_complex*>NULL, indices)
+    else:
+        fill(loops, <const double*>NULL, indices)
+
+
+cdef void csr_loops(RowLoops* loops, const VectorOps* ops, Py_ssize_t index_size) noexcept:
+    if index_size == 4:
+        fill_for_index(loops, ops, <const int32_t*>NULL)
+    else:
+        fill_for_index(loops, ops, <const int64_t*>NULL)

@@ -1,0 +1,60 @@
+cimport cython
+from libc.stdint cimport int32_t, int64_t
+
+from .rows cimport Pass, PassLoop, RowLoops, Storage, Sweep
+from ..simd.vectors cimport VectorOps, address, number
+
+
+@cython.final
+cdef class Matrix:
+    cdef Storage storage
+    cdef RowLoops loops
+    cdef const VectorOps* ops
+    cdef Py_ssize_t m, n, entries, index_size
+    cdef int workers
+    cdef object arrays, dtype
+
+    cdef double run_pass(self, PassLoop loop, Pass job) except? -1 nogil
+    cdef Py_ssize_t row_at_share(self, double share) noexcept nogil
+    cdef void spread(self, const Py_ssize_t[::1] rows, char* panel, double factor) noexcept nogil
+    cdef double _pass(self, PassLoop loop, x, b, r, total) except? -1
+
+    cdef inline void* vector(self, object array, Py_ssize_t length) except? NULL:
+        return address(array, self.ops.itemsize, length)
+
+    cdef inline Py_ssize_t row_start(self, Py_ssize_t i) noexcept nogil:
+        if self.index_size == 0:
+            return i * self.n
+        return read_index(self.storage.indptr, self.index_size, i)
+
+    cdef inline Py_ssize_t column_of(self, Py_ssize_t entry) noexcept nogil:
+        return read_index(self.storage.indices, self.index_size, entry)
+
+    cdef inline number dot(self, Py_ssize_t i, const void* x) noexcept nogil:
+        return self.loops.dot(self.storage.data, self.storage.indices, &self.storage, i, x)
+
+    cdef inline void add(self, Py_ssize_t i, number alpha, void* x) noexcept nogil:
+        self.loops.add(self.storage.data, self.storage.indices, &self.storage, i, alpha, x)
+
+    cdef inline void clear(self, const Py_ssize_t* rows, Py_ssize_t count, void* x) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(count if self.index_size else min(count, 1)):
+            self.loops.clear(self.storage.data, self.storage.indices, &self.storage, rows[k], x)
+
+    cdef inline void products(
+        self, const Py_ssize_t* block, Py_ssize_t first, Py_ssize_t stop, void* scratch, number* out
+    ) noexcept nogil:
+        self.loops.products(
+            self.storage.data, self.storage.indices, &self.storage, block, first, stop, scratch, out
+        )
+
+    cdef inline void project(
+        self, Sweep* sweep, const Py_ssize_t* rows, Py_ssize_t count
+    ) noexcept nogil:
+        self.loops.project(
+            self.storage.data, self.storage.indices, &self.storage, sweep, rows, count
+        )
+
+
+cdef inline Py_ssize_t read_index(const void* v, Py_ssize_t size, Py_ssize_t i) noexcept nogil:
+    return (<const int32_t*>v)[i] if size == 4 else (<const int64_t*>v)[i]

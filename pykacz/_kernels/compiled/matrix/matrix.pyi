@@ -1,0 +1,1 @@
+from ...interface.matrix import Matrix as Matrix

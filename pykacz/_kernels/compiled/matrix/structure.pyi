@@ -1,0 +1,3 @@
+from ...._support import Array
+
+def survey_indices(indices: Array, indptr: Array, n: int) -> tuple[bool, bool]: ...

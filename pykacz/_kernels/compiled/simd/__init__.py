@@ -1,0 +1,1 @@
+"""Vector primitives, compiled once for each instruction set."""

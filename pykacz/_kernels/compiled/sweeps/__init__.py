@@ -1,0 +1,1 @@
+"""Loops that go through the rows and keep no residual."""

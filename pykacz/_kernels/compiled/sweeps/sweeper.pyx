@@ -1,0 +1,174 @@
+"""Single-row methods that keep no residual: their row rules, and the loop that they share."""
+
+cimport cython
+from libc.math cimport INFINITY, NAN, sqrt
+
+import numpy as np
+
+from ..matrix.matrix cimport Matrix
+from ..matrix.rows cimport Sweep
+from ..control.uniform cimport BitGenerator, below, bits_of, uniform
+from ..simd.vectors cimport RUNNING, TARGET, address, load, squared
+from ..control.monitor cimport Monitor
+
+cdef enum:
+    MOST_ROWS_AT_ONCE = 256
+    MOST_ENTRIES_AT_ONCE = 1 << 22
+
+
+cdef class RowRule:
+    cdef Py_ssize_t[::1] rows
+    cdef object rng
+    cdef BitGenerator* bits
+    cdef Py_ssize_t rows_read  # of A, for one choice; if any, the choice depends on x
+
+    def __init__(self, rows, rng):
+        self.rows, self.rng, self.bits = rows, rng, bits_of(rng)
+
+    cdef void choose(
+        self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
+    ) noexcept nogil:
+        pass
+
+    cdef inline Py_ssize_t draw_into(self, Py_ssize_t place) noexcept nogil:
+        """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
+        cdef Py_ssize_t other = place + below(self.bits, self.rows.shape[0] - place)
+        self.rows[place], self.rows[other] = self.rows[other], self.rows[place]
+        return self.rows[place]
+
+
+cdef inline double residual2(Matrix A, const Sweep* sweep, Py_ssize_t i) noexcept nogil:
+    return squared(load(A.ops, sweep.b, i) - A.dot(i, sweep.x))
+
+
+cdef class InTurn(RowRule):
+    cdef Py_ssize_t place
+    cdef bint shuffle
+
+    def __init__(self, rows, rng, bint shuffle):
+        RowRule.__init__(self, rows, rng)
+        self.shuffle = shuffle
+
+    cdef void choose(
+        self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t k, place = self.place, length = self.rows.shape[0]
+        cdef const Py_ssize_t* rows = &self.rows[0]
+        cdef bint shuffle = self.shuffle
+        for k in range(count):
+            chosen[k] = self.draw_into(place) if shuffle else rows[place]
+            place = place + 1 if place + 1 < length else 0
+        self.place = place
+
+
+cdef class Drawn(RowRule):
+    cdef const double[::1] cumulative
+
+    def __init__(self, rows, rng, cumulative):
+        RowRule.__init__(self, rows, rng)
+        self.cumulative = cumulative
+
+    cdef void choose(
+        self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t k, low, width, half, length = self.rows.shape[0]
+        cdef double mark
+        for k in range(count):
+            # searchsorted(cumulative, mark, "right"), without branches to mispredict
+            mark, low, width = uniform(self.bits) * self.cumulative[length - 1], 0, length
+            while width > 1:
+                half = width // 2
+                low += half * (self.cumulative[low + half - 1] <= mark)
+                width -= half
+            chosen[k] = self.rows[low]
+
+
+cdef class LargestOfSample(RowRule):
+    def __init__(self, rows, rng, Py_ssize_t sample_size):
+        RowRule.__init__(self, rows, rng)
+        self.rows_read = sample_size
+
+    cdef void choose(
+        self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t i, place
+        cdef double size, largest = 0
+        for place in range(self.rows_read):
+            i = self.draw_into(place)
+            size = residual2(A, sweep, i)
+            if place == 0 or size > largest:
+                chosen[0], largest = i, size
+
+
+cdef class BelowQuantile(RowRule):
+    cdef const double[::1] weights
+    cdef double[::1] distances
+    cdef Py_ssize_t rank
+
+    def __init__(self, rows, rng, Py_ssize_t sample_size, Py_ssize_t rank, weights):
+        RowRule.__init__(self, rows, rng)
+        self.rows_read, self.rank, self.weights = sample_size, rank, weights
+        self.distances = np.empty(sample_size)
+
+    cdef void choose(
+        self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
+    ) noexcept nogil:
+        cdef Py_ssize_t i, place, nearer
+        cdef double distance
+        for place in range(self.rows_read):
+            i = self.draw_into(place)
+            self.distances[place] = residual2(A, sweep, i) / self.weights[i]
+        while True:
+            i = self.rows[below(self.bits, self.rows.shape[0])]
+            distance, nearer = residual2(A, sweep, i) / self.weights[i], 0
+            for place in range(self.rows_read):
+                nearer += self.distances[place] < distance
+            if nearer <= self.rank:  # distance <= sorted(distances)[rank]
+                chosen[0] = i
+                return
+
+
+@cython.final
+cdef class Sweeper:
+    cdef Matrix A
+    cdef RowRule rule
+    cdef Sweep sweep
+    cdef object arrays
+    cdef double total_weight
+    cdef Py_ssize_t steps_in_window
+    cdef public Py_ssize_t window
+    cdef readonly double estimate
+
+    def __init__(self, Matrix A, x, b, RowRule rule, double relaxation, double damp, lower, upper,
+                 weights, double total_weight, Py_ssize_t window):
+        self.A, self.rule, self.arrays = A, rule, (x, b, lower, upper, weights)
+        self.total_weight, self.window, self.estimate = total_weight, window, INFINITY
+        self.sweep = Sweep(A.vector(x, A.n), A.vector(b, A.m), A.vector(lower, A.n),
+                           A.vector(upper, A.n), relaxation, damp * damp, 0, 0, 0,
+                           <const double*>address(weights, 8, A.m))
+
+    def advance(self, Py_ssize_t count, Monitor monitor):
+        cdef Py_ssize_t chosen[MOST_ROWS_AT_ONCE]
+        cdef Py_ssize_t size, done = 0, row_length = 1 + self.A.entries // self.A.m
+        cdef Py_ssize_t batch = max(2, min(MOST_ROWS_AT_ONCE, MOST_ENTRIES_AT_ONCE // row_length))
+        cdef bint noting = monitor.recording or monitor.x_true != NULL
+        cdef int reason = RUNNING
+        if noting or self.rule.rows_read:
+            batch = 1
+        with self.rule.rng.bit_generator.lock, nogil:
+            while done < count and reason == RUNNING:
+                size = min(batch, count - done, self.window - self.steps_in_window)
+                self.rule.choose(self.A, &self.sweep, chosen, size)
+                self.A.project(&self.sweep, chosen, size)
+                done += size
+                self.steps_in_window += size
+                if noting and monitor.note(chosen, 1, NAN, self.sweep.x):
+                    reason = TARGET
+                if self.steps_in_window >= self.window:
+                    self.estimate = sqrt(self.sweep.distances / self.window * self.total_weight)
+                    self.sweep.distances = self.steps_in_window = 0
+                    if not monitor.target < self.estimate < INFINITY:
+                        reason = TARGET
+                if monitor.is_late((size + self.rule.rows_read) * (row_length + 20.0)):
+                    break
+        return done, reason

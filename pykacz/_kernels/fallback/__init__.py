@@ -1,0 +1,40 @@
+"""The NumPy backend: every kernel as its formula, and the reference for the compiled twins."""
+
+from .conjugate import ConjugateGradients
+from .greedy.loop import Greedy
+from .greedy.selection import GreedyRule
+from .greedy.steps import AverageStep, BlockStep, Step
+from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
+from .matrix import Matrix
+from .monitor import Monitor
+from .structure import survey_indices
+from .sweeps import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
+from .vectors import add_scaled, inner, norm2
+
+NAME = "python"
+STEP_OVERHEAD = 3e-5
+
+__all__ = [
+    "NAME",
+    "STEP_OVERHEAD",
+    "AverageStep",
+    "BelowQuantile",
+    "BlockStep",
+    "ColumnUpdate",
+    "ConjugateGradients",
+    "Drawn",
+    "GramUpdate",
+    "Greedy",
+    "GreedyRule",
+    "InTurn",
+    "LargestOfSample",
+    "Matrix",
+    "Monitor",
+    "ResidualUpdate",
+    "Step",
+    "Sweeper",
+    "add_scaled",
+    "inner",
+    "norm2",
+    "survey_indices",
+]

@@ -1,0 +1,86 @@
+"""The one loop of every greedy method: select rows, take a step, bring r up to date."""
+
+import math
+
+import numpy as np
+
+from ...._support import Array
+from ...group import Group
+from ...interface.control import Exit
+from ..matrix import Matrix
+from ..monitor import Monitor
+from ..vectors import norm2
+from .selection import GreedyRule
+from .steps import State, Step
+from .updates import ResidualUpdate
+
+
+class Greedy:
+    """Moves x in place. `outside` is the norm of the residual on rows that A leaves out.
+
+    Given `gram`, a backend may read a block's Gram matrix from it. Given `deferred` too, it may
+    add its steps up there and leave x += Aᴴ·deferred to the caller. This one always
+    moves x.
+    """
+
+    def __init__(
+        self,
+        A: Matrix,
+        x: Array,
+        b: Array,
+        r: Array,
+        weights: Array,
+        damp: float,
+        outside: float,
+        rule: GreedyRule,
+        step: Step,
+        residual_update: ResidualUpdate,
+        deferred: Array | None,
+        gram: Array | None,
+        group: Group,
+    ) -> None:
+        self._A, self._state = A, State(x, b, r, weights, damp * damp)
+        self._rule, self._step, self._residual_update = rule, step, residual_update
+        self._outside2, self._group = outside * outside, group
+        self._rows = np.empty(0, np.intp)
+        self._alphas: Array | None = None  # of a step that r has not yet followed
+        self.estimate = 0.0
+        self.rows_used = 0
+
+    def refresh(self, recompute: bool) -> None:
+        """Take in r, after recomputing it from x if asked."""
+        state = self._state
+        if recompute:
+            self._A.residual(state.x, state.b, state.r)
+        self._largest, self._mean, total = self._group.summarise(
+            *self._rule.rank(), norm2(state.r) + self._outside2
+        )
+        self.estimate = math.sqrt(total)
+
+    def rows_in_hand(self) -> Array:
+        return self._rows
+
+    def _iterate(self, monitor: Monitor) -> Exit:
+        """One iteration. It stops halfway with NEEDS_ROWS, and the next call takes it up."""
+        A, state = self._A, self._state
+        if self._alphas is None:
+            self._rows = self._rule.select(self._largest, self._mean)
+            self.rows_used += len(self._rows)
+            self._alphas = self._step.take(A, state, self._rows)
+        if self._alphas is not None and not self._residual_update.update(
+            A, state, self._rows, self._alphas
+        ):
+            return Exit.NEEDS_ROWS
+        self.refresh(recompute=self._alphas is None)
+        self._alphas = None
+        if monitor.note(self._rows, self.estimate, state.x):
+            return Exit.TARGET
+        return Exit.RUNNING if monitor.target < self.estimate < math.inf else Exit.TARGET
+
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, int]:
+        for done in range(count):
+            if not (self._largest > 0 and self.estimate < math.inf):
+                return done, Exit.EXHAUSTED
+            if (reason := self._iterate(monitor)) or monitor.late():
+                return done + (reason != Exit.NEEDS_ROWS), reason
+        return count, Exit.RUNNING

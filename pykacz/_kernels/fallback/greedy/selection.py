@@ -1,0 +1,47 @@
+"""The greedy selection rules of Zhang and Li, with wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ."""
+
+import sys
+
+import numpy as np
+
+from ...._support import Array
+from ...interface.greedy import Pick, Rule
+from ..sweeps import draw
+from ..vectors import squares
+
+
+class GreedyRule:
+    def __init__(
+        self,
+        r: Array,
+        weights: Array,
+        total_weight: float,
+        rule: Rule,
+        rng: np.random.Generator,
+        few_rows_change: bool,
+    ) -> None:
+        self._r, self._rule, self._rng = r, rule, rng
+        self._nonzero = np.flatnonzero(weights)
+        self._w, self._total_weight = weights[self._nonzero], total_weight
+
+    def rank(self) -> tuple[float, float]:
+        """The largest key and the mean key, after r has changed."""
+        r2 = squares(self._r[self._nonzero])
+        d = r2 / self._w
+        if self._rule.by_distance:  # GRK, GDBK, GBK, maximum distance
+            self._keys, self._other, mean = d, r2, r2.sum() / self._total_weight
+        else:  # GRMK, GMBK, Motzkin
+            self._keys, self._other, mean = r2, d, (self._w * r2).sum() / self._total_weight
+        return float(self._keys.max(initial=0)), float(mean)
+
+    def select(self, largest: float, mean: float) -> Array:
+        threshold = self._rule.of_largest * largest + self._rule.of_mean * mean
+        # When all keys tie, rounding can lift the threshold above them.
+        threshold = min(max(threshold, sys.float_info.min), largest)
+        chosen = np.flatnonzero(self._keys >= threshold)
+        if self._rule.pick == Pick.DRAW and len(chosen):
+            chosen = chosen[[draw(np.cumsum(self._other[chosen]), self._rng)]]
+        elif self._rule.pick == Pick.FARTHEST and len(chosen):
+            d = self._keys if self._rule.by_distance else self._other
+            chosen = chosen[[np.argmax(d[chosen])]]
+        return self._nonzero[chosen]

@@ -1,0 +1,44 @@
+"""The ways to keep r = b − Ax current after the step x += Σ αᵢ·aᵢᴴ."""
+
+from ...._support import Array
+from ..matrix import Matrix
+from .steps import State
+
+
+class ResidualUpdate:
+    """Recomputes r: a pass over A, and no memory."""
+
+    def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:
+        """Returns False, with r unchanged, if it first needs Gram rows."""
+        A.residual(state.x, state.b, state.r)
+        return True
+
+
+class GramUpdate(ResidualUpdate):
+    """r −= α·table[slots[i]], where that row of the table is A·aᵢᴴ."""
+
+    def __init__(self, table: Array, slots: Array) -> None:
+        self._table, self._slots = table, slots
+
+    def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:
+        if (self._slots[rows] < 0).any():
+            return False
+        for slot, alpha in zip(self._slots[rows], alphas, strict=True):
+            state.r[:] -= alpha * self._table[slot]
+        state.r[rows] -= state.damp2 * alphas
+        return True
+
+
+class ColumnUpdate(ResidualUpdate):
+    """r −= A[:, j]·(the change in xⱼ), through Aᴴ stored as CSR."""
+
+    def __init__(self, columns: Matrix) -> None:
+        self._columns = columns
+
+    def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:
+        if len(rows) != 1 or len(A.row(rows[0])[1]) * 2000 > A.stored.data.size:
+            return super().update(A, state, rows, alphas)  # one product beats a Python loop
+        where, entries = A.row(rows[0])
+        self._columns.add_rows(where, -alphas[0] * entries.conj(), state.r)
+        state.r[rows] -= state.damp2 * alphas
+        return True

@@ -1,0 +1,134 @@
+"""Single-row methods that keep no residual: their row rules, and the loop that they share."""
+
+import math
+
+import numpy as np
+
+from ..._support import Array
+from ..interface.control import Exit
+from .matrix import Matrix, Sweep
+from .monitor import Monitor
+from .vectors import squares
+
+
+class RowRule:
+    """Chooses among `rows`, which it may reorder. A draw is one `rng.random()` in both backends."""
+
+    def __init__(self, rows: Array, rng: np.random.Generator) -> None:
+        self._rows, self._rng = rows, rng
+
+    def choose(self, A: Matrix, sweep: Sweep) -> int:
+        raise NotImplementedError
+
+    def _below(self, count: int) -> int:
+        return min(int(self._rng.random() * count), count - 1)
+
+    def _draw_into(self, place: int) -> int:
+        """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
+        rows, other = self._rows, place + self._below(len(self._rows) - place)
+        rows[place], rows[other] = rows[other], rows[place]
+        return rows[place]
+
+    def _sample(self, size: int) -> list[int]:
+        return [self._draw_into(place) for place in range(size)]
+
+
+class InTurn(RowRule):
+    def __init__(self, rows: Array, rng: np.random.Generator, shuffle: bool) -> None:
+        super().__init__(rows, rng)
+        self._shuffle, self._place = shuffle, 0
+
+    def choose(self, A: Matrix, sweep: Sweep) -> int:
+        place, self._place = self._place, (self._place + 1) % len(self._rows)
+        return self._draw_into(place) if self._shuffle else self._rows[place]
+
+
+class Drawn(RowRule):
+    def __init__(self, rows: Array, rng: np.random.Generator, cumulative: Array) -> None:
+        super().__init__(rows, rng)
+        self._cumulative = cumulative
+
+    def choose(self, A: Matrix, sweep: Sweep) -> int:
+        return self._rows[draw(self._cumulative, self._rng)]
+
+
+class LargestOfSample(RowRule):
+    def __init__(self, rows: Array, rng: np.random.Generator, sample_size: int) -> None:
+        super().__init__(rows, rng)
+        self._size = sample_size
+
+    def choose(self, A: Matrix, sweep: Sweep) -> int:
+        sample = self._sample(self._size)
+        return sample[np.argmax(squares(A.row_residuals(sample, sweep.x, sweep.b)))]
+
+
+class BelowQuantile(RowRule):
+    """Draws until a row's distance is at most the sample's `rank`-th smallest, counted from 0."""
+
+    def __init__(
+        self, rows: Array, rng: np.random.Generator, sample_size: int, rank: int, weights: Array
+    ) -> None:
+        super().__init__(rows, rng)
+        self._size, self._rank, self._weights = sample_size, rank, weights
+
+    def choose(self, A: Matrix, sweep: Sweep) -> int:
+        def distances(rows: list[int]) -> Array:
+            return squares(A.row_residuals(rows, sweep.x, sweep.b)) / self._weights[rows]
+
+        sample = self._sample(self._size)
+        known = dict(zip(sample, distances(sample), strict=True))
+        quantile = np.sort(list(known.values()))[self._rank]
+        while True:
+            i = self._rows[self._below(len(self._rows))]
+            # Computed again, the quantile's own distance could differ by rounding.
+            if not (known[i] if i in known else distances([i])[0]) > quantile:
+                return i
+
+
+def draw(cumulative: Array, rng: np.random.Generator) -> int:
+    """An index with probability proportional to the weights that `cumulative` adds up."""
+    place = np.searchsorted(cumulative, rng.random() * cumulative[-1], side="right")
+    return min(int(place), len(cumulative) - 1)
+
+
+class Sweeper:
+    """Projects onto the rule's rows, and estimates ‖r‖ from each `window` steps.
+
+    A backend may use `weights`, the squared row norms, instead of working them out again.
+    """
+
+    def __init__(
+        self,
+        A: Matrix,
+        x: Array,
+        b: Array,
+        rule: RowRule,
+        relaxation: float,
+        damp: float,
+        lower: Array | None,
+        upper: Array | None,
+        weights: Array,
+        total_weight: float,
+        window: int,
+    ) -> None:
+        self._A, self._rule, self._total_weight = A, rule, total_weight
+        self._sweep = Sweep(x, b, lower, upper, relaxation, damp * damp)
+        self._steps_in_window = 0
+        self.window = window
+        self.estimate = math.inf
+
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, int]:
+        sweep = self._sweep
+        for done in range(1, count + 1):
+            i = self._rule.choose(self._A, sweep)
+            self._A.project(sweep, i)
+            reason = Exit.TARGET if monitor.note([i], math.nan, sweep.x) else Exit.RUNNING
+            self._steps_in_window += 1
+            if self._steps_in_window >= self.window:
+                self.estimate = math.sqrt(sweep.distances / self.window * self._total_weight)
+                sweep.distances = self._steps_in_window = 0
+                if not monitor.target < self.estimate < math.inf:
+                    reason = Exit.TARGET
+            if reason or monitor.late():
+                return done, reason
+        return count, Exit.RUNNING

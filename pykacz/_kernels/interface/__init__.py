@@ -1,0 +1,32 @@
+"""The interface that both backends implement. The fallback has the formula of each kernel."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from ..._support import Array
+from . import control, greedy, least_squares, matrix, sweeps
+
+
+class Backend(Protocol):
+    NAME: str
+    STEP_OVERHEAD: float  # nominal seconds that any step takes, however small
+    AverageStep: type[greedy.AverageStep]
+    BelowQuantile: type[sweeps.BelowQuantile]
+    BlockStep: type[greedy.BlockStep]
+    ColumnUpdate: type[greedy.ColumnUpdate]
+    ConjugateGradients: type[least_squares.ConjugateGradients]
+    Drawn: type[sweeps.Drawn]
+    GramUpdate: type[greedy.GramUpdate]
+    Greedy: type[greedy.Greedy]
+    GreedyRule: type[greedy.GreedyRule]
+    InTurn: type[sweeps.InTurn]
+    ResidualUpdate: type[greedy.ResidualUpdate]
+    LargestOfSample: type[sweeps.LargestOfSample]
+    Matrix: type[matrix.Matrix]
+    Step: type[greedy.Step]
+    Sweeper: type[sweeps.Sweeper]
+    Monitor: type[control.Monitor]
+    add_scaled: Callable[[Array, float, Array], None]
+    inner: Callable[[Array, Array], float]
+    norm2: Callable[[Array], float]
+    survey_indices: Callable[[Array, Array, int], tuple[bool, bool]]

@@ -1,0 +1,92 @@
+"""The parts of a greedy method: which rows, what step, and how r is kept."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._support import Array
+from ..group import Group
+from .control import Monitor
+from .matrix import Matrix
+
+
+class Pick(enum.IntEnum):
+    """What a greedy rule takes from the rows that reach its threshold."""
+
+    DRAW = 0
+    FARTHEST = 1
+    ALL = 2
+
+
+class Rule(NamedTuple):
+    """Rows reach the threshold if key >= of_largest * max(key) + of_mean * (weighted mean key)."""
+
+    by_distance: bool
+    of_largest: float
+    of_mean: float
+    pick: Pick
+
+
+class GreedyRule(Protocol):
+    def __init__(
+        self,
+        r: Array,
+        weights: Array,
+        total_weight: float,
+        rule: Rule,
+        rng: np.random.Generator,
+        few_rows_change: bool,
+    ) -> None: ...
+
+
+class Step(Protocol): ...
+
+
+class AverageStep(Step, Protocol):
+    def __init__(
+        self, A: Matrix, row_weights: Array | None, extrapolate: bool, group: Group
+    ) -> None: ...
+
+
+class BlockStep(Step, Protocol):
+    def __init__(
+        self, A: Matrix, max_memory: float, hard_block: Callable[[Array], None]
+    ) -> None: ...
+
+
+class ResidualUpdate(Protocol): ...
+
+
+class GramUpdate(ResidualUpdate, Protocol):
+    def __init__(self, table: Array, slots: Array) -> None: ...
+
+
+class ColumnUpdate(ResidualUpdate, Protocol):
+    def __init__(self, columns: Matrix) -> None: ...
+
+
+class Greedy(Protocol):
+    estimate: float
+    rows_used: int
+
+    def __init__(
+        self,
+        A: Matrix,
+        x: Array,
+        b: Array,
+        r: Array,
+        weights: Array,
+        damp: float,
+        outside: float,
+        rule: GreedyRule,
+        step: Step,
+        residual_update: ResidualUpdate,
+        deferred: Array | None,
+        gram: Array | None,
+        group: Group,
+    ) -> None: ...
+    def refresh(self, recompute: bool) -> None: ...
+    def rows_in_hand(self) -> Array: ...
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, int]: ...

@@ -1,0 +1,57 @@
+"""A checked matrix: C-ordered if dense, and otherwise CSR in which no row repeats an index."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._support import Array
+
+_ENTRIES_IN_A_PIECE = 2**16
+
+
+class Stored(NamedTuple):
+    """The arrays may be the caller's own, so nothing may write to them or sort them."""
+
+    data: Array
+    indices: Array | None
+    indptr: Array | None
+    shape: tuple[int, int]
+
+    @classmethod
+    def from_csr(cls, matrix: Any) -> "Stored":
+        return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.indices is not None
+
+    def as_array(self) -> Any:
+        """An ndarray or a csr_array over the same memory."""
+        if not self.is_sparse:
+            return self.data
+        # The constructor would copy indices that fit a narrower type.
+        matrix = sparse.csr_array(self.shape, dtype=self.data.dtype)
+        matrix.data, matrix.indices, matrix.indptr = self.data, self.indices, self.indptr
+        return matrix
+
+    def pieces(self) -> Iterator[slice]:
+        """Ranges of rows that are small enough to copy."""
+        m = self.shape[0]
+        height = max(1, _ENTRIES_IN_A_PIECE * m // max(self.data.size, 1))
+        return (slice(start, min(start + height, m)) for start in range(0, m, height))
+
+    def entries_of(self, rows: Array) -> tuple[Array, Array]:
+        """Where the entries of some sparse rows are stored, and which of the rows each is in."""
+        assert self.indptr is not None
+        ends = self.indptr[rows + 1]
+        lengths = ends - self.indptr[rows]
+        owners = np.repeat(np.arange(len(rows)), lengths)
+        return (ends - lengths.cumsum())[owners] + np.arange(len(owners)), owners
+
+    def position(self, entry: int) -> tuple[int, int]:
+        """The row and column of an entry of `data.flat`."""
+        if self.indices is None or self.indptr is None:
+            return divmod(entry, self.shape[1])
+        return int(np.searchsorted(self.indptr, entry, "right")) - 1, int(self.indices[entry])

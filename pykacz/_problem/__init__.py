@@ -1,0 +1,1 @@
+"""The checked problem, which engines ask for products, rows and abilities."""

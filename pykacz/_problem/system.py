@@ -1,0 +1,110 @@
+"""A checked system with one right-hand side, in units in which no square leaves the range."""
+
+import math
+
+import numpy as np
+
+from .._input.request import Column
+from .._support import Array
+from .._support.cached import cached_property
+from .._support.scaling import exponent_of, largest_part, safe_exponent, shifted, shifted_number
+from .problem import Operator
+
+_UNSQUARABLE = 1e-150
+
+
+class System:
+    """The caller's b is b · 2**b_exponent here, and their x is x · 2**x_exponent."""
+
+    def __init__(self, operator: Operator, column: Column) -> None:
+        self.operator = operator
+        self.b_norm = operator.norm(column.b, over_rows=True)
+        self.b_exponent = self._choose_exponent(column)
+        self.x_exponent = self.b_exponent - operator.exponent
+        self.b = shifted(column.b, -self.b_exponent)
+        if self.b_exponent:
+            self.b_norm = operator.norm(self.b, over_rows=True)
+        self.x0, self.x_true, self.lower, self.upper = (
+            None if vector is None else shifted(vector, -self.x_exponent)
+            for vector in (column.x0, column.x_true, column.lower, column.upper)
+        )
+        self._column = column
+
+    def _choose_exponent(self, column: Column) -> int:
+        operator, safe = self.operator, safe_exponent(self.operator.dtype)
+        b_size = exponent_of(min(self.b_norm, 1e308))
+        sizes = [b_size] if self.b_norm else []
+        start = _within(column.x0, column.lower, column.upper)
+        if start is not None and (largest := largest_part(start)):
+            sizes.append(exponent_of(largest) + operator.exponent)
+        size = max(sizes, default=0)
+        if self.b_norm and size - b_size > 3 * safe + (20 if safe < 100 else 550):
+            raise ValueError("x0 or bounds are too large beside b to be used in floating point")
+        return size if abs(size) > safe else 0
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return self._column.rng or np.random.default_rng()
+
+    def start(self) -> Array:
+        """A new vector with the first iterate."""
+        start = _within(self.x0, self.lower, self.upper)
+        return np.zeros(self.operator.n, self.operator.dtype) if start is None else start.copy()
+
+    def residual(self, x: Array) -> Array:
+        r = np.empty_like(self.b)
+        self.operator.kernel.residual(x, self.b, r)
+        return r
+
+    def residual_norm(self, x: Array) -> float:
+        return self.operator.norm(self.residual(x), over_rows=True)
+
+    def error_norm(self, x: Array) -> float:
+        return math.nan if self.x_true is None else self.operator.norm(x - self.x_true)
+
+    def adjoint(self, r: Array) -> Array:
+        total = np.empty(self.operator.n, self.operator.dtype)
+        self.operator.kernel.adjoint(r, total)
+        self.operator.group.add(total)
+        return total
+
+    def descent(self, x: Array, r: Array) -> Array:
+        """Aᴴr − damp²x, without the parts that would leave the bounds."""
+        direction = self.adjoint(r)
+        if self.operator.damp:
+            direction -= self.operator.damp**2 * x
+        return self.feasible(x, direction)
+
+    def feasible(self, x: Array, direction: Array) -> Array:
+        if self.lower is None or self.upper is None:
+            return direction
+        blocked = np.where(direction < 0, x <= self.lower, x >= self.upper)
+        return np.where(blocked, 0, direction)
+
+    def rounding_level(self, x: Array) -> float:
+        """A residual norm that rounding alone can explain."""
+        operator = self.operator
+        x_error = operator.epsilon * operator.norm(x) + operator.least_weight
+        return 20 * (operator.frobenius * x_error + operator.epsilon * self.b_norm) + _UNSQUARABLE
+
+    def representable(self, x: Array) -> Array:
+        """x as the caller will get it, since a shift can overflow or underflow."""
+        return shifted(shifted(x, self.x_exponent), -self.x_exponent)
+
+    def caller_x(self, x: Array) -> Array:
+        """A new vector in the caller's units."""
+        if not self.x_exponent:
+            return x.copy()
+        column = self._column
+        x = shifted(x, self.x_exponent)
+        return x if column.lower is None else np.clip(x, column.lower, column.upper)
+
+    def caller_residual(self, norm: float) -> float:
+        return shifted_number(norm, self.b_exponent)
+
+
+def _within(x: Array | None, lower: Array | None, upper: Array | None) -> Array | None:
+    """x, or zero for None, moved within the bounds. None stands for zero in the result too."""
+    if lower is None:
+        return x
+    return np.clip(np.zeros_like(lower) if x is None else x, lower, upper)
