@@ -1,8 +1,6 @@
-/* One instruction set's copy of every primitive. simd.h sets PK_ISA, PK_TARGET and PK_WIDTH. */
+/* One instruction set's copy of every primitive. */
 
-#define PK_SET(name) PK_JOIN(name, PK_ISA)
 #define PK_NAME(name) PK_JOIN(PK_SET(name), PK_TYPE)
-#define PK_FUNCTION static PK_TARGET
 
 /* flatnonzero(keys[first:][:length] >= threshold), for a length that is a multiple of 8 up to 64 */
 PK_FUNCTION inline ptrdiff_t PK_SET(run_at_least)(const double *keys, ptrdiff_t first, int length,
@@ -88,7 +86,7 @@ PK_SURVEY(survey64, int64_t)
 
 #define PK_TABLE(is_complex)                                                               \
     static const pk_vector_ops PK_NAME(table) = {                                          \
-        (1 + is_complex) * sizeof(REAL), is_complex,                                       \
+        (1 + is_complex) * sizeof(REAL), is_complex, PK_LEVEL,                             \
         sizeof(REAL) == 4 ? FLT_EPSILON : DBL_EPSILON, sizeof(REAL) == 4 ? FLT_MIN : DBL_MIN, \
         PK_NAME(load), PK_NAME(store), PK_NAME(dot), PK_NAME(vdot), PK_NAME(norm2),        \
         PK_NAME(distance2), PK_NAME(axpy), PK_NAME(axpy_conj), PK_NAME(xpby), PK_NAME(clip), \
@@ -123,9 +121,4 @@ static const pk_vector_ops *const PK_SET(tables)[4] = {
     &PK_JOIN(PK_SET(table), complex64), &PK_JOIN(PK_SET(table), complex128)};
 
 #undef PK_TABLE
-#undef PK_FUNCTION
 #undef PK_NAME
-#undef PK_SET
-#undef PK_ISA
-#undef PK_TARGET
-#undef PK_WIDTH

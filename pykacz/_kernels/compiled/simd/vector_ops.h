@@ -25,6 +25,7 @@ typedef struct { double re, im; } pk_complex;
 typedef struct {
     ptrdiff_t itemsize;
     int is_complex;
+    int level; /* The instruction set, for PK_PICK. */
     double epsilon;
     double least_weight; /* A row with a smaller squared norm counts as zero. */
     void (*load)(const void *v, ptrdiff_t i, void *out);

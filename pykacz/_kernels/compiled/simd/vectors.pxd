@@ -12,6 +12,7 @@ cdef extern from "simd/vector_ops.h" nogil:
     ctypedef struct VectorOps "pk_vector_ops":
         Py_ssize_t itemsize
         bint is_complex
+        int level
         double epsilon
         double least_weight
         void (*load)(const void*, Py_ssize_t, void*) noexcept nogil
