@@ -1,4 +1,4 @@
-"""Time two single-threaded MPI ranks against one, and print the table of docs/mpi.md."""
+"""Time two single-threaded MPI ranks against one, for the table in docs/large-systems.md."""
 
 import argparse
 import functools
@@ -18,7 +18,7 @@ import pykacz
 from .report import machine_description, markdown_table, replace_section
 
 ROOT = Path(__file__).parent.parent
-PAGE = ROOT / "docs" / "mpi.md"
+PAGE = ROOT / "docs" / "large-systems.md"
 SHAPE, QUICK_SHAPE, ROW_LENGTH = (2_000_000, 100_000), (20_000, 1000), 10
 TARGET, REPEATS, TIME_OUT = 1.6, 3, 300
 METHODS = {

@@ -49,7 +49,7 @@ def replace_section(path, name, text):
     if not found:
         raise ValueError(f"{path} has no {opening} followed by {closing}")
     body = text.strip("\n")
-    path.write_text(f"{before}{opening}\n\n{body}\n\n{closing}{after}", encoding="utf-8")
+    path.write_text(f"{before}{opening}\n{body}\n{closing}{after}", encoding="utf-8")
 
 
 def _processor():

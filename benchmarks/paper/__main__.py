@@ -66,11 +66,11 @@ def main(arguments=None):
     figures.draw_all(trials, options.output)
     setting = (
         f"Seeds 0 to {plan.seeds - 1}, and {plan.runs_for_a_rate} runs for each expectation. "
-        f"{machine_description()}"
+        f"{machine_description()}\n{tables.cost_of_recording(trials)}"
     )
     if options.quick:
         setting += " From `--quick`: these are not the paper's sizes."
-    sections = {"setting": setting, "claims": tables.claims(trials), "costs": tables.costs(trials)}
+    sections = {"setting": setting, "claims": tables.claims(trials)}
     for name, text in sections.items():
         print(f"\n{text}")
         if options.write:

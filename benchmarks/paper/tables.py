@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..report import markdown_table
-from .experiments import METHODS, Race
+from .experiments import Race
 from .verdicts import FAILS, HOLDS, Ratio, almost_one, below
 
 # A bound is "quite loose" if it promises less than this share of the observed decrease.
@@ -39,14 +39,13 @@ def claims(trials):
     return markdown_table(["claim", "problem", "measured", "verdict"], rows)
 
 
-def costs(trials):
-    """Median steps and times, and how far the time axes of the figures are from the latter."""
-    rows = []
-    for race, own in _races(trials).items():
-        medians = [np.median([trial[method][:2] for trial in own], axis=0) for method in METHODS]
-        cells = [f"{steps:.0f} in {1000 * seconds:.0f} ms" for steps, seconds in medians]
-        rows.append([race.name, *cells, Ratio.of(map(_recorded_over_plain, own))])
-    return markdown_table(["problem", *map(str.upper, METHODS), "recorded time / plain"], rows)
+def cost_of_recording(trials):
+    """How far the time axes of the figures are from the times behind the claims."""
+    ratios = [Ratio.of(map(_recorded_over_plain, own)).mean for own in _races(trials).values()]
+    return (
+        "The claims time plain solves. The figures' solves record a history, and take "
+        f"{min(ratios):.2f} to {max(ratios):.2f} times as long."
+    )
 
 
 def _races(trials):
