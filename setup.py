@@ -6,6 +6,7 @@ PYKACZ_STABLE_ABI=1 builds one wheel for CPython 3.11 and all later versions.
 """
 
 import os
+import subprocess
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -33,8 +34,11 @@ DIRECTIVES = {
 # Cython's own complex product is inlined; C's is a library call.
 MACROS = [("CYTHON_CCOMPLEX", "0")]
 OPTIONS = {"build": {"build_base": str(BUILD)}}
-# No -ffast-math, which breaks NaN checks, and no -march, which breaks wheels.
-GNU_FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-pthread"]
+# No -ffast-math, which breaks NaN checks, and no -march, which breaks wheels. A short loop that
+# happens to straddle two cache lines can take twice as long.
+GNU_FLAGS = ["-O3", "-g0", "-fopenmp-simd", "-falign-loops=64", "-pthread"]
+# On x86 clang turns selects that are free of branches on purpose into branches that mispredict.
+CLANG_FLAGS = ["-mllvm", "-x86-cmov-converter=false"]
 
 if SANITIZE:
     GNU_FLAGS += ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
@@ -69,6 +73,10 @@ class BuildAllOrNone(build_ext):
         probe.write_text("#include <Python.h>\n")
         self.compiler.compile([str(probe)], output_dir=self.build_temp)
 
+    def accepts(self, flags):
+        command = [*self.compiler.compiler_so, *flags, "-E", "-x", "c", os.devnull]
+        return subprocess.run(command, capture_output=True).returncode == 0
+
     def translate_to_c(self):
         """Cython runs only here, so that neither metadata nor an sdist needs or holds its C."""
         translated = cythonize(
@@ -76,8 +84,10 @@ class BuildAllOrNone(build_ext):
         )
         for extension, in_c in zip(self.extensions, translated, strict=True):
             extension.sources = in_c.sources
-            if self.compiler.compiler_type != "msvc":
-                extension.extra_compile_args = extension.extra_link_args = GNU_FLAGS
+        if self.compiler.compiler_type != "msvc":
+            flags = GNU_FLAGS + (CLANG_FLAGS if self.accepts(CLANG_FLAGS) else [])
+            for extension in self.extensions:
+                extension.extra_compile_args, extension.extra_link_args = flags, GNU_FLAGS
 
     def discard_extensions(self):
         for extension in self.extensions:

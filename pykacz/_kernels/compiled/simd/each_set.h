@@ -15,7 +15,7 @@
 #if PK_HAS_AVX
 #define PK_ISA avx2
 #define PK_LEVEL 1
-#define PK_TARGET __attribute__((target("avx2,fma")))
+#define PK_TARGET __attribute__((target("avx2,fma,bmi")))
 #define PK_WIDTH 32
 #include PK_KERNELS
 #undef PK_ISA
@@ -25,7 +25,7 @@
 
 #define PK_ISA avx512
 #define PK_LEVEL 2
-#define PK_TARGET __attribute__((target("avx512f,avx2,fma")))
+#define PK_TARGET __attribute__((target("avx512f,avx2,fma,bmi")))
 #define PK_WIDTH 64
 #include PK_KERNELS
 #undef PK_ISA

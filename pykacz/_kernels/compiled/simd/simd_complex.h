@@ -1,7 +1,22 @@
 /* The primitives of vector_ops.h for pairs of REAL. Products are written out, since C's own complex
  * product is a library call. */
 
-#define PK_ON_PARTS(name) PK_JOIN(PK_SET(name), PK_PART)
+/* The register with the two parts of each number exchanged. */
+#if defined(__clang__)
+#define PK_SWAP_PAIRS(vector)                                                                     \
+    ({                                                                                            \
+        __typeof__(vector) swapped;                                                               \
+        for (size_t j = 0; j < sizeof vector / sizeof vector[0]; j++) swapped[j] = vector[j ^ 1]; \
+        swapped;                                                                                  \
+    })
+#else
+#define PK_SWAP_PAIRS(vector)                                                           \
+    ({                                                                                  \
+        __typeof__(vector < vector) order;                                              \
+        for (size_t j = 0; j < sizeof vector / sizeof vector[0]; j++) order[j] = j ^ 1; \
+        __builtin_shuffle(vector, order);                                               \
+    })
+#endif
 
 PK_FUNCTION void PK_NAME(load)(const void *v, ptrdiff_t i, void *out) {
     *(pk_complex *)out = (pk_complex){((const REAL *)v)[2 * i], ((const REAL *)v)[2 * i + 1]};
@@ -15,24 +30,50 @@ PK_FUNCTION void PK_NAME(store)(void *v, ptrdiff_t i, const void *value) {
 /* sign is that of the imaginary part of a: -1 conjugates it. */
 PK_FUNCTION void PK_NAME(signed_dot)(const REAL *a, double sign, const REAL *x, ptrdiff_t n,
                                      pk_complex *out) {
-    double rr = 0, ii = 0, ri = 0, ir = 0;
-    PK_SIMD(reduction(+ : rr, ii, ri, ir))
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double re = a[2 * i], im = a[2 * i + 1];
-        rr += re * x[2 * i], ii += im * x[2 * i + 1], ri += re * x[2 * i + 1], ir += im * x[2 * i];
+    /* The sums of the parts of a times the like parts of x, and times the unlike ones. */
+    pk_complex like = {0, 0}, unlike = {0, 0};
+    ptrdiff_t i = 0;
+#if defined(__GNUC__)
+    PK_ZEROS(PK_WIDE, likes, 4);
+    PK_ZEROS(PK_WIDE, unlikes, 4);
+#define PK_STEP(j)                                             \
+    {                                                          \
+        PK_WIDE p = PK_WIDE_AT(a), q = PK_WIDE_AT(x);          \
+        likes[j] += p * q, unlikes[j] += p * PK_SWAP_PAIRS(q); \
     }
-    *out = (pk_complex){rr - sign * ii, ri + sign * ir};
+    while (i < (2 * n & -4 * PK_WIDE_ITEMS))
+        for (int k = 0; k < 4; k++, i += PK_WIDE_ITEMS) PK_STEP(k)
+    PK_FOR_REST(PK_WIDE_ITEMS, 2 * n) PK_STEP(0)
+#undef PK_STEP
+    like = PK_ON_PARTS(pair_sum)((likes[0] + likes[1]) + (likes[2] + likes[3]));
+    unlike = PK_ON_PARTS(pair_sum)((unlikes[0] + unlikes[1]) + (unlikes[2] + unlikes[3]));
+#endif
+    PK_FOR_REST(2, 2 * n) {
+        double re = a[i], im = a[i + 1];
+        like.re += re * x[i], like.im += im * x[i + 1];
+        unlike.re += re * x[i + 1], unlike.im += im * x[i];
+    }
+    *out = (pk_complex){like.re - sign * like.im, unlike.re + sign * unlike.im};
 }
 
 PK_FUNCTION void PK_NAME(signed_axpy)(const pk_complex *alpha, const REAL *a, REAL sign, REAL *y,
                                       ptrdiff_t n) {
     const REAL re = (REAL)alpha->re, im = (REAL)alpha->im;
     const REAL signed_re = sign * re, signed_im = -sign * im;
-    PK_SIMD()
-    for (ptrdiff_t i = 0; i < n; i++) {
-        REAL p = a[2 * i], q = a[2 * i + 1];
-        y[2 * i] += re * p + signed_im * q;
-        y[2 * i + 1] += im * p + signed_re * q;
+    ptrdiff_t i = 0;
+#if defined(__GNUC__)
+    PK_VECTOR like, unlike;
+    for (int j = 0; j < PK_ITEMS(PK_VECTOR); j += 2)
+        like[j] = re, like[j + 1] = signed_re, unlike[j] = signed_im, unlike[j + 1] = im;
+    PK_FOR(PK_ITEMS(PK_VECTOR), 2 * n) {
+        PK_VECTOR p = PK_VECTOR_AT(a);
+        PK_VECTOR_AT(y) += like * p + unlike * PK_SWAP_PAIRS(p);
+    }
+#endif
+    PK_FOR_REST(2, 2 * n) {
+        REAL p = a[i], q = a[i + 1];
+        y[i] += re * p + signed_im * q;
+        y[i + 1] += signed_re * q + im * p;
     }
 }
 
@@ -118,5 +159,3 @@ PK_FUNCTION void PK_NAME(rank)(const void *alpha, const void *g, void *r_,
 }
 
 PK_TABLE(1)
-
-#undef PK_ON_PARTS

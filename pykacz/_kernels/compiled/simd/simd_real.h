@@ -3,38 +3,20 @@
 #define PK_REAL(scalars, j) ((REAL)((const pk_complex *)(scalars))[j].re)
 #define PK_PUT(out, j, value) (((pk_complex *)(out))[j] = (pk_complex){value, 0})
 
-/* One register of REAL, at any address. */
-#define PK_VECTOR PK_NAME(vector)
-#if defined(__GNUC__)
-typedef REAL PK_VECTOR __attribute__((vector_size(PK_WIDTH), aligned(sizeof(REAL)), may_alias));
-#else
-typedef REAL PK_VECTOR;
-#endif
-#define PK_ITEMS ((ptrdiff_t)(sizeof(PK_VECTOR) / sizeof(REAL)))
-#define PK_AT(pointer) (*(PK_VECTOR *)((pointer) + i))
-
-PK_FUNCTION inline REAL PK_NAME(lane_sum)(PK_VECTOR vector) {
-    REAL lanes[PK_ITEMS];
-    memcpy(lanes, &vector, sizeof vector);
-    for (int half = PK_ITEMS / 2; half; half /= 2)
-        for (int j = 0; j < half; j++) lanes[j] += lanes[j + half];
-    return lanes[0];
-}
-
-/* Four registers of partial sums hide the latency of an addition. */
-#define PK_LANES (PK_WIDTH / 2)
-#define PK_WIDE_SUM(total, TERM)                                            \
-    double total = 0;                                                       \
-    ptrdiff_t start = 0;                                                    \
-    if (n >= PK_LANES) {                                                    \
-        double lanes[PK_LANES] = {0};                                       \
-        for (; start + PK_LANES <= n; start += PK_LANES)                    \
-            for (int j = 0; j < PK_LANES; j++) lanes[j] += TERM(start + j); \
-        for (int j = 0; j < PK_LANES / 4; j++)                              \
-            total += (lanes[j] + lanes[j + PK_LANES / 4]) +                 \
-                     (lanes[j + PK_LANES / 2] + lanes[j + 3 * PK_LANES / 4]); \
-    }                                                                       \
-    for (; start < n; start++) total += TERM(start);
+/* The sum of TERM(at) over i, where at(v) gives v[i] in double precision. Four registers of partial
+ * sums hide the latency of an addition. */
+#define PK_ITEM_AT(pointer) ((double)(pointer)[i])
+#define PK_WIDE_SUM(total, TERM)                                                         \
+    double total = 0;                                                                    \
+    ptrdiff_t i = 0;                                                                     \
+    if (n >= PK_WIDE_ITEMS) {                                                            \
+        PK_ZEROS(PK_WIDE, sums, 4);                                                      \
+        while (i < (n & -4 * PK_WIDE_ITEMS))                                             \
+            for (int j = 0; j < 4; j++, i += PK_WIDE_ITEMS) sums[j] += TERM(PK_WIDE_AT); \
+        PK_FOR_REST(PK_WIDE_ITEMS, n) sums[0] += TERM(PK_WIDE_AT);                       \
+        total = PK_NAME(wide_sum)((sums[0] + sums[1]) + (sums[2] + sums[3]));            \
+    }                                                                                    \
+    PK_FOR_REST(1, n) total += TERM(PK_ITEM_AT);
 
 PK_FUNCTION void PK_NAME(load)(const void *v, ptrdiff_t i, void *out) {
     PK_PUT(out, 0, ((const REAL *)v)[i]);
@@ -46,7 +28,7 @@ PK_FUNCTION void PK_NAME(store)(void *v, ptrdiff_t i, const void *value) {
 
 PK_FUNCTION void PK_NAME(dot)(const void *a_, const void *x_, ptrdiff_t n, void *out) {
     const REAL *a = a_, *x = x_;
-#define PK_TERM(i) ((double)a[i] * x[i])
+#define PK_TERM(at) at(a) * at(x)
     PK_WIDE_SUM(total, PK_TERM)
 #undef PK_TERM
     PK_PUT(out, 0, total);
@@ -64,7 +46,7 @@ PK_FUNCTION double PK_NAME(norm2)(const void *x, ptrdiff_t n) {
 
 PK_FUNCTION double PK_NAME(distance2)(const void *x_, const void *y_, ptrdiff_t n) {
     const REAL *x = x_, *y = y_;
-#define PK_TERM(i) (((double)x[i] - y[i]) * ((double)x[i] - y[i]))
+#define PK_TERM(at) (at(x) - at(y)) * (at(x) - at(y))
     PK_WIDE_SUM(total, PK_TERM)
 #undef PK_TERM
     return total;
@@ -73,8 +55,9 @@ PK_FUNCTION double PK_NAME(distance2)(const void *x_, const void *y_, ptrdiff_t 
 PK_FUNCTION void PK_NAME(axpy)(const void *alpha, const void *a_, void *y_, ptrdiff_t n) {
     const REAL *a = a_, c = PK_REAL(alpha, 0);
     REAL *y = y_;
-    PK_SIMD()
-    for (ptrdiff_t i = 0; i < n; i++) y[i] += c * a[i];
+#define PK_STEP(type) PK_AT(type, y) += c * PK_AT(type, a);
+    PK_FOR_ALL(PK_STEP)
+#undef PK_STEP
 }
 
 PK_FUNCTION void PK_NAME(axpy_conj)(const void *alpha, const void *a, void *y, ptrdiff_t n) {
@@ -84,53 +67,60 @@ PK_FUNCTION void PK_NAME(axpy_conj)(const void *alpha, const void *a, void *y, p
 PK_FUNCTION void PK_NAME(xpby)(const void *s_, double beta, void *p_, ptrdiff_t n) {
     const REAL *s = s_, c = (REAL)beta;
     REAL *p = p_;
-    PK_SIMD()
-    for (ptrdiff_t i = 0; i < n; i++) p[i] = s[i] + c * p[i];
+#define PK_STEP(type) PK_AT(type, p) = PK_AT(type, s) + c * PK_AT(type, p);
+    PK_FOR_ALL(PK_STEP)
+#undef PK_STEP
+}
+
+PK_FUNCTION inline REAL PK_NAME(clipped)(REAL x, REAL lower, REAL upper) {
+    x = x < lower ? lower : x;
+    return x > upper ? upper : x;
 }
 
 PK_FUNCTION void PK_NAME(clip)(void *x_, const void *lower_, const void *upper_, ptrdiff_t n) {
     const REAL *lower = lower_, *upper = upper_;
     REAL *x = x_;
+    /* Whole registers, then short ones. */
+    const ptrdiff_t whole = n & -PK_ITEMS(PK_VECTOR);
     PK_SIMD()
-    for (ptrdiff_t i = 0; i < n; i++) {
-        REAL raised = x[i] < lower[i] ? lower[i] : x[i];
-        x[i] = raised > upper[i] ? upper[i] : raised;
-    }
+    for (ptrdiff_t i = 0; i < whole; i++) x[i] = PK_NAME(clipped)(x[i], lower[i], upper[i]);
+    PK_SIMD_OF(PK_ITEMS(PK_SHORT))
+    for (ptrdiff_t i = whole; i < n; i++) x[i] = PK_NAME(clipped)(x[i], lower[i], upper[i]);
 }
 
-PK_FUNCTION void PK_NAME(dot4)(const void **rows, const void *x_, ptrdiff_t n, void *out) {
-    const REAL *a0 = rows[0], *a1 = rows[1], *a2 = rows[2], *a3 = rows[3], *x = x_;
-    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-    PK_SIMD(reduction(+ : s0, s1, s2, s3))
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double entry = x[i];
-        s0 += a0[i] * entry, s1 += a1[i] * entry, s2 += a2[i] * entry, s3 += a3[i] * entry;
-    }
-    PK_PUT(out, 0, s0), PK_PUT(out, 1, s1), PK_PUT(out, 2, s2), PK_PUT(out, 3, s3);
+/* out[4 * j + k] = rows[j] @ others[k] for one or two rows: eight sums fit the registers of every
+ * instruction set. */
+PK_FUNCTION PK_INLINE void PK_NAME(times_four)(const void **rows, int count, const void **others,
+                                               ptrdiff_t n, void *out) {
+    const REAL *u[2] = {rows[0], rows[count - 1]};
+    const REAL *a[4] = {others[0], others[1], others[2], others[3]};
+    PK_ZEROS(PK_WIDE, lanes, 8);
+    double sums[8];
+#define PK_STEP(sums, at) \
+    PK_UNROLL for (int j = 0; j < 4 * count; j++) sums[j] += at(u[j / 4]) * at(a[j % 4]);
+    ptrdiff_t i = 0;
+    PK_FOR(PK_WIDE_ITEMS, n) PK_STEP(lanes, PK_WIDE_AT)
+    PK_UNROLL for (int j = 0; j < 4 * count; j++) sums[j] = PK_NAME(wide_sum)(lanes[j]);
+    PK_FOR_REST(1, n) PK_STEP(sums, PK_ITEM_AT)
+#undef PK_STEP
+    PK_UNROLL for (int j = 0; j < 4 * count; j++) PK_PUT(out, j, sums[j]);
+}
+
+PK_FUNCTION void PK_NAME(dot4)(const void **rows, const void *x, ptrdiff_t n, void *out) {
+    PK_NAME(times_four)(&x, 1, rows, n, out);
 }
 
 PK_FUNCTION void PK_NAME(vdot4x4)(const void **rows, const void **others, ptrdiff_t n, void *out) {
-    const REAL *a0 = others[0], *a1 = others[1], *a2 = others[2], *a3 = others[3];
-    /* Eight sums fit the registers of every instruction set. */
-    for (int j = 0; j < 4; j += 2) {
-        const REAL *u = rows[j], *v = rows[j + 1];
-        double s0 = 0, s1 = 0, s2 = 0, s3 = 0, t0 = 0, t1 = 0, t2 = 0, t3 = 0;
-        PK_SIMD(reduction(+ : s0, s1, s2, s3, t0, t1, t2, t3))
-        for (ptrdiff_t i = 0; i < n; i++) {
-            double p = u[i], q = v[i];
-            s0 += a0[i] * p, s1 += a1[i] * p, s2 += a2[i] * p, s3 += a3[i] * p;
-            t0 += a0[i] * q, t1 += a1[i] * q, t2 += a2[i] * q, t3 += a3[i] * q;
-        }
-        const double sums[8] = {s0, s1, s2, s3, t0, t1, t2, t3};
-        for (int k = 0; k < 8; k++) PK_PUT(out, 4 * j + k, sums[k]);
-    }
+    for (int j = 0; j < 4; j += 2)
+        PK_NAME(times_four)(rows + j, 2, others, n, (pk_complex *)out + 4 * j);
 }
 
 PK_FUNCTION inline void PK_NAME(combine_strided)(const REAL *values, ptrdiff_t stride,
                                                  const void *indices, ptrdiff_t index_size,
                                                  ptrdiff_t count, const void *panel, REAL *out) {
     enum { width = PK_PANEL_BYTES / sizeof(PK_VECTOR) };
-    PK_VECTOR even[width] = {0}, odd[width] = {0};
+    PK_ZEROS(PK_VECTOR, even, width);
+    PK_ZEROS(PK_VECTOR, odd, width);
 #define PK_ADD_ROW(sums, k)                                                                   \
     for (int j = 0; j < width; j++)                                                           \
         sums[j] += values[stride * (k)] * ((const PK_VECTOR *)panel)[j + width * (            \
@@ -156,8 +146,11 @@ PK_FUNCTION void PK_NAME(axpy4)(const void *alpha, const void **rows, void *y_, 
     const REAL c0 = PK_REAL(alpha, 0), c1 = PK_REAL(alpha, 1);
     const REAL c2 = PK_REAL(alpha, 2), c3 = PK_REAL(alpha, 3);
     REAL *y = y_;
-    PK_SIMD()
-    for (ptrdiff_t i = 0; i < n; i++) y[i] += c0 * a0[i] + c1 * a1[i] + c2 * a2[i] + c3 * a3[i];
+#define PK_STEP(type)                                               \
+    PK_AT(type, y) += c0 * PK_AT(type, a0) + c1 * PK_AT(type, a1) + \
+                      c2 * PK_AT(type, a2) + c3 * PK_AT(type, a3);
+    PK_FOR_ALL(PK_STEP)
+#undef PK_STEP
 }
 
 PK_FUNCTION void PK_NAME(axpy4_dot4)(const void *alpha, const void **done, void *y_,
@@ -170,17 +163,18 @@ PK_FUNCTION void PK_NAME(axpy4_dot4)(const void *alpha, const void **done, void 
     PK_VECTOR v0 = {0}, v1 = {0}, v2 = {0}, v3 = {0};
     const ptrdiff_t ahead = 512 / sizeof(REAL);
     ptrdiff_t i = 0;
-    for (; i + PK_ITEMS <= n; i += PK_ITEMS) {
+    PK_FOR(PK_ITEMS(PK_VECTOR), n) {
         PK_PREFETCH(u0, i + ahead), PK_PREFETCH(u1, i + ahead);
         PK_PREFETCH(u2, i + ahead), PK_PREFETCH(u3, i + ahead);
-        PK_VECTOR entry = PK_AT(x);
-        v0 += PK_AT(u0) * entry, v1 += PK_AT(u1) * entry;
-        v2 += PK_AT(u2) * entry, v3 += PK_AT(u3) * entry;
-        PK_AT(y) = PK_AT(y) + c0 * PK_AT(a0) + c1 * PK_AT(a1) + c2 * PK_AT(a2) + c3 * PK_AT(a3);
+        PK_VECTOR entry = PK_VECTOR_AT(x);
+        v0 += PK_VECTOR_AT(u0) * entry, v1 += PK_VECTOR_AT(u1) * entry;
+        v2 += PK_VECTOR_AT(u2) * entry, v3 += PK_VECTOR_AT(u3) * entry;
+        PK_VECTOR_AT(y) = PK_VECTOR_AT(y) + c0 * PK_VECTOR_AT(a0) + c1 * PK_VECTOR_AT(a1) +
+                          c2 * PK_VECTOR_AT(a2) + c3 * PK_VECTOR_AT(a3);
     }
     REAL s0 = PK_NAME(lane_sum)(v0), s1 = PK_NAME(lane_sum)(v1);
     REAL s2 = PK_NAME(lane_sum)(v2), s3 = PK_NAME(lane_sum)(v3);
-    for (; i < n; i++) {
+    PK_FOR_REST(1, n) {
         s0 += u0[i] * x[i], s1 += u1[i] * x[i], s2 += u2[i] * x[i], s3 += u3[i] * x[i];
         y[i] = y[i] + c0 * a0[i] + c1 * a1[i] + c2 * a2[i] + c3 * a3[i];
     }
@@ -193,7 +187,7 @@ PK_FUNCTION void PK_NAME(axpy2_gram2)(const void *alpha, const void **rows, void
     const REAL *next_u = rows[4], *next_v = rows[5];
     const REAL c0 = PK_REAL(alpha, 0), c1 = PK_REAL(alpha, 1);
     REAL *x = x_, sums[5];
-    PK_VECTOR lanes[5] = {0};
+    PK_ZEROS(PK_VECTOR, lanes, 5);
 #define PK_STEP(sums, type, p, q, entry)                                                     \
     {                                                                                        \
         type first = p, second = q, moved = (entry);                                         \
@@ -201,15 +195,16 @@ PK_FUNCTION void PK_NAME(axpy2_gram2)(const void *alpha, const void **rows, void
         sums[2] += first * first, sums[3] += second * second, sums[4] += first * second;     \
     }
     ptrdiff_t i = 0;
-    for (; i + PK_ITEMS <= n; i += PK_ITEMS) {
+    PK_FOR(PK_ITEMS(PK_VECTOR), n) {
         PK_PREFETCH(next_u, i), PK_PREFETCH(next_v, i);
-        PK_STEP(lanes, PK_VECTOR, PK_AT(u), PK_AT(v),
-                PK_AT(x) = PK_AT(x) + c0 * PK_AT(a0) + c1 * PK_AT(a1))
+        PK_STEP(lanes, PK_VECTOR, PK_VECTOR_AT(u), PK_VECTOR_AT(v),
+                PK_VECTOR_AT(x) = PK_VECTOR_AT(x) + c0 * PK_VECTOR_AT(a0) + c1 * PK_VECTOR_AT(a1))
     }
-    for (int j = 0; j < 5; j++) sums[j] = PK_NAME(lane_sum)(lanes[j]);
-    for (; i < n; i++) PK_STEP(sums, REAL, u[i], v[i], x[i] = x[i] + c0 * a0[i] + c1 * a1[i])
+    PK_UNROLL for (int j = 0; j < 5; j++) sums[j] = PK_NAME(lane_sum)(lanes[j]);
+    PK_FOR_REST(1, n)
+        PK_STEP(sums, REAL, u[i], v[i], x[i] = x[i] + c0 * a0[i] + c1 * a1[i])
 #undef PK_STEP
-    for (int j = 0; j < 5; j++) PK_PUT(out, j, sums[j]);
+    PK_UNROLL for (int j = 0; j < 5; j++) PK_PUT(out, j, sums[j]);
 }
 
 /* Keys are never negative, so their bits order them, and an integer maximum vectorises without
@@ -245,10 +240,7 @@ PK_FUNCTION void PK_NAME(rank)(const void *alpha, const void *g_, void *r_,
 
 PK_TABLE(0)
 
-#undef PK_AT
-#undef PK_ITEMS
-#undef PK_VECTOR
 #undef PK_WIDE_SUM
-#undef PK_LANES
+#undef PK_ITEM_AT
 #undef PK_PUT
 #undef PK_REAL

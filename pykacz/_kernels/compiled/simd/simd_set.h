@@ -1,14 +1,16 @@
 /* One instruction set's copy of every primitive. */
 
 #define PK_NAME(name) PK_JOIN(PK_SET(name), PK_TYPE)
+#define PK_ON_PARTS(name) PK_JOIN(PK_SET(name), PK_PART)
 
 /* flatnonzero(keys[first:][:length] >= threshold), for a length that is a multiple of 8 up to 64 */
-PK_FUNCTION inline ptrdiff_t PK_SET(run_at_least)(const double *keys, ptrdiff_t first, int length,
-                                                  double threshold, ptrdiff_t *out) {
+PK_FUNCTION PK_INLINE ptrdiff_t PK_SET(run_at_least)(const double *keys, ptrdiff_t first,
+                                                     int length, double threshold, ptrdiff_t *out) {
     ptrdiff_t count = 0;
 #if PK_WIDTH >= 32
     /* Few keys pass, so test them all without a branch and then visit the set bits. */
     uint64_t passed = 0;
+    PK_UNROLL
     for (int j = 0; j < length; j += PK_WIDTH / 8) {
 #if PK_WIDTH == 64
         uint64_t flags = _mm512_cmp_pd_mask(_mm512_loadu_pd(keys + first + j),
@@ -19,6 +21,7 @@ PK_FUNCTION inline ptrdiff_t PK_SET(run_at_least)(const double *keys, ptrdiff_t 
 #endif
         passed |= flags << j;
     }
+    PK_NO_UNROLL
     for (; passed; passed &= passed - 1) out[count++] = first + __builtin_ctzll(passed);
 #else
     for (ptrdiff_t i = first; i < first + length; i++) {
@@ -69,14 +72,17 @@ PK_FUNCTION double PK_SET(sum_at_least)(const double *keys, const double *weight
     return total;
 }
 
+/* If clang knew that `before` is v, it would shuffle registers instead of loading: far slower. */
 #define PK_SURVEY(name, index)                                                        \
     PK_FUNCTION void PK_SET(name)(const void *indices, ptrdiff_t n, int64_t *out) {   \
-        const index *v = indices;                                                     \
+        const index *volatile unknown = indices;                                      \
+        const index *v = indices, *before = unknown;                                  \
         index least = v[0], most = v[0], descents = 0;                                \
+        PK_MAYBE_SIMD(sizeof(index) / 4)                                              \
         for (ptrdiff_t i = 1; i < n; i++) {                                           \
             least = v[i] < least ? v[i] : least;                                      \
             most = v[i] > most ? v[i] : most;                                         \
-            descents += v[i] <= v[i - 1];                                             \
+            descents += v[i] <= before[i - 1];                                        \
         }                                                                             \
         out[0] = least, out[1] = most, out[2] = descents;                             \
     }
@@ -97,6 +103,7 @@ PK_SURVEY(survey64, int64_t)
 #define REAL float
 #define PK_PART float32
 #define PK_TYPE float32
+#include "simd_registers.h"
 #include "simd_real.h"
 #undef PK_TYPE
 #define PK_TYPE complex64
@@ -108,6 +115,7 @@ PK_SURVEY(survey64, int64_t)
 #define REAL double
 #define PK_PART float64
 #define PK_TYPE float64
+#include "simd_registers.h"
 #include "simd_real.h"
 #undef PK_TYPE
 #define PK_TYPE complex128
@@ -122,3 +130,4 @@ static const pk_vector_ops *const PK_SET(tables)[4] = {
 
 #undef PK_TABLE
 #undef PK_NAME
+#undef PK_ON_PARTS

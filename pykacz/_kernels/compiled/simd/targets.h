@@ -2,6 +2,8 @@
 #ifndef PYKACZ_TARGETS_H
 #define PYKACZ_TARGETS_H
 
+#include "loops.h"
+
 /* On Windows gcc spills AVX registers with aligned moves to a stack that it has not aligned, which
  * crashes (GCC bug 54412). */
 #if (defined(_WIN32) || defined(__CYGWIN__)) && !defined(__clang__)
@@ -12,9 +14,6 @@
 #else
 #define PK_HAS_AVX 0
 #endif
-
-#define PK_JOIN_(a, b) a##_##b
-#define PK_JOIN(a, b) PK_JOIN_(a, b)
 
 /* In a header that each_set.h includes: this set's copy of a name, and how its functions start. */
 #define PK_SET(name) PK_JOIN(name, PK_ISA)
@@ -28,16 +27,10 @@
 #define PK_PICK(name, level) name##_portable
 #endif
 
-#if defined(__GNUC__)
-#define PK_PRAGMA(text) _Pragma(#text)
-#define PK_SIMD(...) PK_PRAGMA(omp simd __VA_ARGS__)
-#else
-#define PK_SIMD(...)
-#endif
-
 static inline int pk_processor_runs(int level) {
 #if PK_HAS_AVX
-    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+               __builtin_cpu_supports("bmi");
     if (level == 1) return avx2;
     if (level == 2) return avx2 && __builtin_cpu_supports("avx512f");
 #endif
