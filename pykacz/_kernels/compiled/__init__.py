@@ -9,6 +9,7 @@ from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .least_squares.conjugate import ConjugateGradients
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
+from .panels.panels import Panels, absolute_sums
 from .simd.vectors import add_scaled, inner, norm2
 from .sweeps.sweeper import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 
@@ -31,9 +32,11 @@ __all__ = [
     "LargestOfSample",
     "Matrix",
     "Monitor",
+    "Panels",
     "ResidualUpdate",
     "Step",
     "Sweeper",
+    "absolute_sums",
     "add_scaled",
     "inner",
     "norm2",

@@ -7,6 +7,7 @@ from .greedy.steps import AverageStep, BlockStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .matrix import Matrix
 from .monitor import Monitor
+from .panels import Panels, absolute_sums
 from .structure import survey_indices
 from .sweeps import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 from .vectors import add_scaled, inner, norm2
@@ -30,9 +31,11 @@ __all__ = [
     "LargestOfSample",
     "Matrix",
     "Monitor",
+    "Panels",
     "ResidualUpdate",
     "Step",
     "Sweeper",
+    "absolute_sums",
     "add_scaled",
     "inner",
     "norm2",

@@ -81,10 +81,12 @@ class Matrix:
                 r[rows] = b[rows] - self.array[rows] @ wide
         return norm2(r)
 
-    def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
-        """r = b − Ax, or Ax without b, and total = Aᴴr. Returns ‖r‖²."""
+    def normal(
+        self, x: Array, b: Array | None, r: Array, total: Array, row_factors: Array | None = None
+    ) -> float:
+        """r = b − Ax, or Ax without b, and total = Aᴴ(row_factors·r). Returns ‖r‖²."""
         r[:] = self.array @ x if b is None else b - self.array @ x
-        self.adjoint(r, total)
+        self.adjoint(r if row_factors is None else (row_factors * r).astype(r.dtype), total)
         return norm2(r)
 
     def adjoint(self, r: Array, total: Array) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..._support import Array
-from . import control, greedy, least_squares, matrix, sweeps
+from . import control, greedy, least_squares, matrix, panels, sweeps
 
 
 class Backend(Protocol):
@@ -23,9 +23,11 @@ class Backend(Protocol):
     ResidualUpdate: type[greedy.ResidualUpdate]
     LargestOfSample: type[sweeps.LargestOfSample]
     Matrix: type[matrix.Matrix]
+    Panels: type[panels.Panels]
     Step: type[greedy.Step]
     Sweeper: type[sweeps.Sweeper]
     Monitor: type[control.Monitor]
+    absolute_sums: Callable[[matrix.Matrix], tuple[Array, Array]]
     add_scaled: Callable[[Array, float, Array], None]
     inner: Callable[[Array, Array], float]
     norm2: Callable[[Array], float]

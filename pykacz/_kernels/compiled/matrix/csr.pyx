@@ -3,7 +3,8 @@
 from libc.stdint cimport int32_t, int64_t
 
 from .rows cimport (
-    Pass, PassLoop, Products, Project, RowAdd, RowClear, RowDot, Storage, Sweep, step_factor
+    Pass, PassLoop, Products, Project, RowAdd, RowClear, RowDot, Storage, Sweep, step_factor,
+    weighted
 )
 from ..simd.vectors cimport number, prefetch, squared
 
@@ -154,7 +155,7 @@ cdef inline double pass_rows(
             total += squared(value)
         if add_back:
             # The next row arrives while this one, now in the cache, is added.
-            scatter(data, indices, first, last, narrowed(data, value), back,
+            scatter(data, indices, first, last, narrowed(data, weighted(job, i, value)), back,
                     AHEAD + last - first if streams else 0)
     return total
 
@@ -175,7 +176,8 @@ cdef double adjoint(
     cdef const index* indptr = <const index*>A.indptr
     cdef Py_ssize_t i
     for i in range(start, stop):
-        scatter(data, indices, indptr[i], indptr[i + 1], (<scalar*>job.r)[i], <scalar*>job.total,
+        scatter(data, indices, indptr[i], indptr[i + 1],
+                narrowed(data, weighted(job, i, <number>(<scalar*>job.r)[i])), <scalar*>job.total,
                 AHEAD)
     return 0
 

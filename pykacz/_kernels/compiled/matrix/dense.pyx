@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from .rows cimport Pass, Storage, Sweep, step_factor
+from .rows cimport Pass, Storage, Sweep, step_factor, weighted
 from ..simd.vectors cimport add_at, load, number, scaled, squared, store
 
 # Shorter rows gain nothing from being taken in pairs.
@@ -89,13 +89,14 @@ cdef double normal(
         for j in range(4):
             factors[j] = keep_residual(A, job, i + j * quarter, products[j])
             total += squared(factors[j])
+            factors[j] = weighted(job, i + j * quarter, factors[j])
             done[j] = rows[j]
     if quarter:
         A.ops.axpy4(factors, done, job.total, A.n)
     for i in range(start + 4 * quarter, stop):
         factors[0] = keep_residual(A, job, i, dot(data, indices, A, i, job.x))
         total += squared(factors[0])
-        add(data, indices, A, i, factors[0], job.total)
+        add(data, indices, A, i, weighted(job, i, factors[0]), job.total)
     return total
 
 

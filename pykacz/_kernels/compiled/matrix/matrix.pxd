@@ -17,7 +17,7 @@ cdef class Matrix:
     cdef double run_pass(self, PassLoop loop, Pass job) except? -1 nogil
     cdef Py_ssize_t row_at_share(self, double share) noexcept nogil
     cdef void spread(self, const Py_ssize_t[::1] rows, char* panel, double factor) noexcept nogil
-    cdef double _pass(self, PassLoop loop, x, b, r, total) except? -1
+    cdef double _pass(self, PassLoop loop, x, b, r, total, row_factors=*) except? -1
 
     cdef inline void* vector(self, object array, Py_ssize_t length) except? NULL:
         return address(array, self.ops.itemsize, length)
@@ -54,6 +54,9 @@ cdef class Matrix:
         self.loops.project(
             self.storage.data, self.storage.indices, &self.storage, sweep, rows, count
         )
+
+
+cdef void run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts) noexcept nogil
 
 
 cdef inline Py_ssize_t read_index(const void* v, Py_ssize_t size, Py_ssize_t i) noexcept nogil:

@@ -33,6 +33,11 @@ cdef struct SplitPass:
     double sums[MOST_PARTS]
 
 
+cdef void run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts) noexcept nogil:
+    """For other modules, which would each get a pool of their own from the header."""
+    pk_run_parts(task, job, parts)
+
+
 cdef void run_part(void* argument, int part) noexcept nogil:
     cdef SplitPass* split = <SplitPass*>argument
     cdef const Storage* A = split.storage
@@ -135,15 +140,16 @@ cdef class Matrix:
     def residual(self, x, b, r):
         return self._pass(self.loops.residual, x, b, r, None)
 
-    def normal(self, x, b, r, total):
-        return self._pass(self.loops.normal, x, b, r, total)
+    def normal(self, x, b, r, total, row_factors=None):
+        return self._pass(self.loops.normal, x, b, r, total, row_factors)
 
     def adjoint(self, r, total):
         self._pass(self.loops.adjoint, None, None, r, total)
 
-    cdef double _pass(self, PassLoop loop, x, b, r, total) except? -1:
+    cdef double _pass(self, PassLoop loop, x, b, r, total, row_factors=None) except? -1:
         cdef Pass job = Pass(self.vector(x, self.n), self.vector(b, self.m),
-                             self.vector(r, self.m), self.vector(total, self.n), NULL)
+                             self.vector(r, self.m), self.vector(total, self.n),
+                             <double*>address(row_factors, 8, self.m))
         with nogil:
             return self.run_pass(loop, job)
 

@@ -1,4 +1,4 @@
-from ..simd.vectors cimport VectorOps, number
+from ..simd.vectors cimport VectorOps, number, scaled
 
 
 cdef struct Storage:
@@ -15,7 +15,7 @@ cdef struct Pass:
     const void* b
     void* r
     void* total
-    double* weights
+    double* weights  # or, if not NULL, factors for r on its way into the total
 
 # The state of a run of projections, with sums over the rows that it met.
 cdef struct Sweep:
@@ -61,6 +61,10 @@ cdef struct RowLoops:
     # out[(j - first) * stop + k] = A[block[k]] @ conj(A[block[j]])
     Products products
     Project project  # Kaczmarz steps on the given rows, in turn
+
+
+cdef inline number weighted(const Pass* job, Py_ssize_t i, number value) noexcept nogil:
+    return value if job.weights == NULL else scaled(value, job.weights[i])
 
 
 cdef inline double step_factor(const Storage* A, Sweep* sweep, double weight,

@@ -1,0 +1,1 @@
+"""Loops that take many right-hand sides through the rows of A together."""

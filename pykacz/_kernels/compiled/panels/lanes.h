@@ -1,0 +1,76 @@
+/* Loops in which one row of A meets a panel: several vectors, interleaved.
+ *
+ * Row j of a panel holds entry j of every vector, and a lane is one real number of such a row, so
+ * a complex vector takes two. A row has one lane, two lanes, or 32, 64 or 128 bytes. */
+#ifndef PYKACZ_LANES_H
+#define PYKACZ_LANES_H
+
+#include "simd/vector_ops.h"
+
+#define PK_MOST_LANES (PK_PANEL_BYTES / 4)
+
+/* Entry k is values[k * step], in column indices[k], or in column k if index_size is 0.
+ * If `twin` is not 0, values[k * step + twin] is a second row in the same columns: the imaginary
+ * parts, or the next row of a dense matrix. Its lanes follow the first row's in sums and factors.
+ * The panel's rows are asked for `ahead` entries early, so that many indices must follow the row. */
+typedef struct {
+    const void *values, *indices;
+    ptrdiff_t count, index_size, step, twin, ahead;
+} pk_row;
+
+/* Vectors that all lanes share, or else panels. `lower` is NULL if there are no bounds. */
+typedef struct {
+    const void *lower, *upper;
+    int are_panels;
+} pk_bounds;
+
+/* In a row's columns: x += relaxation * total / column_sums, clipped, and then both are cleared.
+ * Where the sum is less than `least_sum`, x stays. */
+typedef struct {
+    void *x, *total;
+    double *column_sums, relaxation, least_sum;
+    pk_bounds bounds;
+} pk_move;
+
+typedef struct {
+    ptrdiff_t lanes;
+    /* sums = row @ panel, as precise as a short sum in the type of the data */
+    void (*gather)(const pk_row *row, const void *panel, double *sums);
+    /* The same in double precision throughout */
+    void (*gather_wide)(const pk_row *row, const void *panel, double *sums);
+    /* panel += outer(row, factors), clipped where it changed. A row with a twin takes no bounds. */
+    void (*scatter)(const pk_row *row, const double *factors, void *panel, const pk_bounds *bounds);
+    void (*move)(const pk_row *row, const pk_move *move);
+} pk_lane_loops;
+
+#if defined(__GNUC__)
+#define PK_INLINE inline __attribute__((always_inline))
+#define PK_UNROLLED _Pragma("GCC unroll 8")
+#else
+#define PK_INLINE __inline
+#define PK_UNROLLED
+#endif
+
+static PK_INLINE ptrdiff_t pk_column(const void *indices, int index_size, ptrdiff_t k) {
+    if (index_size == 0) return k;
+    return index_size == 4 ? ((const int32_t *)indices)[k] : ((const int64_t *)indices)[k];
+}
+
+/* Calls an inlined loop with the size of an index as a constant. */
+#define PK_FOR_INDEX(row, loop, ...)                        \
+    ((row)->index_size == 0   ? loop(row, 0, __VA_ARGS__)   \
+     : (row)->index_size == 4 ? loop(row, 4, __VA_ARGS__)   \
+                              : loop(row, 8, __VA_ARGS__))
+
+#define PK_KERNELS "panels/lanes_set.h"
+#include "simd/each_set.h"
+
+/* The loops for the narrowest panel that has room for `count` vectors. */
+static inline const pk_lane_loops *pk_lane_loops_for(const pk_vector_ops *ops, ptrdiff_t count) {
+    ptrdiff_t lanes = count << ops->is_complex, bytes = count * ops->itemsize;
+    int is_double = ops->itemsize >> ops->is_complex == 8;
+    int width = lanes <= 2 ? lanes == 2 : 2 + (bytes > 32) + (bytes > 64);
+    return PK_PICK(lane_loops, ops->level)[is_double][width];
+}
+
+#endif

@@ -1,0 +1,198 @@
+/* The loops of lanes.h for the type REAL and panels whose rows have PK_BYTES. */
+
+#define PK_VECTOR PK_NAME(vector)
+#if defined(__GNUC__) && PK_BYTES >= 32
+typedef REAL PK_VECTOR __attribute__((vector_size(PK_WIDTH < PK_BYTES ? PK_WIDTH : PK_BYTES),
+                                      aligned(sizeof(REAL)), may_alias));
+#else
+typedef REAL PK_VECTOR;
+#endif
+#define PK_LANES ((int)(PK_BYTES / sizeof(REAL)))
+#define PK_REGISTERS ((int)(PK_BYTES / sizeof(PK_VECTOR)))
+#define PK_EACH_REGISTER PK_UNROLLED for (int v = 0; v < PK_REGISTERS; v++)
+#define PK_PANEL_ROW(panel, j) ((PK_VECTOR *)(panel) + (j) * PK_REGISTERS)
+
+/* Single precision is added up in runs this long, so that its error does not grow with the row. */
+#define PK_RUN (sizeof(REAL) == 4 ? 128 : PTRDIFF_MAX)
+
+PK_FUNCTION PK_INLINE void PK_NAME(ask_for)(const void *indices, int index_size, ptrdiff_t k,
+                                            const void *panel) {
+    if (index_size == 0 || PK_BYTES < 32) return;
+    const char *wanted = (const char *)PK_PANEL_ROW(panel, pk_column(indices, index_size, k));
+    for (int line = 0; line < PK_BYTES; line += 64) PK_PREFETCH(wanted, line);
+}
+
+PK_FUNCTION PK_INLINE void PK_NAME(gather_run)(const pk_row *row, int index_size, int has_twin,
+                                               ptrdiff_t k, ptrdiff_t stop, const void *panel,
+                                               double *sums) {
+    const ptrdiff_t step = has_twin ? row->step : 1, twin = row->twin, ahead = row->ahead;
+    const REAL *values = row->values;
+    const void *indices = row->indices;
+    /* Without a twin the second sums take every other entry, to hide an addition's latency. */
+    PK_VECTOR first[PK_REGISTERS], second[PK_REGISTERS], zero = {0};
+    PK_EACH_REGISTER first[v] = second[v] = zero;
+    if (!has_twin && PK_REGISTERS < 4)
+        for (; k + 1 < stop; k += 2) {
+            PK_NAME(ask_for)(indices, index_size, k + ahead, panel);
+            PK_NAME(ask_for)(indices, index_size, k + 1 + ahead, panel);
+            const PK_VECTOR *x = PK_PANEL_ROW(panel, pk_column(indices, index_size, k));
+            const PK_VECTOR *y = PK_PANEL_ROW(panel, pk_column(indices, index_size, k + 1));
+            PK_EACH_REGISTER first[v] += values[k] * x[v], second[v] += values[k + 1] * y[v];
+        }
+    for (; k < stop; k++) {
+        PK_NAME(ask_for)(indices, index_size, k + ahead, panel);
+        const PK_VECTOR *x = PK_PANEL_ROW(panel, pk_column(indices, index_size, k));
+        PK_EACH_REGISTER {
+            first[v] += values[k * step] * x[v];
+            if (has_twin) second[v] += values[k * step + twin] * x[v];
+        }
+    }
+    REAL lanes[2 * PK_LANES];
+    PK_EACH_REGISTER {
+        if (!has_twin) first[v] += second[v];
+        PK_PANEL_ROW(lanes, 0)[v] = first[v];
+        if (has_twin) PK_PANEL_ROW(lanes, 1)[v] = second[v];
+    }
+    for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] += lanes[lane];
+}
+
+PK_FUNCTION PK_INLINE void PK_NAME(gather_runs)(const pk_row *row, int index_size, int has_twin,
+                                                const void *panel, double *sums) {
+    for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] = 0;
+    for (ptrdiff_t k = 0, stop; k < row->count; k = stop) {
+        stop = row->count - k > PK_RUN ? k + PK_RUN : row->count;
+        PK_NAME(gather_run)(row, index_size, has_twin, k, stop, panel, sums);
+    }
+}
+
+PK_FUNCTION void PK_NAME(gather)(const pk_row *row, const void *panel, double *sums) {
+    if (row->twin)
+        PK_FOR_INDEX(row, PK_NAME(gather_runs), 1, panel, sums);
+    else
+        PK_FOR_INDEX(row, PK_NAME(gather_runs), 0, panel, sums);
+}
+
+PK_FUNCTION PK_INLINE void PK_NAME(gather_widened)(const pk_row *row, int index_size,
+                                                   const REAL *values, const void *panel,
+                                                   double *sums) {
+    double lanes[PK_LANES] = {0};
+    for (ptrdiff_t k = 0; k < row->count; k++) {
+        const REAL *x = (REAL *)PK_PANEL_ROW(panel, pk_column(row->indices, index_size, k));
+        const double value = values[k * row->step];
+        PK_SIMD()
+        for (int lane = 0; lane < PK_LANES; lane++) lanes[lane] += value * x[lane];
+    }
+    for (int lane = 0; lane < PK_LANES; lane++) sums[lane] = lanes[lane];
+}
+
+PK_FUNCTION void PK_NAME(gather_wide)(const pk_row *row, const void *panel, double *sums) {
+    const REAL *values = row->values;
+    if (sizeof(REAL) == 8) {
+        PK_NAME(gather)(row, panel, sums);
+        return;
+    }
+    for (int part = 0; part < (row->twin ? 2 : 1); part++)
+        PK_FOR_INDEX(row, PK_NAME(gather_widened), values + part * row->twin, panel,
+                     sums + part * PK_LANES);
+}
+
+/* clip(x, lower, upper), which leaves a NaN in x as it is */
+PK_FUNCTION PK_INLINE PK_VECTOR PK_NAME(clipped)(PK_VECTOR x, PK_VECTOR lower, PK_VECTOR upper) {
+#if !defined(__GNUC__) || PK_BYTES < 32
+    x = x < lower ? lower : x;
+    return x > upper ? upper : x;
+#elif PK_WIDTH == 64 && PK_BYTES >= 64
+    if (sizeof(REAL) == 4)
+        return (PK_VECTOR)_mm512_min_ps((__m512)upper, _mm512_max_ps((__m512)lower, (__m512)x));
+    return (PK_VECTOR)_mm512_min_pd((__m512d)upper, _mm512_max_pd((__m512d)lower, (__m512d)x));
+#elif PK_WIDTH >= 32
+    if (sizeof(REAL) == 4)
+        return (PK_VECTOR)_mm256_min_ps((__m256)upper, _mm256_max_ps((__m256)lower, (__m256)x));
+    return (PK_VECTOR)_mm256_min_pd((__m256d)upper, _mm256_max_pd((__m256d)lower, (__m256d)x));
+#else
+    typedef __typeof__(x < lower) mask;
+    mask below = x < lower, above = x > upper;
+    return (PK_VECTOR)((below & (mask)lower) | (above & (mask)upper) | (~(below | above) & (mask)x));
+#endif
+}
+
+enum { PK_NAME(plain), PK_NAME(twinned), PK_NAME(shared_bounds), PK_NAME(own_bounds) };
+
+PK_FUNCTION PK_INLINE void PK_NAME(scatter_as)(const pk_row *row, int index_size, int kind,
+                                               const double *factors, void *panel,
+                                               const pk_bounds *bounds) {
+    const int has_twin = kind == PK_NAME(twinned);
+    const ptrdiff_t step = has_twin ? row->step : 1, twin = row->twin, ahead = row->ahead;
+    const ptrdiff_t count = row->count;
+    const REAL *values = row->values, *lower = bounds->lower, *upper = bounds->upper;
+    const void *indices = row->indices;
+    REAL lanes[2 * PK_LANES];
+    PK_VECTOR first[PK_REGISTERS], second[PK_REGISTERS], zero = {0};
+    for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) lanes[lane] = (REAL)factors[lane];
+    PK_EACH_REGISTER {
+        first[v] = PK_PANEL_ROW(lanes, 0)[v];
+        second[v] = PK_PANEL_ROW(lanes, has_twin)[v];
+    }
+    for (ptrdiff_t k = 0; k < count; k++) {
+        if (ahead) PK_NAME(ask_for)(indices, index_size, k + ahead, panel);
+        const ptrdiff_t j = pk_column(indices, index_size, k);
+        const REAL value = values[k * step], other = has_twin ? values[k * step + twin] : 0;
+        const REAL low = kind == PK_NAME(shared_bounds) ? lower[j] : 0;
+        const REAL high = kind == PK_NAME(shared_bounds) ? upper[j] : 0;
+        PK_VECTOR *x = PK_PANEL_ROW(panel, j);
+        PK_EACH_REGISTER {
+            PK_VECTOR moved = x[v] + value * first[v];
+            if (has_twin) moved += other * second[v];
+            if (kind == PK_NAME(shared_bounds))
+                moved = PK_NAME(clipped)(moved, low - zero, high - zero);
+            if (kind == PK_NAME(own_bounds))
+                moved = PK_NAME(clipped)(moved, PK_PANEL_ROW(lower, j)[v], PK_PANEL_ROW(upper, j)[v]);
+            x[v] = moved;
+        }
+    }
+}
+
+PK_FUNCTION void PK_NAME(scatter)(const pk_row *row, const double *factors, void *panel,
+                                  const pk_bounds *bounds) {
+    if (row->twin)
+        PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(twinned), factors, panel, bounds);
+    else if (bounds->lower == NULL)
+        PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(plain), factors, panel, bounds);
+    else if (bounds->are_panels)
+        PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(own_bounds), factors, panel, bounds);
+    else
+        PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(shared_bounds), factors, panel, bounds);
+}
+
+PK_FUNCTION void PK_NAME(move)(const pk_row *row, const pk_move *shared) {
+    const pk_move move = *shared;
+    const REAL *lower = move.bounds.lower, *upper = move.bounds.upper;
+    const PK_VECTOR zero = {0};
+    for (ptrdiff_t k = 0; k < row->count; k++) {
+        const ptrdiff_t j = pk_column(row->indices, (int)row->index_size, k);
+        const double sum = move.column_sums[j];
+        if (sum == 0) continue;
+        const REAL factor = (REAL)(sum < move.least_sum ? 0 : move.relaxation / sum);
+        PK_VECTOR *x = PK_PANEL_ROW(move.x, j), *total = PK_PANEL_ROW(move.total, j);
+        move.column_sums[j] = 0;
+        PK_EACH_REGISTER {
+            PK_VECTOR moved = x[v] + factor * total[v];
+            if (lower != NULL && move.bounds.are_panels)
+                moved = PK_NAME(clipped)(moved, PK_PANEL_ROW(lower, j)[v], PK_PANEL_ROW(upper, j)[v]);
+            else if (lower != NULL)
+                moved = PK_NAME(clipped)(moved, lower[j] - zero, upper[j] - zero);
+            x[v] = moved, total[v] = zero;
+        }
+    }
+}
+
+static const pk_lane_loops PK_NAME(loops) = {PK_LANES, PK_NAME(gather), PK_NAME(gather_wide),
+                                             PK_NAME(scatter), PK_NAME(move)};
+
+#undef PK_RUN
+#undef PK_PANEL_ROW
+#undef PK_EACH_REGISTER
+#undef PK_REGISTERS
+#undef PK_LANES
+#undef PK_VECTOR
+#undef PK_BYTES

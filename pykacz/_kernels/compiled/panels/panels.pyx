@@ -1,0 +1,295 @@
+"""Interleaves vectors into panels, shares the work on them among threads, and takes them apart."""
+
+cimport cython
+from libc.string cimport memset
+
+import numpy as np
+
+from ..matrix.matrix cimport Matrix, run_parts
+from ..simd.vectors cimport PANEL_BYTES, address, check_signals
+from .panel cimport MOST_LANES, Bounds, Panel, is_single, lane_loops_for, real
+from .steps cimport PanelLoop, PanelLoops, Task, add_magnitudes, panel_loops
+
+cdef enum:
+    MOST_PARTS = 64
+    ENTRIES_OF_A_PART = 1 << 14  # that repay handing it to another thread
+    ENTRIES_BETWEEN_SIGNALS = 1 << 22  # for each thread
+    # Between panels, so that their rows of one number do not compete for a place in the cache.
+    GAP_BYTES = 9 * PANEL_BYTES
+
+# A vector for each lane, which points at its first number.
+cdef struct Lanes:
+    void* at[MOST_LANES]
+
+cdef struct Part:
+    Panel panel
+    Lanes x, total, lower, upper
+
+cdef struct Job:
+    PanelLoop loop
+    Task task
+    Part* parts
+    int count
+
+
+cdef inline void interleave_as(real* rows, const Panel* panel, const Lanes* vectors,
+                               Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t j, lane, lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
+    for j in range(start, stop):
+        for lane in range(panel.used):
+            rows[j * lanes + lane] = (<real*>vectors.at[lane])[j * step]
+        for lane in range(panel.used, lanes):
+            rows[j * lanes + lane] = 0
+
+
+cdef void interleave(const void* rows, const Panel* panel, const Lanes* vectors,
+                     Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    if is_single(panel.A.ops):
+        interleave_as(<float*>rows, panel, vectors, start, stop)
+    else:
+        interleave_as(<double*>rows, panel, vectors, start, stop)
+
+
+cdef inline void separate_as(real* rows, const Panel* panel, const Lanes* vectors,
+                             Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t j, lane, first = start
+    cdef Py_ssize_t lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
+    # One vector at a time, since all of them may fall on the same places in the cache.
+    while first < stop:
+        for lane in range(panel.used):
+            for j in range(first, min(first + 64, stop)):
+                (<real*>vectors.at[lane])[j * step] = rows[j * lanes + lane]
+        first += 64
+
+
+cdef void separate(const void* rows, const Panel* panel, const Lanes* vectors,
+                   Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    if is_single(panel.A.ops):
+        separate_as(<float*>rows, panel, vectors, start, stop)
+    else:
+        separate_as(<double*>rows, panel, vectors, start, stop)
+
+
+cdef inline Py_ssize_t row_bytes(const Panel* panel) noexcept nogil:
+    return panel.loops.lanes * (4 if is_single(panel.A.ops) else 8)
+
+
+cdef void prepare_product(void* argument, int part) noexcept nogil:
+    """The parts of a product share one x, and each has a total of its own."""
+    cdef Job* job = <Job*>argument
+    cdef Panel* panel = &job.parts[part].panel
+    cdef Py_ssize_t n = panel.A.n
+    if panel.x != NULL:
+        interleave(panel.x, panel, &job.parts[part].x, n * part // job.count,
+                   n * (part + 1) // job.count)
+    if panel.total != NULL:
+        memset(panel.total, 0, n * row_bytes(panel))
+
+
+cdef void run_product(void* argument, int part) noexcept nogil:
+    cdef Job* job = <Job*>argument
+    job.loop(NULL, &job.parts[part].panel, &job.task)
+
+
+cdef void finish_product(void* argument, int part) noexcept nogil:
+    cdef Job* job = <Job*>argument
+    cdef Panel* panel = &job.parts[0].panel
+    cdef Py_ssize_t other, n = panel.A.n, width = row_bytes(panel)
+    cdef Py_ssize_t start = n * part // job.count, stop = n * (part + 1) // job.count
+    cdef double complex one = 1
+    for other in range(1, job.count):
+        panel.A.ops.axpy(&one, <char*>job.parts[other].panel.total + start * width,
+                         <char*>panel.total + start * width,
+                         (stop - start) * width // panel.A.ops.itemsize)
+    separate(panel.total, panel, &job.parts[0].total, start, stop)
+
+
+cdef void run_steps(void* argument, int part) noexcept nogil:
+    """Steps follow one another, so here each part has vectors of its own and takes every row."""
+    cdef Job* job = <Job*>argument
+    cdef Part* own = &job.parts[part]
+    cdef Panel* panel = &own.panel
+    cdef Py_ssize_t n = panel.A.n
+    interleave(panel.x, panel, &own.x, 0, n)
+    if panel.bounds.are_panels:
+        interleave(panel.bounds.lower, panel, &own.lower, 0, n)
+        interleave(panel.bounds.upper, panel, &own.upper, 0, n)
+    if panel.total != NULL:
+        memset(panel.total, 0, n * row_bytes(panel))
+        memset(panel.column_sums, 0, n * sizeof(double))
+    job.loop(NULL, panel, &job.task)
+    separate(panel.x, panel, &own.x, 0, n)
+
+
+@cython.final
+cdef class Panels:
+    cdef Matrix A
+    cdef PanelLoops loops
+    cdef Part parts[MOST_PARTS]
+    cdef Py_ssize_t width
+    cdef object scratch
+
+    def __init__(self, Matrix A, Py_ssize_t width):
+        if not 1 <= width <= PANEL_BYTES // A.ops.itemsize:
+            raise ValueError(f"a panel cannot hold {width} vectors")
+        self.A, self.width, self.loops = A, width, panel_loops(A.ops)
+        self.scratch = np.empty(0, np.uint8)
+
+    def residual(self, xs, bs, rs):
+        return self.products(xs, bs, rs, None, None)
+
+    def normal(self, xs, bs, rs, totals, row_factors=None):
+        return self.products(xs, bs, rs, totals, row_factors)
+
+    def adjoint(self, rs, totals):
+        self.products(None, None, rs, totals, None)
+
+    def project(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows, double relaxation,
+                double damp):
+        cdef Task task = Task(&rows[0], NULL, NULL, relaxation, damp * damp)
+        distances = self.steps(self.loops.project, task, len(rows), xs, bs, lowers, uppers)
+        return distances, self.parts[0].panel.weights, self.parts[0].panel.rows
+
+    def average(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows,
+                const Py_ssize_t[::1] edges, double relaxation):
+        cdef Task task = Task(&rows[0], &edges[0], NULL, relaxation, 0)
+        return self.steps(self.loops.average, task, len(edges) - 1, xs, bs, lowers, uppers)
+
+    cdef list products(self, xs, bs, rs, totals, row_factors):
+        cdef Matrix A = self.A
+        cdef Job job = Job(self.loops.products,
+                           Task(NULL, NULL, <double*>address(row_factors, 8, A.m), 0, 0),
+                           &self.parts[0], self.threads_for(A.entries))
+        if totals is not None:  # each part has its own total to clear and add up
+            job.count = max(1, min(job.count, A.entries // (2 * A.n + 1)))
+        cdef Py_ssize_t piece, pieces = 1 + A.entries // (job.count * ENTRIES_BETWEEN_SIGNALS)
+        cdef Py_ssize_t first, count, stride, part
+        cdef Panel* panel
+        cdef char* room
+        squares = []
+        for first in range(0, len(rs), self.width):
+            count = min(self.width, len(rs) - first)
+            room = self.room(count, 1 if totals is None else 1 + job.count, &stride)
+            for part in range(job.count):
+                panel = self.start_part(part, first, count, xs, bs)
+                self.point(panel.r, rs, first, count, A.m)
+                self.point(self.parts[part].total.at, totals, first, count, A.n)
+                panel.x = NULL if xs is None else room
+                panel.total = NULL if totals is None else room + (1 + part) * stride
+            with nogil:
+                run_parts(prepare_product, &job, job.count)
+                for piece in range(pieces):
+                    check_signals()
+                    for part in range(job.count):
+                        panel = &job.parts[part].panel
+                        panel.start = A.row_at_share(<double>(part * pieces + piece)
+                                                     / (job.count * pieces))
+                        panel.stop = A.row_at_share(<double>(part * pieces + piece + 1)
+                                                    / (job.count * pieces))
+                    run_parts(run_product, &job, job.count)
+                if job.parts[0].panel.total != NULL:
+                    run_parts(finish_product, &job, job.count)
+            squares += map(sum, zip(*[self.squares(part) for part in range(job.count)]))
+        return squares
+
+    cdef list steps(self, PanelLoop loop, Task task, Py_ssize_t steps, xs, bs, lowers, uppers):
+        cdef Matrix A = self.A
+        cdef Job job = Job(loop, task, &self.parts[0], 0)
+        cdef bint averages = task.edges != NULL
+        cdef bint own_bounds = lowers is not None and not (_all_one(lowers) and _all_one(uppers))
+        cdef Py_ssize_t rows = task.edges[steps] - task.edges[0] if averages else steps
+        cdef Py_ssize_t threads = self.threads_for(rows * (1 + A.entries // A.m))
+        cdef Py_ssize_t count, width, stride, first = 0, panels = 1 + 2 * averages + 2 * own_bounds
+        cdef Panel* panel
+        cdef char* room
+        squares = []
+        while first < len(xs):
+            # No narrower than a register, which costs no more than a single lane.
+            width = max(32 // A.ops.itemsize, (len(xs) - first + threads - 1) // threads)
+            width = min(width, self.width, len(xs) - first)
+            job.count = min(threads, (len(xs) - first + width - 1) // width)
+            room = self.room(width, job.count * panels, &stride)
+            for part in range(job.count):
+                count = min(width, len(xs) - first)
+                panel = self.start_part(part, first, count, xs, bs)
+                panel.stop, panel.x = steps, room
+                if averages:
+                    panel.total, panel.column_sums = room + stride, <double*>(room + 2 * stride)
+                room += panels * stride
+                if own_bounds:
+                    panel.bounds = Bounds(room - 2 * stride, room - stride, True)
+                    self.point(self.parts[part].lower.at, lowers, first, count, A.n)
+                    self.point(self.parts[part].upper.at, uppers, first, count, A.n)
+                elif lowers is not None:
+                    panel.bounds = Bounds(A.vector(lowers[0], A.n), A.vector(uppers[0], A.n), False)
+                first += count
+            with nogil:
+                run_parts(run_steps, &job, job.count)
+                check_signals()
+            for part in range(job.count):
+                squares += self.squares(part)
+        return squares
+
+    cdef int threads_for(self, Py_ssize_t entries) noexcept:
+        return max(1, min(self.A.workers, MOST_PARTS, entries // ENTRIES_OF_A_PART))
+
+    cdef char* room(self, Py_ssize_t count, Py_ssize_t panels, Py_ssize_t* stride) except NULL:
+        """Aligned memory for panels of `count` vectors, `stride` bytes from one to the next."""
+        cdef Py_ssize_t lanes = lane_loops_for(self.A.ops, count).lanes
+        # A place for a panel may hold column sums instead, which are doubles.
+        cdef Py_ssize_t size = self.A.n * max(8, lanes * (4 if is_single(self.A.ops) else 8))
+        stride[0] = size - size % PANEL_BYTES + GAP_BYTES
+        if len(self.scratch) < panels * stride[0] + PANEL_BYTES:
+            self.scratch = np.empty(0, np.uint8)  # so that the two are never held together
+            self.scratch = np.empty(panels * stride[0] + PANEL_BYTES, np.uint8)
+        cdef char* start = <char*>address(self.scratch, 1, 0)
+        return start + (-<size_t>start) % PANEL_BYTES
+
+    cdef Panel* start_part(self, Py_ssize_t part, Py_ssize_t first, Py_ssize_t count, xs,
+                           bs) except NULL:
+        cdef Panel* panel = &self.parts[part].panel
+        memset(panel, 0, sizeof(Panel))
+        panel.A, panel.loops = &self.A.storage, lane_loops_for(self.A.ops, count)
+        panel.used = count << self.A.ops.is_complex
+        self.point(self.parts[part].x.at, xs, first, count, self.A.n)
+        self.point(panel.b, bs, first, count, self.A.m)
+        return panel
+
+    cdef int point(self, void** lanes, vectors, Py_ssize_t first, Py_ssize_t count,
+                   Py_ssize_t length) except -1:
+        cdef Py_ssize_t k, is_complex = self.A.ops.is_complex
+        cdef char* start
+        for k in range(0 if vectors is None else count):
+            start = <char*>self.A.vector(vectors[first + k], length)
+            lanes[k << is_complex] = start
+            if is_complex:
+                lanes[2 * k + 1] = start + self.A.ops.itemsize // 2
+        return 0
+
+    cdef list squares(self, Py_ssize_t part):
+        """A part's sum for each vector."""
+        cdef Panel* panel = &self.parts[part].panel
+        if self.A.ops.is_complex:
+            return [panel.squares[k] + panel.squares[k + 1] for k in range(0, panel.used, 2)]
+        return [panel.squares[k] for k in range(panel.used)]
+
+
+cdef bint _all_one(vectors) except -1:
+    for vector in vectors:
+        if vector is not vectors[0]:
+            return False
+    return True
+
+
+def absolute_sums(Matrix A):
+    rows, columns = np.empty(A.m), np.zeros(A.n)
+    cdef double* row_sums = <double*>address(rows, 8, A.m)
+    cdef double* column_sums = <double*>address(columns, 8, A.n)
+    cdef Py_ssize_t i, checked = 0
+    with nogil:
+        for i in range(A.m):
+            row_sums[i] = add_magnitudes(&A.storage, i, column_sums)
+            if A.row_start(i) - checked > ENTRIES_BETWEEN_SIGNALS:
+                checked = A.row_start(i)
+                check_signals()
+    return rows, columns

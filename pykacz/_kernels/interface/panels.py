@@ -1,0 +1,51 @@
+"""Passes over A that serve many vectors at once."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..._support import Array
+from .matrix import Matrix
+
+Vectors = Sequence[Array]
+
+
+def inverses(sums: Array, dtype: np.dtype) -> Array:
+    """1 / sums, and 0 for the absolute sum of a row or column that is too small to divide by."""
+    usable = sums >= np.sqrt(np.finfo(dtype).tiny)
+    return np.divide(1, sums, out=np.zeros_like(sums), where=usable)
+
+
+class Panels(Protocol):
+    def __init__(self, A: Matrix, width: int) -> None: ...
+    def residual(self, xs: Vectors, bs: Vectors, rs: Vectors) -> list[float]: ...
+    def normal(
+        self,
+        xs: Vectors,
+        bs: Vectors | None,
+        rs: Vectors,
+        totals: Vectors,
+        row_factors: Array | None = None,
+    ) -> list[float]: ...
+    def adjoint(self, rs: Vectors, totals: Vectors) -> None: ...
+    def project(
+        self,
+        xs: Vectors,
+        bs: Vectors,
+        lowers: Vectors | None,
+        uppers: Vectors | None,
+        rows: Array,
+        relaxation: float,
+        damp: float,
+    ) -> tuple[list[float], float, int]: ...
+    def average(
+        self,
+        xs: Vectors,
+        bs: Vectors,
+        lowers: Vectors | None,
+        uppers: Vectors | None,
+        rows: Array,
+        edges: Array,
+        relaxation: float,
+    ) -> list[float]: ...
