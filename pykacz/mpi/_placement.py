@@ -1,12 +1,22 @@
 """A rank's share of the machine that it runs on."""
 
 import collections
+import contextlib
 import os
 from fractions import Fraction
 from typing import NamedTuple
 
 from .._support.machine import usable_cores
 from ._ranks import Ranks
+
+# Where launchers say how many ranks of the job are on this machine: MPICH's and Intel's, Open
+# MPI's, MVAPICH's and Cray's.
+_LOCAL_SIZES = (
+    "MPI_LOCALNRANKS",
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
 
 
 class Share(NamedTuple):
@@ -15,13 +25,25 @@ class Share(NamedTuple):
 
 
 def share_of_machine(ranks: Ranks) -> Share:
-    if hasattr(os, "sched_getaffinity"):
-        own = os.sched_getaffinity(0)
-    else:
-        own = set(range(os.cpu_count() or 1))
+    own = _cores_of(0)
     places = ranks.gather((ranks.machine, own))
     neighbours = [cores for machine, cores in places if machine == ranks.machine]
-    return Share(fair_threads(own, neighbours, usable_cores()), len(neighbours))
+    threads = fair_threads(own, neighbours, usable_cores())
+    count = ranks_on_machine(len(neighbours), ranks.world_size - ranks.size)
+    if count > len(neighbours):
+        # Ranks outside the communicator cannot be asked where they run. They are taken to be spread
+        # evenly over the launcher's cores.
+        cores = len(_cores_of(os.getppid()).union(*neighbours))
+        threads = min(threads, (cores if usable_cores() >= len(own) else usable_cores()) // count)
+    return Share(max(threads, 1), count)
+
+
+def ranks_on_machine(neighbours: int, outsiders: int) -> int:
+    """Given the communicator's ranks on this machine, and the job's ranks that are not in it."""
+    for name in _LOCAL_SIZES:
+        if (value := os.environ.get(name, "")).isdecimal():
+            return max(neighbours, min(int(value), neighbours + outsiders))
+    return max(neighbours, min(neighbours + outsiders, os.cpu_count() or 1))
 
 
 def fair_threads(own: set[int], neighbours: list[set[int]], usable: int) -> int:
@@ -31,3 +53,10 @@ def fair_threads(own: set[int], neighbours: list[set[int]], usable: int) -> int:
     if usable < len(own):  # a container's quota, which is for all of its processes
         threads = min(threads, usable // len(neighbours))
     return max(threads, 1)
+
+
+def _cores_of(process: int) -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        with contextlib.suppress(OSError):
+            return os.sched_getaffinity(process)
+    return set(range(os.cpu_count() or 1))

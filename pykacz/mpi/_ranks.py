@@ -1,87 +1,73 @@
-"""The core's `Group` over mpi4py, which no rank can leave while the others wait for it.
+"""The core's `Group` over MPI ranks.
 
-An exception can come anywhere, and the rank that has it cannot know which collective the others
-will start next. So collectives are non-blocking, and a rank that waits for one also listens for
-an alarm. Every rank then ends in `_close`, where all learn what was raised and what is unfinished.
+MPI does not promise that an all-reduce gives every rank the same bits, and some of its algorithms
+do not. So MPI only moves the numbers, and they are added here, in the order of the ranks.
 """
 
-import contextlib
-import os
 import pickle
-import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._kernels.group import Group
 from .._support import Array
 from .._support.scaling import parts
+from ._collectives import Alarm, Collectives, Kind
 from ._failure import Failure
 from ._interrupts import HeldInterrupts
 
-# After this many, the rank that is waited for may be one that needs this core.
-_POLLS_BEFORE_YIELDING = 20
-_yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))
+# Before version 4, MPI counts in 32 bits. Short pieces also need little memory on their way.
+_ITEMS_IN_A_PIECE = 2**22
+# So few numbers take less time to gather than a second collective would.
+_MOST_GATHERED, _MOST_SCALARS = 2**12, 8
 
 Value = TypeVar("Value")
-
-
-class _Alarm(BaseException):
-    """Another rank has raised an exception."""
-
-
-class _Collective(NamedTuple):
-    number: int
-    gathers: bool  # or else it sums
-    length: int
 
 
 def run_together(comm: Any, work: Callable[["Ranks"], Value]) -> Value:
     """`work` on every rank. If it raises on some, all raise what the lowest of those did."""
     with HeldInterrupts() as interrupts:
-        return Ranks(comm, interrupts)._run(work)
+        ranks = Ranks(comm, interrupts)
+        try:
+            value = work(ranks)
+            interrupts.deliver()
+        except Alarm:
+            error = ranks.close(None)
+        except BaseException as own:
+            error = ranks.close(own)
+        else:
+            error = ranks.close(None)
+        if error is not None:
+            raise error
+        return value
 
 
-class Ranks(Group):
-    def __init__(self, comm: Any, interrupts: HeldInterrupts) -> None:
-        self._mpi = mpi = _load_mpi()
-        comm = mpi.COMM_WORLD if comm is None else comm
-        if not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
-            raise TypeError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
-        self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self.machine: str = mpi.Get_processor_name()
-        self.interrupts = interrupts
-        # The second carries alarms and the closing, which come in no order with the collectives.
-        self._comm, self._control = comm.Dup(), comm.Dup()
-        self._last, self._request = _Collective(0, False, 0), mpi.Request()
-        self._buffer = np.empty(0)
-
+class Ranks(Collectives, Group):
     def add(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
-        numbers = np.empty(0) if vector is None else parts(vector)
-        length = len(numbers) + len(scalars)
-        if len(self._buffer) < length:
-            self._buffer = np.empty(length)
-        # One message, and so in double precision, which the scalars need.
-        message = self._buffer[:length]
-        message[: len(numbers)], message[len(numbers) :] = numbers, scalars
-        self._exchange(message, gathers=False)
-        numbers[:] = message[: len(numbers)]
-        return tuple(message[len(numbers) :].tolist())
+        return _in_pieces(self._sum, vector, scalars)
 
     def summarise(self, largest: float, *scalars: float) -> tuple[float, ...]:
         # MPI has no operation that is part maximum and part sum, and its maximum may drop a NaN.
-        table = self._exchange(np.array([largest, *scalars], float), gathers=True)
-        return float(table[:, 0].max()), *table[:, 1:].cumsum(axis=0)[-1].tolist()
+        table = self._exchange(Kind.GATHER, np.array([largest, *scalars], float))
+        return float(table[:, 0].max()), *_sum_in_order(table[:, 1:]).tolist()
 
     def share(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
-        if self.rank and vector is not None:
-            vector[...] = 0
-        return self.add(vector, *(0.0 if self.rank else scalar for scalar in scalars))
+        return _in_pieces(lambda piece: self._exchange(Kind.BROADCAST, piece), vector, scalars)
 
     def from_leader(self, work: Callable[[], Value]) -> Value:
-        values: list[Any] = self.gather(None if self.rank else work())
-        return values[0]
+        if self.rank:
+            value, failure = pickle.loads(self._broadcast_bytes(0))
+            if failure:
+                raise failure.exception()
+            return value
+        try:
+            value = work()
+        except Exception as error:  # the caller may catch it, so all must raise it here
+            self._broadcast_bytes(0, _pickled((None, Failure.of(error))))
+            raise
+        self._broadcast_bytes(0, _pickled((value, None)))
+        return value
 
     def slice_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
         # Ranks must come back together, which their clocks would not ensure. A network can be far
@@ -94,84 +80,52 @@ class Ranks(Group):
         return int(self.summarise(stop)[0])
 
     def gather(self, value: Value) -> list[Value]:
-        """Every rank's value, in the order of the ranks."""
-        pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-        self.agree(0, None)  # the next call cannot hear an alarm, so all must be known to reach it
-        return [pickle.loads(each) for each in self._comm.allgather(pickled)]
+        """Every rank's value, however large, in the order of the ranks."""
+        own = _pickled(value)
+        longest = int(self.summarise(len(own))[0])
+        if longest * self.size > _ITEMS_IN_A_PIECE:
+            return [pickle.loads(self._broadcast_bytes(root, own)) for root in range(self.size)]
+        padded = np.frombuffer(own.ljust(longest), np.uint8)
+        return [pickle.loads(row.data) for row in self._exchange(Kind.GATHER, padded)]
 
-    def _exchange(self, message: Array, gathers: bool) -> Array:
-        self.interrupts.deliver()
-        outcome = self._start(message, gathers)
-        polls = 0
-        while not self._request.Test():
-            polls += 1
-            if polls > _POLLS_BEFORE_YIELDING:
-                if self._control.Iprobe():
-                    raise _Alarm
-                _yield_core()
-        return outcome
+    def _sum(self, numbers: Array) -> Array:
+        length = len(numbers)
+        if length <= max(_MOST_GATHERED // self.size, _MOST_SCALARS):
+            return _sum_in_order(self._exchange(Kind.GATHER, numbers))
+        # Each rank sums one part, as in an all-reduce, which would move as much data.
+        if padding := -length % self.size:
+            numbers = np.append(numbers, np.zeros(padding))
+        part = _sum_in_order(self._exchange(Kind.DEAL, numbers))
+        return self._exchange(Kind.GATHER, part).ravel()[:length]
 
-    def _start(self, message: Array, gathers: bool) -> Array:
-        """Returns the array that the outcome will be in."""
-        if gathers:
-            outcome = np.empty((self.size, len(message)))
-            self._request = self._comm.Iallgather(message, outcome)
-        else:
-            outcome = message
-            self._request = self._comm.Iallreduce(self._mpi.IN_PLACE, message, self._mpi.SUM)
-        self._last = _Collective(self._last.number + 1, gathers, len(message))
-        return outcome
-
-    def _run(self, work: Callable[["Ranks"], Value]) -> Value:
-        try:
-            value = work(self)
-            self.interrupts.deliver()
-        except _Alarm:
-            error = self._close(None)
-        except BaseException as own:
-            error = self._close(own)
-        else:
-            error = self._close(None)
-        if error is not None:
-            raise error
-        return value
-
-    def _close(self, own: BaseException | None) -> BaseException | None:
-        """Leave nothing pending, and return the exception that all ranks raise."""
-        control = self._control
-        listeners = range(0 if own is None else self.size)
-        alarms = [control.Isend(b"", rank) for rank in listeners]
-        reports = control.allgather((self._last, None if own is None else Failure.of(own)))
-        failures = {rank: failure for rank, (_, failure) in enumerate(reports) if failure}
-        for rank in failures:
-            control.Recv(bytearray(), rank)
-        # A collective cannot be cancelled. It ends only once all ranks have started it, so no
-        # rank is more than one behind.
-        latest = max(last for last, _ in reports)
-        requests = [*alarms, self._request]
-        if self._last.number < latest.number:
-            self._start(np.zeros(latest.length), latest.gathers)
-            requests.append(self._request)
-        self._mpi.Request.Waitall(requests)
-        self._comm.Free()
-        control.Free()
-        if not failures:
-            return None
-        first = min(failures)
-        error = own if own is not None and first == self.rank else failures[first].exception()
-        if len(failures) < self.size or len({each.text for each in failures.values()}) > 1:
-            with contextlib.suppress(Exception):  # a frozen exception takes no note
-                error.add_note(f"Raised on rank {first} of {self.size}.")
-        return error
+    def _broadcast_bytes(self, root: int, own: bytes = b"") -> memoryview:
+        (length,) = self._exchange(Kind.BROADCAST, np.array([len(own)], np.int64), root)
+        data = np.frombuffer(own, np.uint8) if self.rank == root else np.empty(length, np.uint8)
+        for start in range(0, length, _ITEMS_IN_A_PIECE):
+            self._exchange(Kind.BROADCAST, data[start : start + _ITEMS_IN_A_PIECE], root)
+        return data.data
 
 
-def _load_mpi() -> Any:
-    """Not at import, since loading it starts MPI."""
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:  # the second if it finds no MPI library
-        raise ImportError(
-            f"pykacz.mpi needs mpi4py and an MPI library ({error}). Install pykacz with its extra, "
-            'as in `pip install ".[mpi]"`, and `pip install mpich` if the system has no MPI.'
-        ) from error
-    return MPI
+def _in_pieces(
+    exchange: Callable[[Array], Array], vector: Array | None, scalars: tuple[float, ...]
+) -> tuple[float, ...]:
+    """The scalars ride with the last piece, so all travels in the double precision they need."""
+    if vector is None:
+        return tuple(exchange(np.array(scalars, float)).tolist())
+    numbers = parts(vector)
+    while len(numbers) > _ITEMS_IN_A_PIECE:
+        piece, numbers = numbers[:_ITEMS_IN_A_PIECE], numbers[_ITEMS_IN_A_PIECE:]
+        piece[:] = exchange(piece.astype(float))
+    outcome = exchange(np.concatenate([numbers, scalars], dtype=float))
+    numbers[:] = outcome[: len(numbers)]
+    return tuple(outcome[len(numbers) :].tolist())
+
+
+def _sum_in_order(table: Array) -> Array:
+    with np.errstate(all="ignore"):
+        # NumPy adds row after row, except in a single column, which it sums in pairs.
+        return table.sum(axis=0) if table.shape[1] > 1 else table.cumsum(axis=0)[-1]
+
+
+def _pickled(value: object) -> bytes:
+    return pickle.dumps(value, 5)

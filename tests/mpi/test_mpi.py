@@ -229,6 +229,10 @@ def test_ranks_divide_the_cores(common, size):
     }
 
 
+def test_split_communicators_divide_the_machine(common, size):
+    assert common("split_communicators") == (12 // size, 3e9 / size)
+
+
 def test_all_ranks_use_the_instructions_of_the_oldest_processor(common):
     result, during, restored = common("older_processor")
     assert_close(result.x, pykacz.solve(*system(m=M, n=100), "cgls", **STEPS).x)

@@ -10,7 +10,7 @@ import pytest
 from mpi_launch import launch, require_mpi
 
 import pykacz
-from pykacz.mpi._placement import fair_threads
+from pykacz.mpi._placement import _LOCAL_SIZES, fair_threads, ranks_on_machine
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,6 +37,20 @@ def test_the_error_without_mpi4py(monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     with pytest.raises(ImportError, match=r"needs mpi4py.*\[mpi\].*mpich"):
         pykacz.mpi.solve([[1.0]], [1.0])
+
+
+@pytest.mark.parametrize(
+    ("before", "message"),
+    [
+        ("mpi4py.rc.initialize = False", "not initialised: call MPI.Init()"),
+        ("from mpi4py import MPI; MPI.Finalize()", "already finalised"),
+    ],
+)
+def test_mpi_that_is_not_running_is_an_error(before, message):
+    require_mpi()
+    code = f"import mpi4py, pykacz; {before}; pykacz.mpi.solve([[1.0]], [1.0])"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert f"RuntimeError: MPI is {message}" in run.stderr
 
 
 def test_importing_does_not_start_mpi():
@@ -67,3 +81,21 @@ def test_ci_cannot_skip(monkeypatch, required, outcome):
 )
 def test_a_ranks_share_of_the_cores(masks, usable, expected):
     assert fair_threads(set(masks[0]), list(map(set, masks)), usable) == expected
+
+
+@pytest.mark.parametrize(
+    ("told", "neighbours", "outsiders", "expected"),
+    [
+        ("8", 2, 998, 8),
+        ("8", 2, 0, 2),
+        ("", 2, 3, 5),
+        ("", 2, 998, 16),
+        ("many", 20, 998, 20),
+    ],
+    ids=["told", "inherited", "a small job", "a large job", "more ranks than cores"],
+)
+def test_the_ranks_on_a_machine(monkeypatch, told, neighbours, outsiders, expected):
+    for name in _LOCAL_SIZES:
+        monkeypatch.setenv(name, told)
+    monkeypatch.setattr("os.cpu_count", lambda: 16)
+    assert ranks_on_machine(neighbours, outsiders) == expected

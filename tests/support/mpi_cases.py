@@ -232,8 +232,10 @@ def fault(rank, method, collective, action):
             action()
         return exchange(self, *arguments, **keywords)
 
+    # A lone rank's iterations need no collective, unless it has a callback.
+    callback = (lambda x: None) if rank.size == 1 else None
     with mock.patch.object(Ranks, "_exchange", faulty):
-        return rank.solve(method=method, maxiter=20)
+        return rank.solve(method=method, maxiter=20, callback=callback)
 
 
 FAULTS = {
@@ -271,7 +273,7 @@ def count_collectives(rank, name):
                 return found
 
             def counted(*arguments):
-                sizes = [each.size for each in arguments if isinstance(each, np.ndarray)]
+                sizes = [each.size for each in arguments if getattr(each, "dtype", "") == np.double]
                 lengths[-1].append(min(sizes, default=0))
                 return found(*arguments)
 
@@ -406,6 +408,23 @@ def threads(rank):
     return seen
 
 
+def split_communicators(rank):
+    """The last rank solves alone, on a machine that seems to have 12 cores and 12 GB free."""
+    from pykacz.mpi import _api
+
+    comm = rank.comm.Split(rank.is_last)
+    with (
+        mock.patch("os.sched_getaffinity", return_value=set(range(12)), create=True),
+        mock.patch("pykacz._support.machine._container_cores", list),
+        mock.patch("pykacz._input.settings.available_memory", return_value=12e9),
+        mock.patch.object(_api, "agree_on_system", wraps=_api.agree_on_system) as agree,
+    ):
+        rank.solve(comm=comm)
+    comm.Free()
+    settings = agree.call_args.args[-1]
+    return settings.workers, settings.max_memory
+
+
 def older_processor(rank):
     from pykacz._kernels.compiled.simd import vectors
 
@@ -447,6 +466,7 @@ def cases(size):
         *(inconsistent_blocks, history_on_one, own_weights, mixed_slabs, untyped_empty_slab),
         *(no_rows_at_all, arguments_kept, progress, own_communicator, not_a_communicator),
         *(users_messages, in_a_thread, threads, older_processor, handler_restored),
+        split_communicators,
     ):
         yield case.__name__, case
 

@@ -23,11 +23,12 @@ def require_mpi():
     return mpiexec
 
 
-def launch(size, *arguments, cwd=None):
+def launch(size, *arguments, cwd=None, **variables):
     """What `size` ranks of Python print."""
     command = [require_mpi(), "-n", str(size), sys.executable, "-W", "error", *map(str, arguments)]
     # Open MPI refuses more ranks than cores; the second name is that of version 5.
     environment = os.environ | {
+        **variables,
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
