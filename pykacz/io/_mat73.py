@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -19,7 +20,7 @@ from ._arrays import (
 from ._errors import Refusal, library_parsing
 from ._variables import MAX_DEPTH, Variable, Variables
 
-_NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
+_NUMERIC_CLASS = re.compile(r"double|single|logical|u?int(8|16|32|64)")
 _KIND = "MATLAB v7.3"
 
 
@@ -64,7 +65,7 @@ def _is_numeric(dataset: Any) -> bool:
     kind = dataset.attrs.get("MATLAB_class", "double")
     kind = kind.decode() if isinstance(kind, bytes) else kind
     has_numbers = dataset.dtype.kind in NUMERIC_KINDS or dataset.dtype.names == ("real", "imag")
-    return has_numbers and kind.startswith(_NUMERIC_CLASSES)
+    return has_numbers and bool(_NUMERIC_CLASS.fullmatch(kind))
 
 
 def _read(dataset: Any) -> NDArray[Any]:

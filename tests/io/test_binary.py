@@ -127,6 +127,18 @@ def test_one_equation_with_several_right_hand_sides(saved):
     assert read_system(saved("npz", A=A[:1], b=B[None]))[1].shape == (1, 2)
 
 
+@pytest.mark.parametrize("kind", ["interval", "int", "uint8x", "doubledouble", "int16", "uint64"])
+def test_v73_knows_a_numeric_class_by_its_whole_name(saved, kind):
+    path = saved("7.3", A=A)
+    with pytest.importorskip("h5py").File(path, "r+") as file:
+        file["A"].attrs["MATLAB_class"] = np.bytes_(kind)
+    if kind in ("int16", "uint64"):
+        assert read_matrix(path).tolist() == A.tolist()
+    else:
+        with pytest.raises(ValueError, match="holds no numeric array"):
+            read_matrix(path)
+
+
 def test_v73_without_h5py_says_how_to_get_it(tmp_path, monkeypatch):
     (tmp_path / "A.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(600))
     monkeypatch.setitem(sys.modules, "h5py", None)
