@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 __all__ = ["convergence"]
 
 _X_LABELS = {"iteration": "iteration", "time": "time (s)"}
-_Y_LABELS = {"residual": "residual ‖b − Ax‖", "error": "error ‖x − x*‖"}
+# Mathtext, because text fonts such as cmr10 lack the signs.
+_Y_LABELS = {"residual": r"residual $\|b - Ax\|$", "error": r"error $\|x - x^\ast\|$"}
 # Related methods often coincide, and a solid line would hide the one under it.
 _LINE_STYLES = ("-", "--", "-.", ":")
 
@@ -63,8 +64,8 @@ def convergence(
     elif not hasattr(ax, "set_yscale"):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
 
-    earlier = len(ax.get_legend_handles_labels()[0])
-    for place, (label, x, columns) in enumerate(curves, earlier):
+    entries = _legend_entries(ax)
+    for place, (label, x, columns) in enumerate(curves, len(entries)):
         style: dict[str, Any] = {
             "label": label,
             "linestyle": _LINE_STYLES[place % len(_LINE_STYLES)],
@@ -72,15 +73,29 @@ def convergence(
         }
         for y in columns.T:
             (line,) = ax.plot(x, y, **style)
+            if style["label"]:
+                entries.append(line)
             style.update(color=line.get_color(), label=None)
     if any((columns > 0).any() for _, _, columns in curves):  # zeros have no logarithm
         ax.set_yscale("log")
     ax.set_xlabel(_X_LABELS[against])
     ax.set_ylabel(f"relative {quantity}" if relative else _Y_LABELS[quantity])
     ax.grid(True, alpha=0.3)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper right")  # "best" would search every point of a long history
+    if entries:
+        # The place is fixed, because "best" would search every point of a long history.
+        legend = ax.legend(entries, [""] * len(entries), loc="upper right")
+        # Matplotlib leaves out a label that starts with an underscore, unless it is set afterwards.
+        for text, entry in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(entry.get_label())
     return ax
+
+
+def _legend_entries(ax: Axes) -> list[Any]:
+    """What has a label already, with the lines of earlier calls that Matplotlib would hide."""
+    shown = {text.get_text() for text in ax.legend_.get_texts()} if ax.legend_ else set()
+    labelled = ax.get_legend_handles_labels()[0]
+    lines = [line for line in ax.lines if line in labelled or line.get_label() in shown]
+    return lines + [entry for entry in labelled if entry not in lines]
 
 
 def _labelled(results: Any) -> list[tuple[str, Result]]:

@@ -57,6 +57,22 @@ def test_given_axes_are_added_to():
     assert len(pyplot.get_fignums()) == 1
 
 
+def test_a_label_may_start_with_an_underscore():
+    _, ax = pyplot.subplots()
+    ax.plot([1, 2], label="_hidden")
+    convergence({"_first": run(b=np.c_[PROBLEM.b, PROBLEM.b]), "second": run()}, ax=ax)
+    assert legend(convergence({"_third": run()}, ax=ax)) == ["_first", "second", "_third"]
+
+
+@pytest.mark.parametrize("quantity", ["residual", "error"])
+def test_the_font_of_tex_has_every_sign(quantity, caplog):
+    with matplotlib.rc_context({"font.family": "cmr10", "axes.formatter.use_mathtext": True}):
+        ax = convergence(run(x_true=PROBLEM.x_true), quantity=quantity)
+        ax.figure.savefig(io.BytesIO())  # A missing glyph is a warning, or in mathtext a log entry.
+    assert "glyph" not in caplog.text
+    assert quantity in ax.get_ylabel()
+
+
 def test_relative_error():
     result = run(x_true=PROBLEM.x_true)
     y = convergence(result, quantity="error", relative=True).lines[0].get_ydata()
