@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import scipy
 
-from .._support.machine import usable_cores
+from .._support.machine import allotted_cores, thread_limit, usable_cores
 from .._support.warn import warn_caller
 from . import fallback
 from .interface import Backend
@@ -51,7 +51,7 @@ def show_config() -> None:
         "pykacz": version(),
         "backend": backend,
         "vector instructions": instructions,
-        "threads": usable_cores(),
+        "threads": _threads(),
         "Python": platform.python_version(),
         "NumPy": np.__version__,
         "SciPy": scipy.__version__,
@@ -59,6 +59,14 @@ def show_config() -> None:
     }
     for label, fact in facts.items():
         print(f"{label}: {fact}")
+
+
+def _threads() -> str:
+    setting = os.environ.get("OMP_NUM_THREADS")
+    if not setting:
+        return str(usable_cores())
+    effect = "" if thread_limit() else " is ignored"
+    return f"{usable_cores()} (OMP_NUM_THREADS={setting}{effect}; cores: {allotted_cores()})"
 
 
 def version() -> str:
