@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from .._api import solve
 from .._kernels.backends import version
 from .._methods import METHODS
+from ..io._text_options import FORMATS
 from ..problems._names import NAMES_HELP
 from . import values
 from .methods import PARAMETERS, defaults_of, option_of, takers_of
@@ -113,6 +114,7 @@ def _add_compare(commands: Any) -> None:
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     _add_system(parser.add_argument_group("the system").add_argument)
+    _add_tables(parser.add_argument_group("text files (default: judge from the file)").add_argument)
     _add_stopping(parser.add_argument_group("starting and stopping").add_argument)
     _add_parameters(parser.add_argument_group("parameters of the methods").add_argument)
     _add_resources(parser.add_argument_group("resources").add_argument)
@@ -123,7 +125,7 @@ def _add_system(add: Any) -> None:
         "matrix",
         metavar="MATRIX",
         type=values.file,
-        help=f"a .mtx, .mat, .npy, .npz or CSV file, or a test problem: {NAMES_HELP}",
+        help=f"a .mtx, .mat, .npy, .npz, LIBSVM or CSV file, or a test problem: {NAMES_HELP}",
     )
     add(
         "rhs",
@@ -149,6 +151,15 @@ def _add_system(add: Any) -> None:
         type=values.bound,
         help="on x: each a number, -inf or inf, none, or a file",
     )
+
+
+def _add_tables(add: Any) -> None:
+    switch = argparse.BooleanOptionalAction
+    for name, part in (("header", "row"), ("index", "column")):
+        meaning = f"whether MATRIX's first {part} is labels, and any other file's that is in doubt"
+        add(f"--{name}", action=switch, help=meaning)
+        add(f"--rhs-{name}", action=switch, help=f"whether RHS's first {part} is labels")
+    add("--format", choices=FORMATS, help="of MATRIX; triplets are lines of row, column and value")
 
 
 def _add_stopping(add: Any) -> None:
@@ -196,7 +207,12 @@ def _add_resources(add: Any) -> None:
         default="auto",
         help="(default: auto, which is compiled if that is installed)",
     )
-    add("--workers", metavar="N", type=values.whole_number, help="threads (default: all cores)")
+    add(
+        "--workers",
+        metavar="N",
+        type=values.whole_number,
+        help="threads (default: all cores, or OMP_NUM_THREADS)",
+    )
     add(
         "--max-memory",
         metavar="SIZE",

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._methods import METHODS, Method, check_combination, check_method
 from .._support import Array
-from ..io import read_vector
 from . import values
+from .files import read_other_vector
 from .report import in_command_terms
 
 
@@ -42,10 +42,11 @@ class Choice(NamedTuple):
     label: str
     kind: type[Method]
     parameters: dict[str, Any]
+    args: argparse.Namespace
 
     def build(self, damp: float, has_bounds: bool) -> Method:
         parameters = {
-            name: _read_parameter(name, value) if isinstance(value, Path) else value
+            name: _read_parameter(name, value, self.args) if isinstance(value, Path) else value
             for name, value in self.parameters.items()
         }
         method = self.kind(**parameters)
@@ -75,7 +76,7 @@ def split_methods(texts: Iterable[str]) -> list[str]:
 def choose_methods(texts: list[str], args: argparse.Namespace) -> list[Choice]:
     """An option such as --theta goes to each method that takes it and does not set it itself."""
     options = {name: value for name in PARAMETERS if (value := getattr(args, name)) is not None}
-    choices = [_choose(text, options) for text in texts]
+    choices = [_choose(text, options, args) for text in texts]
     for name in options:
         if not any(name in choice.parameters for choice in choices):
             raise ValueError(
@@ -85,7 +86,7 @@ def choose_methods(texts: list[str], args: argparse.Namespace) -> list[Choice]:
     return choices
 
 
-def _choose(text: str, options: dict[str, Any]) -> Choice:
+def _choose(text: str, options: dict[str, Any], args: argparse.Namespace) -> Choice:
     name, _, settings = text.partition(":")
     kind = type(check_method(name))
     known = defaults_of(kind)
@@ -101,11 +102,11 @@ def _choose(text: str, options: dict[str, Any]) -> Choice:
             parameters[key] = PARAMETERS[key].parse(value)
         except argparse.ArgumentTypeError as error:
             raise ValueError(f"{text}: {error}") from None
-    return Choice(text, kind, parameters)
+    return Choice(text, kind, parameters, args)
 
 
-def _read_parameter(name: str, path: Path) -> Array:
-    vector = read_vector(path)
+def _read_parameter(name: str, path: Path, args: argparse.Namespace) -> Array:
+    vector = read_other_vector(path, args)
     if name != "order":
         return vector
     if vector.dtype.kind == "c" or not ((vector == vector.round()) & (abs(vector) < 2**53)).all():

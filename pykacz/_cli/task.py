@@ -15,10 +15,9 @@ from .._input.arrays import working_dtype
 from .._methods import Method
 from .._result import Result
 from .._support import Array
-from ..io import read_matrix, read_vector
-from ..io._read import read_system
 from ..problems import Problem
 from ..problems._names import NAMES_HELP, from_name
+from .files import read_matrix_and_b, read_other_vector, read_rhs
 from .methods import Choice
 from .report import in_command_terms
 from .terminal import ticking
@@ -77,7 +76,7 @@ def load_task(args: argparse.Namespace) -> Task:
     with ticking(f"loading {args.matrix.name}", args.progress):
         # The small files first, so that a slip in their names shows at once.
         options = _options(args)
-        b = read_vector(args.rhs, variable=args.rhs_variable) if args.rhs else None
+        b = read_rhs(args) if args.rhs else None
         problem = _named_problem(args)
         if args.stop == "error" and args.x_true is None:
             if problem is None:
@@ -100,7 +99,7 @@ def load_task(args: argparse.Namespace) -> Task:
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     def read(value: Any) -> Any:
-        return read_vector(value) if isinstance(value, Path) else value
+        return read_other_vector(value, args) if isinstance(value, Path) else value
 
     return {name: getattr(args, name) for name in _PLAIN_OPTIONS.split()} | {
         "rng": args.seed,
@@ -133,11 +132,7 @@ def _system(
     """MATRIX's matrix, and the b that comes with it if there is one and it is wanted."""
     if problem:
         return problem.A, problem.b if wants_b else None
-    path, mmap = args.matrix, _is_large_npy(args.matrix)
-    if wants_b and args.rhs_variable is None:
-        return read_system(path, variable=args.variable, mmap=mmap)
-    b = read_vector(path, variable=args.rhs_variable) if wants_b else None
-    return read_matrix(path, variable=args.variable, mmap=mmap), b
+    return read_matrix_and_b(args, _is_large_npy(args.matrix), wants_b)
 
 
 def _is_large_npy(path: Path) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import TypeAlias
 
 from .._support.machine import available_memory, format_bytes
+from .._support.warn import warn_caller
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -45,6 +46,10 @@ def require_memory(needed: int, purpose: str) -> None:
         )
 
 
+def warn_of_doubt(name: str, doubt: str) -> None:
+    warn_caller(_one_line(f"{name}: {doubt}"), UserWarning)
+
+
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
     """Turn what goes wrong with a file into a one-line error that names it."""
@@ -55,10 +60,7 @@ def naming(name: str) -> Iterator[None]:
     except ImportError as error:
         raise ImportError(_one_line(f"{name}: {error}"), name=error.name) from error
     except MemoryError as error:
-        available = format_bytes(available_memory())
-        raise ValueError(
-            _one_line(f"{name}: too large for the {available} of memory that is available")
-        ) from error
+        raise ValueError(_one_line(f"{name}: too large for the memory that is left")) from error
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         # gzip and bz2 report bad data as an OSError without a number.
         if isinstance(error, OSError) and error.errno is not None:

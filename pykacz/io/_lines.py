@@ -36,6 +36,9 @@ class Block(NamedTuple):
 
     def lines(self) -> Iterator[Line]:
         """The lines that are not blank."""
+        return (line for line in self.all_lines() if line.text and not line.text.isspace())
+
+    def all_lines(self) -> Iterator[Line]:
         start = 0
         for number in itertools.count(self.first_line):
             end = self.data.find(b"\n", start)
@@ -47,8 +50,7 @@ class Block(NamedTuple):
                 raise Refusal(
                     f"line {number}: binary data, in a file that is not .mat, .npy or .npz"
                 )
-            if text and not text.isspace():
-                yield Line(number, text)
+            yield Line(number, text)
 
     def starting_at(self, number: int) -> "Block":
         return Block(number, self.data.split(b"\n", number - self.first_line)[-1])
@@ -69,9 +71,15 @@ class Text:
             yield from block.lines()
 
     def blocks_from(self, number: int) -> Iterator[Block]:
-        """The rest, from the line that `lines` gave last or from the next one."""
-        yield self._current.starting_at(number)
-        yield from self._blocks
+        """The rest, from the line that `lines` gave last or from a later one."""
+        block = self._current
+        for following in self._blocks:
+            if following.first_line > number:
+                yield from (block.starting_at(number), following)
+                yield from self._blocks
+                return
+            block = following
+        yield block.starting_at(number)
 
 
 def _decode(line: bytes) -> str:

@@ -23,13 +23,26 @@ def real_number(word: str, line: Line) -> float:
 
 def cell_number(cell: str, line: Line) -> float | complex:
     """A real number, or a complex one as Python or MATLAB write it, with either decimal mark."""
-    plain = cell.replace(_TYPESET_MINUS, "-").replace(",", ".")
-    if plain[-1:] in "iIjJ)":
-        bare = plain[1:-1] if plain.startswith("(") and plain.endswith(")") else plain
-        if parts := _COMPLEX.fullmatch(bare):
-            real = _real(parts["real"] or "0", cell, line)
-            return complex(real, _real(parts["sign"][-1:] + parts["imag"], cell, line))
+    plain = _plain(cell)
+    if parts := _complex_parts(plain):
+        real = _real(parts["real"] or "0", cell, line)
+        return complex(real, _real(parts["sign"][-1:] + parts["imag"], cell, line))
     return _real(plain, cell, line)
+
+
+def is_number(cell: str) -> bool:
+    plain = _plain(cell)
+    return bool(_REAL.fullmatch(plain) or _complex_parts(plain))
+
+
+def _plain(cell: str) -> str:
+    return cell.replace(_TYPESET_MINUS, "-").replace(",", ".")
+
+
+def _complex_parts(plain: str) -> re.Match[str] | None:
+    if plain[-1:] not in "iIjJ)":
+        return None
+    return _COMPLEX.fullmatch(plain[1:-1] if plain[:1] + plain[-1:] == "()" else plain)
 
 
 def _real(plain: str, written: str, line: Line) -> float:

@@ -1,32 +1,36 @@
 """Tables of numbers in CSV or separated by spaces."""
 
 import io
+import itertools
 import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import counted, require_memory
+from ._cells import is_comment, is_empty_row, split_cells
+from ._errors import counted, excerpt, require_memory, warn_of_doubt
 from ._lines import Block, Line, Text
 from ._numbers import cell_number
-from ._table_doubts import CommaColumn, DecimalMark, check_for_numbered_columns
-from ._table_layout import Layout, find_layout, is_comment, split_cells
+from ._table_doubts import CommaColumn, DecimalMark, EmptyRows
+from ._table_layout import Layout, check_comment
+from ._text_options import TextOptions
 
 _PLAIN_BYTES = b"0123456789+-eEdD()j \t\n"
 
 
-def read_table(text: Text, is_vector: bool) -> NDArray[Any]:
-    layout = find_layout(text.lines())
+def read_table(
+    text: Text, layout: Layout, name: str, options: TextOptions, is_vector: bool = False
+) -> NDArray[Any]:
     mark = DecimalMark(layout.delimiter)
     comma_column = CommaColumn(layout, is_vector)
+    empty_rows = EmptyRows(layout)
     parts: list[NDArray[Any]] = []
     size = checked_size = 0
     for block in text.blocks_from(layout.first_row.number):
-        if not parts:
-            check_for_numbered_columns(layout, block)
         comma_column.watch(block)
         parts.append(_parse_block(block, layout, mark))
+        empty_rows.watch(block, len(parts[-1]))
         size += parts[-1].nbytes
         if size > 1.1 * checked_size:
             require_memory(size, f"joining the rows up to line {block.first_line}")
@@ -34,7 +38,28 @@ def read_table(text: Text, is_vector: bool) -> NDArray[Any]:
     table = np.concatenate(parts)
     mark.check()
     comma_column.check(len(table))
+    if doubt := empty_rows.doubt():
+        warn_of_doubt(name, doubt)
+    if layout.may_have_header:
+        warn_of_doubt(
+            name,
+            f"line {layout.first_row.number} ({excerpt(layout.first_row.text)}) is read as data, "
+            f"but it may number the columns; {options.how_to_settle('header')}",
+        )
+    if layout.may_have_index and len(np.unique(table[:, 0])) == len(table):
+        numbers = ", ".join(f"{number:.15g}" for number in table[:3, 0].real)
+        warn_of_doubt(
+            name,
+            f"the first column ({numbers}, ...) is read as data, but it may number the rows; "
+            + options.how_to_settle("index"),
+        )
     return table
+
+
+def line_of_row(text: Text, layout: Layout, row: int) -> Line:
+    lines = (line for block in text.blocks_from(layout.first_row.number) for line in block.lines())
+    rows = (line for line in lines if not (is_comment(line.text) or is_empty_row(line)))
+    return next(itertools.islice(rows, row, None))
 
 
 def _parse_block(block: Block, layout: Layout, mark: DecimalMark) -> NDArray[Any]:
@@ -50,7 +75,8 @@ def _parse_block(block: Block, layout: Layout, mark: DecimalMark) -> NDArray[Any
 def _look_for_mark(block: Block, layout: Layout, mark: DecimalMark) -> None:
     """Settle the decimal mark on the first lines if they can, to open the fast way."""
     for _, line in zip(range(3), block.lines(), strict=False):
-        for cell in [] if is_comment(line.text) else split_cells(line, layout.delimiter):
+        cells = [] if is_comment(line.text) else split_cells(line, layout.delimiter)
+        for cell in cells[layout.margin + layout.labels :]:
             mark.watch(cell, line)
             if mark.settled:
                 return
@@ -59,7 +85,10 @@ def _look_for_mark(block: Block, layout: Layout, mark: DecimalMark) -> None:
 def _parse_plain(data: bytes, layout: Layout, mark: str | None) -> NDArray[Any] | None:
     """NumPy's parser, if the block holds nothing but full rows of finite numbers."""
     delimiter = (layout.delimiter or "").encode()
-    needs_quotes = mark == "," and (delimiter == b"," or (not delimiter and layout.width == 1))
+    is_one_column = layout.width == 1 and not layout.labels
+    needs_quotes = mark == "," and (delimiter == b"," or (not delimiter and is_one_column))
+    if layout.labels:
+        data = _without_labels(data, delimiter, layout.labels)
     if needs_quotes or layout.margin or not re.search(rb"[0-9]", data):
         return None
     if data.translate(None, _PLAIN_BYTES + delimiter + (mark or "").encode()):
@@ -86,9 +115,19 @@ def _parse_plain(data: bytes, layout: Layout, mark: str | None) -> NDArray[Any] 
     return rows if rows.shape[1] == layout.width and np.isfinite(rows).all() else None
 
 
+def _without_labels(data: bytes, delimiter: bytes, count: int) -> bytes:
+    """The values alone, or nothing unless every line starts with plain labels and then a value."""
+    gap = rb"[ \t]++" if not delimiter else re.escape(delimiter)
+    letters = rb'[^"#%%/\n\0%s]' % (re.escape(delimiter) or rb" \t\f")
+    label = rb'(?:"[^"\\\n\0]++"|%s(?:%s|/)*+)%s' % (letters, letters, gap)
+    values, found = re.subn(rb"\n *+(?:%s){%d}(?=[0-9(.+-])" % (label, count), b"\n", b"\n" + data)
+    return values if found == data.count(b"\n") else b""
+
+
 def _parse_line(line: Line, layout: Layout, mark: DecimalMark) -> list[float | complex]:
     """One row, or nothing for a comment or a blank row; it says what is wrong where."""
     if is_comment(line.text):
+        check_comment(line, layout)
         return []
     cells = split_cells(line, layout.delimiter)
     if not cells and line.text.strip() != '""':
@@ -96,12 +135,17 @@ def _parse_line(line: Line, layout: Layout, mark: DecimalMark) -> list[float | c
     if any(cells[: layout.margin]):
         raise layout.first_row.refusal(
             f"column {layout.margin} is empty; write 0 if that is meant, "
-            "or remove the labels of rows and columns (header=False, index=False in pandas)"
+            "or a name if the line is the header"
         )
-    if layout.delimiter is None and layout.width == 1 and "," in line.text.partition('"')[0]:
+    start = layout.margin + layout.labels
+    if (
+        layout.delimiter is None
+        and start + layout.width == 1
+        and "," in line.text.partition('"')[0]
+    ):
         cells = split_cells(line, ",")
     row = []
-    for column, cell in enumerate(cells[layout.margin :] or [""], layout.margin + 1):
+    for column, cell in enumerate(cells[start:] or [""], start + 1):
         if not cell:
             raise line.refusal(f"column {column} is empty; write 0 if that is meant")
         row.append(cell_number(cell, line))
@@ -114,7 +158,7 @@ def _parse_line(line: Line, layout: Layout, mark: DecimalMark) -> list[float | c
 def _ragged(line: Line, width: int, layout: Layout) -> ValueError:
     shorter = line if width < layout.width else layout.first_row
     if layout.delimiter and shorter.text.rstrip(" ").endswith(layout.delimiter):
-        column = layout.margin + min(width, layout.width) + 1
+        column = layout.margin + layout.labels + min(width, layout.width) + 1
         return shorter.refusal(f"column {column} is empty; write 0 if that is meant")
     cause = f"{counted(width, 'value')}, but line {layout.first_row.number} has {layout.width}"
     has_commas = layout.delimiter in (",", None) and "," in line.text + layout.first_row.text

@@ -2,9 +2,10 @@
 
 import re
 
+from ._cells import is_comment, is_empty_row
 from ._errors import excerpt
 from ._lines import Block, Line
-from ._table_layout import Layout, is_comment, split_cells
+from ._table_layout import Layout
 
 _DECIMAL_COMMA_COLUMN = re.compile(r"\s*[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?\s*")
 _LEADING_ZERO = re.compile(rb",0[0-9]")
@@ -72,18 +73,49 @@ class CommaColumn:
             )
 
 
-def check_for_numbered_columns(layout: Layout, block: Block) -> None:
-    """pandas heads unnamed columns 0, 1, 2, and writes every float with a point or exponent."""
-    if layout.is_certain or layout.width < 2 or layout.delimiter is None:
-        return
-    lines = block.lines()
-    first = split_cells(next(lines), layout.delimiter)[layout.margin :]
-    if any(cell != str(column) for column, cell in enumerate(first)):
-        return
-    second = next(lines, None)
-    cells = split_cells(second, layout.delimiter) if second else []
-    if cells and all(re.search("[.,e]", cell) for cell in cells[layout.margin :]):
-        raise layout.first_row.refusal(
-            f"{excerpt(layout.first_row.text)} may be data or the numbers of the columns; "
-            "remove it (header=False, index=False in pandas), or put names above it"
-        )
+class EmptyRows:
+    """Whether empty rows between the others are spacing, or values that are missing."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._gap: list[Line] = []  # the empty rows since the last full one
+        self._is_beside_comment = False
+        self._gap_sizes: set[int] = set()
+        self._first: Line | None = None
+        self._gaps = 0
+        self._has_row_above = False
+
+    def watch(self, block: Block, rows: int) -> None:
+        if rows and rows == block.data.count(b"\n"):
+            for _ in range(min(rows, 2)):
+                self._end_gap()
+            return
+        for line in block.all_lines():
+            if is_comment(line.text):
+                self._is_beside_comment = True
+            elif not is_empty_row(line):
+                self._end_gap()
+            elif line.text.count(self._layout.delimiter or " ") >= self._layout.width - 1:
+                self._gap.append(line)
+
+    def doubt(self) -> str | None:
+        """Raises if a value is missing from a single column, where that leaves no other trace."""
+        first, names = self._layout.first_row, self._layout.names
+        is_column = self._layout.width == 1 and not self._layout.labels
+        if self._first is None:
+            if is_column and names and not self._gap and first.number == names.number + 2:
+                return f"line {first.number - 1} is skipped; write 0 there if it is a value"
+            return None
+        is_regular = len(self._gap_sizes) == 1
+        if is_regular and self._gap:  # The last row has its empty one too: double spacing.
+            return None
+        if is_column and not (is_regular and self._gaps > 1):
+            raise self._first.refusal("the value is missing; write 0 if that is meant")
+        return f"line {self._first.number} is empty, and is skipped; write zeros if they are meant"
+
+    def _end_gap(self) -> None:
+        if self._has_row_above and not self._is_beside_comment:
+            self._gap_sizes.add(len(self._gap))
+            if self._gap:
+                self._first, self._gaps = self._first or self._gap[0], self._gaps + 1
+        self._gap, self._is_beside_comment, self._has_row_above = [], False, True

@@ -1,23 +1,40 @@
 """Where a text table's numbers start, and what separates them."""
 
-import csv
+import collections
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from ._cells import (
+    DECIMAL,
+    guess_delimiter,
+    is_comment,
+    is_empty_row,
+    is_missing,
+    leading_blanks,
+    resembles_number,
+    split_cells,
+)
 from ._errors import Refusal, counted, excerpt
 from ._lines import Line
+from ._numbers import is_number
+from ._table_labels import (
+    Row,
+    Verdict,
+    are_names,
+    count_label_columns,
+    judge_first_row,
+    may_number_rows,
+)
+from ._text_options import TextOptions
 
 _MAX_HEADING_LINES = 1000
+# The labels are judged from this many rows, or from fewer if they are long.
+_SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_LETTERS = 30, 4, 20_000
+_COMMA_NUMBER = r"-?[0-9]+(,[0-9]+)?(e[+-]?[0-9]+)?"
 _DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?\s*', re.IGNORECASE)
-# #N/A, #DIV/0! and their translations are cells, although they start like comments.
-_SPREADSHEET_ERROR = re.compile(r"#(N/?[ABDV]|[^\s,;!?#]{2,12}[!?])(?![^\s,;|])")
-_DECIMAL = re.compile(r"[+-]?[0-9]*+[.,][0-9]++([eE][+-]?[0-9]++)?")
-_DATE_OR_TIME = re.compile(r"(\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d{4})([T ][\d:]+)?|\d\d?(:\d\d){1,2}")
-_MISSING_VALUE = re.compile(
-    r"[+-]?(nan|inf|infinity)([+-].*[ij])?|n/?a|<na>|null|none|true|false|[-?.]",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -25,119 +42,281 @@ class Layout:
     first_row: Line
     delimiter: str | None  # None is any run of spaces and tabs.
     margin: int  # empty columns on the left
-    width: int
+    labels: int  # columns of labels after those
+    width: int  # columns of values after those
+    names: Line | None  # the header row
     is_certain: bool  # A header row or a sep= line confirms the delimiter.
+    may_have_header: bool
+    may_have_index: bool
 
 
-def is_comment(text: str) -> bool:
-    text = text.lstrip()
-    return text.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(text)
+class _Shape(NamedTuple):
+    delimiter: str | None
+    columns: int
 
 
-def split_cells(line: Line, delimiter: str | None) -> list[str]:
-    """The cells without their quotes and padding, up to the last one that is not empty."""
-    text = _without_comment(line.text)
-    if delimiter is None:
-        # A no-break space between digits groups them, so it is not a delimiter.
-        return [word.strip('"').strip() for word in re.findall(r"[^ \t\f]+", text.strip())]
-    if '"' in text:
-        try:
-            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise line.refusal(str(error)) from None
-    else:
-        cells = text.split(delimiter)
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
+    head, comments, declared = _read_head(lines)
+    start, delimiter = _find_first_row(head, declared, options)
+    below = head[start + 1 :]
+    shape_below = _shape(below[0], declared) if below else None
+    # Labels may lack the delimiter, as a lone 0 does above two columns.
+    delimiter_below = shape_below.delimiter if shape_below else delimiter
+    verdict = _judge_header(head, start, delimiter or delimiter_below, bool(declared), options)
+    if verdict is Verdict.LABELS:
+        if not below:
+            raise head[start].refusal("there are no rows below the header")
+        start, delimiter = start + 1, delimiter or delimiter_below
+    has_header = verdict is Verdict.LABELS or bool(options.header)
+    if not declared:
+        delimiter = _allowing_for_decimal_commas(head, start, has_header, delimiter)
+
+    rows = _sample(head[start:], delimiter)
+    names = _row(head[start - 1], delimiter) if start else None
+    first, margin, columns = rows[0].line, leading_blanks(rows[0].cells), len(rows[0].cells)
+    if margin == columns:
+        raise first.refusal("column 1 is empty; write 0 if that is meant")
+    labels = count_label_columns(names, rows, delimiter)
+    may_have_index = (
+        not labels and options.index is None and may_number_rows(names, rows, delimiter)
+    )
+    index = options.if_in_doubt.get("index") if may_have_index else options.index
+    if index is not None:
+        labels, may_have_index = max(labels, 1) if index else 0, False
+    _check_headings(head[: start - has_header], delimiter, columns, options)
+    if names:
+        _check_names(names, rows[0], delimiter, labels, has_header, options)
+    if not labels and options.index is None and not resembles_number(rows[0].cells[margin]):
+        raise first.refusal(
+            f"{excerpt(rows[0].cells[margin])} is not a number; pass "
+            f"{options.spell('index', True)} if the first column is labels, or "
+            f"{options.spell('header', True)} if this row is"
+        )
+    if margin + labels >= columns:
+        raise first.refusal("there are no numbers beside the row's label")
+    is_named = names is not None and columns - labels <= len(names.cells) <= columns
+    layout = Layout(
+        first,
+        delimiter,
+        margin,
+        labels,
+        width=columns - margin - labels,
+        names=head[start - 1] if is_named else None,
+        is_certain=bool(declared or is_named or labels),
+        may_have_header=verdict is Verdict.DOUBT,
+        may_have_index=may_have_index,
+    )
+    for comment in comments:
+        if not names or comment.number > names.line.number:
+            check_comment(comment, layout)
+    return layout
 
 
-def find_layout(lines: Iterator[Line]) -> Layout:
-    """Consume the lines up to the first row of numbers."""
+def check_comment(line: Line, layout: Layout) -> None:
+    """Refuse to skip what may be a row with a label such as #1 or %change."""
+    if layout.labels and re.match(r"[#%]\w", line.text):
+        values = split_cells(line, layout.delimiter)[layout.labels :]
+        if len(values) == layout.width and all(map(is_number, values)):
+            raise line.refusal(
+                f"{excerpt(line.text)} may be a comment or a row; "
+                f"put a space after the {line.text[0]}, or quotes around the label"
+            )
+
+
+def _row(line: Line, delimiter: str | None) -> Row:
+    return Row(line, split_cells(line, delimiter))
+
+
+def _sample(lines: list[Line], delimiter: str | None) -> list[Row]:
+    return [_row(line, delimiter) for line in lines[:_SAMPLE_ROWS]]
+
+
+def _read_head(lines: Iterator[Line]) -> tuple[list[Line], list[Line], str | None]:
+    """The lines down to a sample of the rows, the comments, and the delimiter of a sep= line."""
     declared = None
-    headings: list[Line] = []
+    head: list[Line] = []
+    comments: collections.deque[Line] = collections.deque(maxlen=_MAX_HEADING_LINES)
+    rows = letters = 0
+    has_numbers = False
     for line in lines:
-        if match := _DECLARED_DELIMITER.fullmatch(line.text):
+        if not has_numbers and (match := _DECLARED_DELIMITER.fullmatch(line.text)):
             declared = match[1]
-            continue
-        if is_comment(line.text):
-            continue
-        delimiter = declared or _guess_delimiter(line.text)
+        elif is_comment(line.text):
+            comments.append(line)
+        elif not is_empty_row(line):
+            head.append(line)
+            has_numbers = has_numbers or _is_all_numbers(line, declared)
+            if has_numbers or _shape(line, declared):
+                rows, letters = rows + 1, letters + len(line.text)
+            # Lines that seem to have labels may yet be notes above the numbers.
+            is_enough = letters > _SAMPLE_LETTERS or (has_numbers and rows > _SAMPLE_ROWS)
+            if (is_enough and rows > _FEWEST_SAMPLE_ROWS) or len(head) > _MAX_HEADING_LINES:
+                break
+    return head, list(comments), declared
+
+
+def _is_all_numbers(line: Line, declared: str | None) -> bool:
+    cells = split_cells(line, declared or guess_delimiter(line.text))
+    return any(cells) and all(map(resembles_number, filter(None, cells))) and not are_names(cells)
+
+
+def _shape(line: Line, declared: str | None) -> _Shape | None:
+    """How the line splits into numbers, perhaps after labels, or None if it does not."""
+    if _is_all_numbers(line, declared):
+        delimiter = declared or guess_delimiter(line.text)
         cells = split_cells(line, delimiter)
-        filled = [cell for cell in cells if cell]
-        if filled and all(map(_resembles_number, filled)):
-            margin = cells.index(filled[0])
-            names = _check_headings(headings, delimiter, margin, len(cells))
-            if delimiter and len(names) > len(cells) and line.text.rstrip(" ").endswith(delimiter):
-                raise line.refusal(f"column {len(cells) + 1} is empty; write 0 if that is meant")
-            is_certain = declared is not None or len(names) == len(cells)
-            return Layout(line, delimiter, margin, len(cells) - margin, is_certain)
-        if filled or line.text.strip() == '""':
-            headings.append(line)
-        if len(headings) > _MAX_HEADING_LINES:
-            break
-    if not headings:
+        if all(map(_is_value, cells)):
+            return _Shape(delimiter, len(cells))
+    unquoted = re.sub(r'"[^"]*"', '"', line.text)
+    for delimiter in [declared] if declared else [*(d for d in ";|\t," if d in unquoted), None]:
+        cells = split_cells(line, delimiter)
+        values = list(itertools.takewhile(_is_value, reversed(cells[1:])))
+        # In "a" 1,5 and in a 1,5 2,5 the commas mark decimals.
+        splits_number = delimiter == "," and re.search(r'" +[\d+-]|,\d+ +[\d+-]', unquoted)
+        if any(values) and not splits_number:
+            return _Shape(delimiter, len(cells))
+    return None
+
+
+def _is_value(cell: str) -> bool:
+    return not cell or is_number(cell) or is_missing(cell)
+
+
+def _find_first_row(
+    head: list[Line], declared: str | None, options: TextOptions
+) -> tuple[int, str | None]:
+    """Its place in the head, and its delimiter."""
+    if not head:
         raise Refusal("holds no numbers")
-    example = headings[min(1, len(headings) - 1)]
+    plain = next((i for i, line in enumerate(head) if _is_all_numbers(line, declared)), None)
+    # A title such as "Run 7" has the form of a row with a label, but not the others' shape.
+    shapes = [_shape(line, declared) for line in head[: None if plain is None else plain + 1]]
+    if plain is not None:
+        delimiter = declared or guess_delimiter(head[plain].text)
+        columns = len(split_cells(head[plain], delimiter))
+        rows = [i for i in range(plain) if shapes[i] == (delimiter, columns)]
+        is_header = rows == [plain - 1] and (
+            options.header or are_names(split_cells(head[plain - 1], delimiter))
+        )
+        if rows and not is_header:
+            return rows[0], delimiter
+        if len(head) - plain > 1 or not any(shapes[:plain]) or shapes[plain]:
+            return plain, delimiter
+    # Of two shapes that are equally common, the lower one is the table's.
+    for shape, _ in collections.Counter(filter(None, reversed(shapes))).most_common(1):
+        return shapes.index(shape), shape.delimiter
+    example = head[min(1, len(head) - 1)]
     raise example.refusal(
         f"expected a row of numbers and nothing else, not {excerpt(example.text)}"
     )
 
 
-def _without_comment(text: str) -> str:
-    return re.split(r"\s#(?:\s|$)", text, maxsplit=1)[0] if "#" in text else text
+def _judge_header(
+    head: list[Line], start: int, delimiter: str | None, is_declared: bool, options: TextOptions
+) -> Verdict:
+    """Whether what looks like the first row of numbers is the header."""
+    if options.header is False:
+        return Verdict.DATA
+    first, *below = _sample(head[start:], delimiter)
+    verdict = judge_first_row(first, below)
+    names = split_cells(head[start - 1], delimiter) if start else []
+    has_corner = bool(below) and leading_blanks(first.cells) > leading_blanks(below[0].cells)
+    is_named = len(names) >= max(len(first.cells) - 1, min(len(first.cells), 2))
+    if is_named and not has_corner:
+        return Verdict.DATA
+    if options.header:
+        is_title = delimiter is not None and len(names) == 1 and len(first.cells) > 2
+        is_header = not names or is_title or has_corner or verdict is not Verdict.DATA
+        return Verdict.LABELS if is_header else Verdict.DATA
+    if verdict is not Verdict.DOUBT:
+        return verdict
+    if (answer := options.if_in_doubt.get("header")) is not None:
+        return Verdict.LABELS if answer else Verdict.DATA
+    # Here the row is so likely a header that reading it as data would hardly ever be right.
+    margin = leading_blanks(first.cells)
+    has_label = not resembles_number(first.cells[margin])
+    is_numbered = first.cells[margin:] == list(map(str, range(len(first.cells) - margin)))
+    is_above_floats = all(re.search("[.,e]", cell) for cell in below[0].cells[margin:])
+    is_pandas = is_numbered and is_above_floats and delimiter and len(first.cells) - margin > 1
+    if has_label or (is_pandas and not is_declared):
+        raise first.line.refusal(
+            f"{excerpt(first.line.text)} may be data or the numbers of the columns; "
+            + options.how_to_settle("header")
+        )
+    return verdict
 
 
-def _guess_delimiter(text: str) -> str | None:
-    bare = re.sub(r'"[^"]*"', "0", _without_comment(text)).strip()
-    for delimiter in ";|":
-        if delimiter in bare:
-            return delimiter
-    has_gaps = re.search(r"[^\s,+-] +[^\s,]", re.sub(r" [+-] ", "", bare))
-    if "\t" in bare and not has_gaps and not re.search(r",\s|\s,", bare):
-        return "\t"
-    return "," if "," in bare and not has_gaps else None
-
-
-def _resembles_number(cell: str) -> bool:
-    """Whether it was meant as a value, even a mistyped or a missing one."""
-    if _DECIMAL.fullmatch(cell) or cell.isdigit():
-        return True
-    if _DATE_OR_TIME.fullmatch(cell):
-        return False
-    if _MISSING_VALUE.fullmatch(cell.strip("()")) or _SPREADSHEET_ERROR.match(cell):
-        return True
-    words = re.findall(r"[^\W\d]{3,}", cell.lower())
-    return bool(re.match(r"\W*\d", cell)) and all(word[:3] in ("inf", "nan") for word in words)
+def _allowing_for_decimal_commas(
+    head: list[Line], start: int, has_header: bool, delimiter: str | None
+) -> str | None:
+    """A single column with decimal commas looks like two, but its one name gives it away."""
+    name = head[start - 1].text.strip() if start else ""
+    rows = [line.text.strip() for line in head[start:]]
+    is_one_name = re.fullmatch(r'"[^"]+"', name) or (has_header and "," not in name)
+    if not any("," in row for row in rows):
+        return delimiter
+    if is_one_name and all(re.fullmatch(_COMMA_NUMBER, row) for row in rows):
+        return ";"
+    if "," not in name and all(re.fullmatch(rf"[^\s,;|]+ +{_COMMA_NUMBER}", row) for row in rows):
+        if delimiter == "," and not name:
+            raise head[start].refusal(
+                f"the comma in {excerpt(rows[0])} may end a label or mark decimals; "
+                "start the file with the line 'sep=,' or with a header"
+            )
+        return None
+    return delimiter
 
 
 def _check_headings(
-    headings: list[Line], delimiter: str | None, margin: int, columns: int
-) -> list[str]:
-    """Refuse to skip what may be a row with a mistake in it, and return the columns' names."""
-    cells: list[str] = []
+    headings: list[Line], delimiter: str | None, columns: int, options: TextOptions
+) -> None:
+    """Refuse to skip what may be a row with a mistake in it."""
+    has_skipped_names = False
     for line in headings:
         cells = split_cells(line, delimiter)
-        words = [cell for cell in cells if cell and not _resembles_number(cell)]
-        numbers = sum(map(_resembles_number, cells))
+        words = [cell for cell in cells if cell and not resembles_number(cell)]
+        numbers = sum(map(resembles_number, cells))
         if not any(cells):
             raise line.refusal("column 1 is empty; write 0 if that is meant")
-        has_decimal = any(_DECIMAL.fullmatch(word) for word in line.text.split())
+        if numbers and not has_skipped_names and are_names(cells):
+            has_skipped_names = True
+            continue
+        has_decimal = any(DECIMAL.fullmatch(word) for word in line.text.split())
         is_value = columns == 1 and has_decimal and line is headings[-1]
         if is_value or numbers > len(words) or (numbers and len(cells) == columns):
-            culprit = excerpt(words[0] if words else line.text)
             raise line.refusal(
-                f"{culprit} is not a number; if the line is a title, start it with #"
+                f"{excerpt(words[0] if words else line.text)} is not a number; if the line is a "
+                f"title, start it with #, and if it is the header, pass "
+                f"{options.spell('header', True)}"
             )
-    if len(cells) == columns and not cells[margin]:
-        raise headings[-1].refusal(
-            "the first column has no name, so it may number the rows; "
-            "remove it (index=False in pandas) or name it"
+
+
+def _check_names(
+    names: Row,
+    first: Row,
+    delimiter: str | None,
+    labels: int,
+    has_header: bool,
+    options: TextOptions,
+) -> None:
+    """Refuse a last heading that does not go with the first row."""
+    count, columns = len(names.cells), len(first.cells)
+    if delimiter and count > columns and first.line.text.rstrip(" ").endswith(delimiter):
+        raise first.line.refusal(f"column {columns + 1} is empty; write 0 if that is meant")
+    is_lone_label = count == 1 and delimiter and names.line.text.rstrip(" ").endswith(delimiter)
+    if labels and is_lone_label and not has_header and not resembles_number(first.cells[0]):
+        raise names.line.refusal("column 2 is empty; write 0 if that is meant")
+    if options.header is False and columns - labels <= count <= columns:
+        raise names.line.refusal(
+            f"{excerpt(names.line.text)} is not a row of numbers, "
+            f"as {options.spell('header', False)} says it is"
         )
-    if len(cells) == columns - 1 > 1 and headings[-1].text.count('"') == 2 * len(cells):
-        raise headings[-1].refusal(
-            f"{counted(len(cells), 'name')} for {columns} columns, so the first may number the "
-            "rows; remove it (row.names=FALSE in R) or name it"
-        )
-    return cells
+    if labels or options.index is not None:
+        return
+    if count == columns and leading_blanks(names.cells) > leading_blanks(first.cells):
+        cause = "the first column has no name, so it may be labels"
+    elif count == columns - 1 > 1 and names.is_all_quoted:
+        cause = f"{counted(count, 'name')} for {columns} columns, so the first may be labels"
+    else:
+        return
+    raise names.line.refusal(f"{cause}; {options.how_to_settle('index')}")

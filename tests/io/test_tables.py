@@ -84,10 +84,22 @@ def test_spellings_give_the_same_table(saved, content):
         ("1,5\n2,05\n", "line 1: '1,5' may be two numbers or one with a decimal comma"),
         ("1\n2,5\n", "line 2: 2 values, but line 1 has 1; .*'sep=;'"),
         ("0,1\n1.5,2.0\n", "line 1: '0,1' may be data or the numbers of the columns"),
-        (",0,1\n0,1.5,2.0\n", "line 1: .*index=False"),
-        (",a,b\n0,1.5,2.0\n", "line 1: the first column has no name"),
-        ('"V1" "V2"\n"1" 5 6\n', "line 1: 2 names for 3 columns"),
-        ("a,b\nfirst,1\nsecond,2\n", "line 2: expected a row of numbers"),
+        (",a,b\n0,1.5,2.0\n1,3,\n", "line 3: column 3 is empty"),
+        ("n,a\nnorth,\nsouth,2\neast,3\n", "line 2: column 2 is empty"),
+        ("n,a,b\nnorth,1,2\nsouth,,3\n", "line 3: column 2 is empty"),
+        ("n,a,b\nnorth,1,x\nsouth,2,3\neast,4,5\n", "line 2: 'north' is not a number"),
+        ("n,a\n#1,5\nsouth,2\neast,3\n", "line 2: '#1,5' may be a comment or a row"),
+        ("n,a\nsouth,2\n%up,5\neast,3\n", "line 3: '%up,5' may be a comment or a row"),
+        ("sex,a\nmale,1\nmale,2\n", "line 2: 'male' is not a number; pass index=True"),
+        ("EUR 1.5,2\nEUR 2.5,3\n", "line 1: 'EUR 1.5' is not a number"),
+        ("1.5kg,2\n2.5kg,3\n", "line 1: '1.5kg' is not a number"),
+        ("1kg,2kg\n3kg,4kg\n5,6\n", "line 2: .* is not a number"),
+        ("a 1,5\nb 2,5\n", "line 1: the comma in 'a 1,5' may end a label or mark decimals"),
+        ("land,2019,2020\nFrance,1,2\nSpain,3,4\n", "line 1: .*header=True"),
+        ('"V1" "V2"\n1.5 5 6\n', "line 1: 2 names for 3 columns.*index=True"),
+        ("1.5\n2.5\n\n4.5\n", "line 3: the value is missing"),
+        ("b\r\n1\r\n \r\n\r\n4\r\n", "line 3: the value is missing"),
+        ("1,5;\n;\n2,5;\n3;\n", "line 2: the value is missing"),
         ("", "holds no numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary data"),
         ("# Created by Octave 9\n# name: A\n# type: sparse matrix\n1 1 5\n", "save -v7"),
@@ -105,6 +117,9 @@ def test_doubts_and_mistakes_are_named(saved, content, message):
         ("1.0,2.0,3.0,4.0\n,\n", [1, 2, 3, 4]),
         ("b\n1\n2\n", [1, 2]),
         ("9,8\n", [9, 8]),
+        ("\n9\n8\n\n\n", [9, 8]),
+        ("b\r\r\n9\r\r\n8\r\r\n", [9, 8]),
+        ("9\n\n# second part\n8\n7\n", [9, 8, 7]),
         ("0\n1.5\n", [0, 1.5]),
         ("1,5;\n2,5;\n", [1.5, 2.5]),
         ("sep=;\n1,5\n2\n", [1.5, 2]),
@@ -120,6 +135,20 @@ def test_doubts_and_mistakes_are_named(saved, content, message):
 )
 def test_vectors(saved, content, expected):
     assert read_vector(saved(content)).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "expected"),
+    [
+        ("1\n\n3\n\n5\n", 2, [1, 3, 5]),
+        ("b\n\n3\n5\n", 2, [3, 5]),
+        ("7,-2\n7,-4\n,\n5,-6\n", 3, [[7, -2], [7, -4], [5, -6]]),
+        ("7\t2\n\t\n5\t6\n", 2, [[7, 2], [5, 6]]),
+    ],
+)
+def test_empty_rows_that_may_be_missing_values_are_named(saved, content, line, expected):
+    with pytest.warns(UserWarning, match=rf"A\.CSV: line {line} is .*skipped"):
+        assert read_vector(saved(content)).tolist() == expected
 
 
 def test_whole_pairs_are_a_matrix_but_a_doubtful_vector(saved):

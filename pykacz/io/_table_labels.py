@@ -1,0 +1,191 @@
+"""Judging from a table's first lines whether its first row and first column are labels.
+
+pandas numbers unnamed rows and columns from 0, and leaves the corner above its index empty.
+R numbers rows from 1, quotes its labels, and in `write.table` leaves that corner out.
+"""
+
+import enum
+import itertools
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ._cells import DECIMAL, is_missing, leading_blanks, may_be_name, resembles_number
+from ._lines import Line
+
+_YEARS = range(1800, 2200)
+_DEFAULT_NAME_IN_R = re.compile(r"x|[VX][0-9]+")
+_LINKING_WORDS = {"and", "at", "by", "for", "from", "in", "of", "on", "the", "to", "with"}
+
+
+class Verdict(enum.Enum):
+    DATA = enum.auto()
+    DOUBT = enum.auto()
+    LABELS = enum.auto()
+
+
+class Row(NamedTuple):
+    line: Line
+    cells: list[str]
+
+    @property
+    def is_all_quoted(self) -> bool:
+        return self.line.text.count('"') == 2 * len(self.cells)
+
+    @property
+    def ends_unquoted(self) -> bool:
+        return not self.line.text.rstrip(" \t,;|").endswith('"')
+
+
+def are_names(cells: Sequence[str]) -> bool:
+    """Whether a row in which some cells resemble numbers can only be the columns' names."""
+    filled = list(filter(None, cells))
+    if len(cells) == 1:  # One name has no others to tell it from a typing error.
+        return bool(re.fullmatch(r"[0-9]+[^\W\d]{2,}", cells[0]))
+    others = [cell for cell in filled if not may_be_name(cell)]
+    numbers = _whole_numbers(others)
+    has_words = len(others) < len(filled)
+    is_numbered = len(numbers) > 1 and (_counts_from(0, numbers) or _are_years(numbers))
+    return has_words and (not others or is_numbered)
+
+
+def judge_first_row(first: Row, below: list[Row]) -> Verdict:
+    """About a row of numbers, perhaps after a label, which has no names above it."""
+    if not below:
+        return Verdict.DATA
+    margin = leading_blanks(first.cells)
+    start = margin + (not resembles_number(first.cells[margin]))
+    numbers = _whole_numbers(first.cells[start:])
+    # Quotes around a decimal comma do not make a label.
+    is_quoted = first.is_all_quoted and not any("," in cell for cell in first.cells)
+    if is_quoted and all(row.ends_unquoted for row in below):
+        return Verdict.LABELS
+    if margin > leading_blanks(below[0].cells) or len(first.cells) == len(below[0].cells) - 1:
+        labels = _column(below, leading_blanks(below[0].cells))
+        is_numbered = _counts_from(0, numbers) or _are_years(numbers)
+        is_whole_header = is_numbered and (margin or len(numbers) > 1 or _is_indented(first))
+        has_labels = _are_words(labels) or _number_rows(_whole_numbers(labels))
+        is_header = is_whole_header or (has_labels and (margin or numbers))
+        return Verdict.LABELS if is_header and start == margin else Verdict.DATA
+    values = [cell for row in below for cell in row.cells[start:]]
+    if len(numbers) == 1:
+        # pandas writes all of a Series' numbers with a point, or none of them.
+        styles = set(map(_is_whole, values)) if len(values) > 1 else set()
+        is_year = _are_years(numbers) and (styles == {False} or start > margin)
+        is_doubtful = is_year or (numbers == [0] and len(styles) == 1)
+    else:
+        stands_out = len(below) > 1 and _ascend(numbers) and not any(map(_is_whole, values))
+        is_doubtful = _counts_from(0, numbers) or _are_years(numbers) or stands_out
+    return Verdict.DOUBT if is_doubtful else Verdict.DATA
+
+
+def count_label_columns(names: Row | None, rows: list[Row], delimiter: str | None) -> int:
+    """How many columns on the left the file shows to be labels, beyond any doubt."""
+    margin, columns = leading_blanks(rows[0].cells), len(rows[0].cells)
+    if columns - margin < 2:
+        return 0
+    labels = _column(rows, margin)
+    numbers = _whole_numbers(labels)
+    if names and len(names.cells) == columns and (blanks := leading_blanks(names.cells)) > margin:
+        levels = [cell for row in rows for cell in row.cells[margin:blanks]]
+        is_centred_title = blanks > margin + 1 and any(map(DECIMAL.fullmatch, levels))
+        return 0 if is_centred_title else blanks - margin
+    is_named = names is not None and columns - 1 <= len(names.cells) <= columns
+    if _are_words(labels):
+        # Words that repeat are more likely the values of a factor.
+        return int(_are_distinct(labels) and (is_named or len(rows) > 1))
+    are_quoted = all(row.line.text.lstrip().startswith('"') and row.ends_unquoted for row in rows)
+    if are_quoted and _are_distinct(numbers) and len(rows) > 1:
+        return 1
+    if not names or len(names.cells) != columns - 1:
+        return 0
+    # One name too few is R's way, unless the names are the words of a title.
+    if names.is_all_quoted and (are_quoted or (columns > 2 and _are_distinct(numbers))):
+        return 1
+    if _whole_numbers(names.cells) or _has_blank_corner(names, rows[0], delimiter):
+        return int(_are_distinct(numbers))
+    return int(_number_rows(numbers) and not _may_be_title(names, delimiter))
+
+
+def may_number_rows(names: Row | None, rows: list[Row], delimiter: str | None) -> bool:
+    """Whether the first column may be labels, as far as these first rows tell."""
+    margin, columns = leading_blanks(rows[0].cells), len(rows[0].cells)
+    labels = _column(rows, margin)
+    if columns - margin < 2 or len(rows) < 2 or not _are_distinct(labels):
+        return False
+    numbers = _whole_numbers(labels)
+    lacks_a_name = names is not None and len(names.cells) == columns - 1
+    if names and lacks_a_name and _has_blank_corner(names, rows[0], delimiter):
+        return True
+    stands_out = not any(_is_whole(cell) for row in rows for cell in row.cells[margin + 1 :])
+    if len(rows) == 2 or not numbers:
+        return stands_out and numbers == [0, 1]
+    if _number_rows(numbers) or (lacks_a_name and _ascend(numbers)):
+        return True
+    if names and len(names.cells) == columns:
+        return False
+    # Filtering or shuffling the rows leaves their old numbers.
+    is_shuffled = _counts_from(0, sorted(numbers)) or len(rows) > 9
+    return _are_years(numbers) or (stands_out and (_ascend(numbers) or is_shuffled))
+
+
+def _column(rows: list[Row], column: int) -> list[str]:
+    return [row.cells[column] if column < len(row.cells) else "" for row in rows]
+
+
+def _is_indented(row: Row) -> bool:
+    return row.line.text.startswith((" ", "\t"))
+
+
+def _has_blank_corner(names: Row, first: Row, delimiter: str | None) -> bool:
+    """Where one space is the delimiter, all that shows of an empty first name is that space."""
+    return not delimiter and bool(re.match(r"[ \t]\S", names.line.text)) and not _is_indented(first)
+
+
+def _may_be_title(names: Row, delimiter: str | None) -> bool:
+    if all(map(_DEFAULT_NAME_IN_R.fullmatch, names.cells)):
+        return False
+    if delimiter:
+        return len(names.cells) == 1
+    first, *others = names.cells
+    is_sentence = (first.istitle() and any(map(str.islower, others))) or _LINKING_WORDS & {*others}
+    are_identifiers = all(re.fullmatch(r"[\w.]+", name) for name in names.cells)
+    return len(others) < 2 or bool(is_sentence) or not are_identifiers
+
+
+def _is_whole(cell: str) -> bool:
+    return bool(re.fullmatch(r"-?[0-9]{1,18}", cell))
+
+
+def _whole_numbers(cells: Sequence[str]) -> list[int]:
+    """Empty unless all are written as integers, as a float never is by pandas or NumPy."""
+    return list(map(int, cells)) if all(map(_is_whole, cells)) else []
+
+
+def _are_words(cells: list[str]) -> bool:
+    """NA may be Namibia, but EUR 1.50 is a value."""
+    words = [cell for cell in cells if cell and not is_missing(cell)]
+    has_values = any(
+        resembles_number(word) or DECIMAL.fullmatch(word.split()[-1]) for word in words
+    )
+    return 2 * len(words) > len(cells) and not has_values
+
+
+def _are_distinct(labels: Sequence[object]) -> bool:
+    return len(set(labels)) == len(labels) > 0
+
+
+def _ascend(numbers: list[int]) -> bool:
+    return bool(numbers) and numbers[0] >= 0 and all(a < b for a, b in itertools.pairwise(numbers))
+
+
+def _are_years(numbers: list[int]) -> bool:
+    return _are_distinct(numbers) and all(number in _YEARS for number in numbers)
+
+
+def _counts_from(start: int, numbers: list[int]) -> bool:
+    return bool(numbers) and numbers == list(range(start, start + len(numbers)))
+
+
+def _number_rows(numbers: list[int]) -> bool:
+    return len(numbers) > 1 and (_counts_from(0, numbers) or _counts_from(1, numbers))
