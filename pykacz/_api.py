@@ -10,8 +10,9 @@ from ._driver.loop import drive
 from ._input.matrix import check_matrix, with_dtype
 from ._input.request import check_request
 from ._input.settings import Settings
-from ._methods import CGLS, Auto, Method, check_combination, check_method
-from ._problem.problem import Operator, UncheckedEntries
+from ._kernels.group import ALONE
+from ._methods import Method, check_method
+from ._problem.problem import Problem, pose
 from ._result import Result
 from ._support import Array
 
@@ -122,12 +123,8 @@ def solve(
         "progress": progress,
     }
     # These methods need no row norms, and may finish in less time than a pass for them takes.
-    if isinstance(prepared.method, Auto | CGLS) and callback is None:
-        try:
-            return prepared.solve(b, options, began, defer=True)
-        except UncheckedEntries:
-            prepared.operators.clear()
-    return prepared.solve(b, options, began)
+    trust_sample = prepared.method._minimises and callback is None
+    return prepared.solve(b, options, began, trust_sample)
 
 
 class Solver:
@@ -156,7 +153,7 @@ class Solver:
     ) -> None:
         self._arguments = dict(damp=damp, backend=backend, workers=workers, max_memory=max_memory)
         self._prepared = _Prepared(A, method, Settings(damp, backend, workers, max_memory))
-        self._prepared.operator(self._prepared.stored.data.dtype)
+        self._prepared.problem(self._prepared.stored.data.dtype)
 
     def solve(
         self,
@@ -194,22 +191,24 @@ class Solver:
 
 
 class _Prepared:
-    """A checked matrix and method, with an operator for each dtype that b has called for."""
+    """A checked matrix and method, with a problem for each dtype that b has called for."""
 
     def __init__(self, A: Any, method: Any, settings: Settings) -> None:
         self.method, self._settings = check_method(method), settings
-        check_combination(self.method, settings.damp, has_bounds=False)
+        self.method._check_problem(settings.damp, has_bounds=False)
         self.stored = check_matrix(A, settings)
         self.method._check_rows(self.stored.shape[0])
-        self.operators: dict[np.dtype, Operator] = {}
+        self._problems: dict[np.dtype, Problem] = {}
 
-    def operator(self, dtype: np.dtype, defer: bool = False) -> Operator:
-        if dtype not in self.operators:
+    def problem(self, dtype: np.dtype, trust_sample: bool = False) -> Problem:
+        if dtype not in self._problems:
             stored = with_dtype(self.stored, dtype, self._settings)
-            self.operators.setdefault(dtype, Operator(stored, self._settings, defer=defer))
-        return self.operators[dtype]
+            self._problems.setdefault(dtype, pose(stored, self._settings, ALONE, trust_sample))
+        return self._problems[dtype]
 
-    def solve(self, b: Any, options: dict[str, Any], began: float, defer: bool = False) -> Result:
+    def solve(
+        self, b: Any, options: dict[str, Any], began: float, trust_sample: bool = False
+    ) -> Result:
         request = check_request(self.stored.shape, self.stored.data.dtype, b, **options)
-        check_combination(self.method, self._settings.damp, request.has_bounds)
-        return drive(self.method, self.operator(request.dtype, defer), request, began)
+        self.method._check_problem(self._settings.damp, request.has_bounds)
+        return drive(self.method, self.problem(request.dtype, trust_sample), request, began)

@@ -29,6 +29,17 @@ class Status(enum.Enum):
     """The callback raised StopIteration."""
 
 
+# Of several right-hand sides, the one whose status comes first here speaks for all.
+WORST_FIRST = (
+    Status.STALLED,
+    Status.MAX_TIME,
+    Status.MAX_ITER,
+    Status.STOPPED,
+    Status.LEAST_SQUARES,
+    Status.CONVERGED,
+)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class History:
     """The course of a solve, at iteration 0, every `report_every` iterations, and the last.

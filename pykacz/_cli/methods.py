@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._methods import METHODS, Method, check_combination, check_method
+from .._methods import METHODS, Method, check_method
 from .._support import Array
 from . import values
 from .files import read_other_vector
@@ -51,7 +51,7 @@ class Choice(NamedTuple):
         }
         method = self.kind(**parameters)
         with in_command_terms():
-            check_combination(method, damp, has_bounds)
+            method._check_problem(damp, has_bounds)
         return method
 
 

@@ -14,15 +14,25 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from .._result import Result, Status
+from .._driver.stopping.choice import choose_criterion
+from .._driver.stopping.criteria import Occasion
+from .._engines.base import Evidence
+from .._input.matrix import check_matrix
+from .._input.request import check_request
+from .._input.settings import Settings
+from .._methods import CGLS
+from .._problem.deadline import Deadline
+from .._problem.problem import Problem, pose
+from .._problem.system import System
+from .._result import WORST_FIRST, Result, Status
 from .._support import Array
+from .._support.scaling import shifted, shifted_number
 from .task import Task
 from .timing import fastest
 
 _SEARCH_RESOLUTION = 1.02
 _POWER_ITERATIONS = 20
 _MET_BTOL = 1  # a value of lsqr's istop
-# The worst comes first.
 _MESSAGES = {
     Status.STALLED: "lsqr ended short of the tolerance.",
     Status.MAX_TIME: "lsqr reached max_time.",
@@ -49,15 +59,18 @@ def solve_with_lsqr(task: Task, dtype: np.dtype) -> Result:
     columns = [b] if b.ndim == 1 else list(np.ascontiguousarray(b.T))
     seconds = task.options["max_time"]
     share = math.inf if seconds is None else seconds / max(len(columns), 1)
+    given = (task.options.get(name) for name in ("damp", "backend", "workers", "max_memory"))
+    settings = Settings(*given)
+    problem = pose(check_matrix(A, settings), settings)
     with np.errstate(all="ignore"):
         results = [
-            _Column(A, column, _options_of_column(task.options, j), share).solve()
+            _Column(problem, A, column, _options_of_column(task.options, j), share).solve()
             for j, column in enumerate(columns)
         ]
     if b.ndim == 1:
         return results[0]
     return dataclasses.replace(
-        min(results, key=lambda result: list(_MESSAGES).index(result.status)),
+        min(results, key=lambda result: WORST_FIRST.index(result.status)),
         x=np.stack([result.x for result in results], axis=1),
         iterations=max(result.iterations for result in results),
         residual_norm=np.array([result.residual_norm for result in results]),
@@ -76,21 +89,23 @@ def _norm(vector: Array) -> float:
 
 
 class _Column:
-    def __init__(self, A: Any, b: Array, options: dict[str, Any], seconds: float) -> None:
+    def __init__(
+        self, problem: Problem, A: Any, b: Array, options: dict[str, Any], seconds: float
+    ) -> None:
         self._A, self._transposed, self._b, self._seconds = A, A.T, b, seconds
         self._damp = options["damp"]
         # With both, lsqr would damp x − x0, which is another problem.
         self._x0 = None if self._damp or options["x0"] is None else options["x0"].astype(b.dtype)
-        self._x_true = options["x_true"] if options["stop"] == "error" else None
-        self._on_residual = self._x_true is None and not self._damp
+        self._on_residual = options["stop"] != "error" and not self._damp
         maxiter = options["maxiter"]
         self._limit = 1000 + 100 * min(A.shape) if maxiter is None else maxiter
-        reference = self._measure(np.zeros(A.shape[1], b.dtype))
-        self._tolerance = max(options["rtol"] * reference, options["atol"])
-        self._relative = self._tolerance / reference if reference else options["rtol"]
+        tested = {name: options[name] for name in ("rtol", "atol", "x_true", "stop")}
+        request = check_request(A.shape, b.dtype, b, **tested)
+        self._system = System(problem, request.columns[0], Deadline())
+        self._criterion = choose_criterion(CGLS(), self._system, request)
 
     def solve(self) -> Result:
-        btol = self._relative if self._on_residual else 0.0
+        btol = self._criterion.relative if self._on_residual else 0.0
         try:
             run = self._run(self._limit, btol, self._seconds)
             if btol and run.istop == _MET_BTOL and not self._status(run.x):
@@ -147,21 +162,11 @@ class _Column:
         """SciPy's own wrapper would copy the matrix to conjugate it."""
         return (self._transposed @ r.conj()).conj()
 
-    def _measure(self, x: Array) -> float:
-        """What the tolerance applies to. At x = 0 it is what rtol multiplies."""
-        if self._x_true is not None:
-            return _norm(x - self._x_true)
-        r = self._b - self._A @ x
-        return _norm(self._adjoint(r) - self._damp * self._damp * x if self._damp else r)
-
     def _status(self, x: Array) -> Status | None:
-        if self._measure(x) <= self._tolerance < math.inf:
-            return Status.CONVERGED
-        if self._on_residual:
-            r = self._b - self._A @ x
-            if _norm(self._adjoint(r / _norm(r))) <= self._relative * self._matrix_norm:
-                return Status.LEAST_SQUARES
-        return None
+        problem = self._system.problem
+        evidence = Evidence(shifted_number(self._matrix_norm, -problem.exponent))
+        occasion = Occasion(evidence, 2 * self._limit * problem.pass_seconds)
+        return self._criterion.judge(shifted(x, -self._system.x_exponent), occasion).status
 
     @functools.cached_property
     def _matrix_norm(self) -> float:

@@ -1,30 +1,92 @@
 """The record of a run, and the `History` of all the right-hand sides."""
 
+import math
+import time
 from typing import Any
 
 import numpy as np
 
-from .._engines.base import Iteration
+from .._engines.base import Engine, Iteration
+from .._input.request import Request
+from .._kernels.interface.control import Monitor
 from .._methods import Method
 from .._problem.system import System
 from .._result import History
 from .._support import Array
 
 
-class Recorder:
-    def __init__(self, system: System) -> None:
-        self._system = system
+class NoRecorder:
+    """What a run tells the history, for a run that has none."""
+
+    def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
+        return math.inf
+
+    def begin_slice(self) -> None:
+        """The engine is about to advance."""
+
+    def end_slice(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
+        """The engine has advanced to `iteration`."""
+
+    def count_time(self) -> None:
+        """The driver has had work to do between slices, which belongs to the run's time."""
+
+    def leave_out(self, seconds: float) -> None:
+        """That time was the caller's own."""
+
+    def record(self, iteration: int, x: Array, residual_norm: float | None = None) -> None:
+        """A true check, or an x that is to get one."""
+
+
+class Recorder(NoRecorder):
+    """Its clock starts with the call, and stands still while it records."""
+
+    def __init__(self, system: System, request: Request, kind: Iteration, began: float) -> None:
+        self._system, self._every, self._kind = system, request.report_every, kind
+        self._is_alone = len(request.columns) == 1
+        self._origin, self._slice_began = began, 0.0
+        self._stopped_at = 0.0  # where only the record has made the kernel come back
         self._figures: list[Array] = []  # rows of (iteration, time, residual, error)
         self._rows: list[Array] = []
         self._block_sizes: list[Array] = []
 
-    def add(self, iteration: Any, time: Any, residual: Any, error: Any) -> None:
-        """One record or arrays of them, in the system's units."""
-        self._figures.append(np.column_stack([iteration, time, residual, error]))
+    def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
+        return math.inf if engine.keeps_residual else (iteration // self._every + 1) * self._every
 
-    def add_rows(self, rows: Array, block_sizes: Array) -> None:
-        self._rows.append(rows)
-        self._block_sizes.append(block_sizes.astype(np.intp))
+    def begin_slice(self) -> None:
+        now = time.perf_counter()
+        if self._stopped_at and self._kind != Iteration.PASS:
+            self._origin = now - self._stopped_at
+        self._slice_began, self._stopped_at = now - self._origin, 0.0
+
+    def end_slice(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
+        now = time.perf_counter()
+        entries, rows, recording_time = monitor.record()
+        residual, error, elapsed, sizes = entries.T
+        self._rows.append(engine.caller_rows(rows))
+        self._block_sizes.append(sizes.astype(np.intp))
+        if engine.keeps_residual:
+            steps = np.arange(iteration - len(entries), iteration) + 1
+            table = np.column_stack([steps, self._slice_began + elapsed, residual, error])
+            self._figures.append(table[steps % self._every == 0])
+        self._origin += recording_time + time.perf_counter() - now
+        if len(entries) and not engine.keeps_residual and self._is_alone:
+            self._stopped_at = self._slice_began + elapsed[-1]
+            self._origin = time.perf_counter() - self._stopped_at
+        if not engine.keeps_residual and iteration % self._every == 0:
+            self.record(iteration, engine.solution())
+
+    def count_time(self) -> None:
+        self._stopped_at = 0.0
+
+    def leave_out(self, seconds: float) -> None:
+        self._origin += seconds
+
+    def record(self, iteration: int, x: Array, residual_norm: float | None = None) -> None:
+        now, system = time.perf_counter(), self._system
+        norm = system.residual_norm(x) if residual_norm is None else residual_norm
+        error = system.error_norm(x, is_shared=False)
+        self._figures.append(np.array([[iteration, now - self._origin, norm, error]]))
+        self._origin += time.perf_counter() - now
 
     def figures(self) -> Array:
         """In the caller's units. Of two records of an iteration, the later one is a true check."""
@@ -35,30 +97,29 @@ class Recorder:
             figures[:, 3] = np.ldexp(figures[:, 3], self._system.x_exponent)
         return figures
 
-    def rows(self, kind: Iteration, iterations: int) -> Any:
-        if kind == Iteration.PASS:
-            every_row = np.arange(self._system.operator.m)
+    def rows(self) -> Any:
+        """Those of each iteration."""
+        iterations = int(self._figures[-1][-1, 0])
+        if self._kind == Iteration.PASS:
+            every_row = np.arange(self._system.problem.m)
             every_row.flags.writeable = False
             return [every_row] * iterations
         rows = np.concatenate([np.empty(0, np.intp), *self._rows])
-        if kind == Iteration.ROW:
+        if self._kind == Iteration.ROW:
             return rows
         return np.split(rows, np.concatenate(self._block_sizes).cumsum()[:-1]) if iterations else []
 
 
 def merge_history(
-    figures: list[Array],
-    rows: list[Any],
-    is_vector: bool,
-    has_error: bool,
-    method: Method,
-    damp: float,
+    recorders: list[Recorder], request: Request, method: Method, damp: float
 ) -> History:
+    figures, rows = [each.figures() for each in recorders], [each.rows() for each in recorders]
     iteration = np.unique(np.concatenate([np.zeros(1), *(own[:, 0] for own in figures)]))
     table = np.zeros((len(iteration), 4, len(figures)))
     for column, own in enumerate(figures):
         table[:, :, column] = own[np.searchsorted(own[:, 0], iteration, "right") - 1]
-    residual, error = (table[:, j, 0] if is_vector else table[:, j] for j in (2, 3))
+    residual, error = (table[:, j, 0] if request.is_vector else table[:, j] for j in (2, 3))
+    has_error = any(column.x_true is not None for column in request.columns)
     return History(
         iteration=iteration.astype(np.intp),
         time=np.maximum.accumulate(table[:, 1].max(axis=1, initial=0)),

@@ -1,29 +1,32 @@
 """Why a run ended, and what to try."""
 
-import numpy as np
-
+from .._input.request import Request
+from .._methods import Method
+from .._problem.system import System
 from .._result import Status
 from .._support.scaling import shifted_number
-from .criteria import Criterion, ErrorCriterion, Verdict
-from .stalls import Stall
+from .stopping.criteria import Criterion, Verdict
+from .stopping.stalls import Stall
 
 _ENDINGS = {
-    Status.MAX_ITER: "Reached the limit of {iterations} iterations with {gap}. Raise maxiter, or "
-    "go on from x0=result.x.",
-    Status.MAX_TIME: "Reached max_time with {gap}. Raise it, or go on from x0=result.x.",
+    Status.MAX_ITER: "Reached the limit of {iterations} iterations with {gap}. Raise maxiter"
+    "{or_resume}.{or_auto}",
+    Status.MAX_TIME: "Reached max_time with {gap}. Raise it{or_resume}.{or_auto}",
     Status.STOPPED: "The callback stopped the run with {gap}.",
     Stall.PRECISION: "Stalled with {gap}: {dtype} cannot reach that accuracy on this system. "
     "Loosen rtol or atol{or_widen}.",
+    Stall.UNPROVEN: "Stalled with {gap}. A is too ill-conditioned, or its columns too different in "
+    "size, for {method} in {dtype}. {remedy}",
     Stall.INCONSISTENT: "Stalled with {gap}: the system is inconsistent{bounded}, and {method} "
     "needs an exact solution. Use method='auto' for the least-squares solution, or loosen rtol.",
     Stall.LEFT_OUT: "Stalled with {gap}: the rows that {method} may take are solved, but its order "
     "or p leaves out others that are needed.",
-    Stall.FLAT: "Stalled with {gap}. The rows that fit may be noisy, or too few to determine x. "
-    "Loosen rtol, change q, or use method='auto' for the least-squares solution.",
+    Stall.FLAT: "Stalled with {gap}. The rows that fit may be noisy, or too few to outvote the "
+    "others. Loosen rtol, change q, or use method='auto' for the least-squares solution.",
     Stall.SLOW: "Stalled with {gap}: progress is too slow to get there. The system is "
-    "ill-conditioned or inconsistent. Use method='auto', or set maxiter to run on regardless.",
-    Stall.DIVERGED: "The iterates diverged, so x is the best that was checked, with {gap}. Use "
-    "smaller weights, or method='auto'.",
+    "ill-conditioned{or_inconsistent}. Use method='auto', or set maxiter to run on regardless.",
+    Stall.DIVERGED: "The iterates diverged, so x is the best that was checked, with {gap}. The "
+    "system may be inconsistent, or the method's weights too large. Use method='auto'.",
     Stall.OUT_OF_RANGE: "The solution is outside the range of {dtype}, which leaves {gap}. "
     "Rescale A or b.",
 }
@@ -31,40 +34,52 @@ _ENDINGS = {
 
 def explain(
     ending: Status | Stall,
-    criterion: Criterion,
     verdict: Verdict,
-    *,
     iterations: int,
-    method: str,
-    dtype: np.dtype,
-    bounded: bool,
-    fixed_count: bool,
+    ran: str,
+    method: Method,
+    criterion: Criterion,
+    system: System,
+    request: Request,
 ) -> str:
-    measure, tolerance = (
-        shifted_number(value, criterion.exponent) for value in (verdict.measure, verdict.tolerance)
-    )
-    found = f"{criterion.label} = {measure:.3g}"
-    within_bounds = " within the bounds" if bounded else ""
+    """`ran` names the iterations that `method` has used."""
+    problem = system.problem
+    tolerance = f"the tolerance {shifted_number(verdict.tolerance, criterion.exponent):.3g}"
+    found = f"{criterion.label} = {shifted_number(verdict.measure, criterion.exponent):.3g}"
+    bounded = " within the bounds" if request.has_bounds else ""
     if ending == Status.CONVERGED:
-        return f"Converged: {found}, within the tolerance {tolerance:.3g}."
+        within = tolerance if verdict.measure <= verdict.tolerance else "the rounding errors"
+        return f"Converged: {found}, within {within}."
     if ending == Status.LEAST_SQUARES:
-        return (
-            f"Found no exact solution{within_bounds}: x is the least-squares one, with {found}. "
-            "If A is very ill-conditioned, a smaller rtol may find a better one."
-        )
-    if ending == Status.MAX_ITER and fixed_count:
+        return f"Found no exact solution{bounded}: x is the least-squares one, with {found}."
+    if ending == Status.MAX_ITER and request.fixed_count:
         return f"Ran the {iterations} iterations asked for: {found}."
-    gap = f"{found}, above the tolerance {tolerance:.3g}"
-    if ending == Stall.PRECISION and isinstance(criterion, ErrorCriterion):
-        return (
-            f"Stalled with {gap}: x no longer changes beyond rounding. Loosen rtol, and check that "
-            "x_true is the solution nearest to x0, which is pinv(A) @ b from zero."
+    gap = f"{found}, above {tolerance}"
+    if verdict.doubt or ending == Stall.UNPROVEN:
+        gap = f"{found}, but without proof that no other x is better"
+    if ending == Stall.PRECISION and request.stop_on_error:
+        cause = (
+            "Damping moves the solution, so give the damped one as x_true, or drop damp."
+            if problem.damp
+            else "Loosen rtol, and check that x_true is the solution nearest to x0, which is "
+            "pinv(A) @ b from zero."
         )
+        return f"Stalled with {gap}: x has settled elsewhere. {cause}"
+    is_single = problem.epsilon > 1e-10
+    is_strongest = method._preconditions(problem.settings)
+    remedy = "Use method='auto' with M='auto'."
+    if is_strongest:
+        wider = "Use double precision, raise" if is_single else "Raise"
+        remedy = f"{wider} damp or max_memory, or loosen rtol to 1e-3, which asks for less proof."
     return _ENDINGS[ending].format(
         gap=gap,
         iterations=iterations,
-        method=method,
-        dtype=dtype.name,
-        bounded=within_bounds,
-        or_widen=", or use double precision" if dtype.char in "fF" else "",
+        method=ran,
+        dtype=problem.dtype.name,
+        bounded=bounded,
+        remedy=remedy,
+        or_resume=", or go on from x0=result.x" if method._resumes(bool(problem.damp)) else "",
+        or_auto="" if is_strongest else " If that is slow, use method='auto' with its defaults.",
+        or_widen=", or use double precision" if is_single else "",
+        or_inconsistent="" if problem.damp else " or inconsistent",
     )

@@ -1,55 +1,69 @@
-"""The solve of one right-hand side, a slice at a time."""
+"""The solve of one right-hand side: its engine advances a slice at a time, between true checks."""
 
+import dataclasses
 import math
-import time
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._engines import Engine, Goal, start_engine
-from .._engines.base import Iteration
-from .._input.request import Column, Request
+from .._engines.base import Engine, Goal, Iteration
+from .._input.request import Request
 from .._kernels.interface.control import Exit
-from .._methods import Auto, BlockMethod, GreedyMethod, Method, SweepMethod
-from .._problem.problem import Operator
+from .._methods import Auto, Method
+from .._problem.deadline import OutOfTime
 from .._problem.system import System
 from .._result import Status
 from .._support import Array
 from .._support.scaling import is_zero
-from .criteria import ErrorCriterion, Verdict, choose_criterion
-from .history import Recorder
+from .history import NoRecorder
 from .messages import explain
-from .stalls import Stall, StallDetector, default_maxiter
+from .outcome import Outcome
+from .stopping.choice import choose_criterion
+from .stopping.criteria import Occasion, Verdict
+from .stopping.stalls import Checkpoints, Restarts, Stall, default_maxiter
 
-# A square or wide system that looks inconsistent may only be ill-conditioned, so CG goes further.
-_DOUBT_IF_NOT_TALL = 1e-3
+# Kernels come back this often, which is when Python sees Ctrl-C.
+SLICE_SECONDS = 0.05
+_LARGEST_RESIDUAL = 1e150
+# A gradient is asked to fall at most this much before the next check, when more proofs may pay.
+_MOST_TIGHTENING = 1e4
+
+
+class _Checked(NamedTuple):
+    x: Array
+    verdict: Verdict
 
 
 class Run:
-    """`status` is None until the run has ended. Then `x` and the other results are set."""
+    """`outcome` is None until the run has ended."""
 
     def __init__(
-        self, method: Method, operator: Operator, column: Column, request: Request, began: float
+        self, method: Method, system: System, request: Request, recorder: NoRecorder
     ) -> None:
-        self._method, self._request = method, request
-        self._system = system = System(operator, column)
-        self._criterion = choose_criterion(method, system, request)
+        self._method, self._system, self._request = method, system, request
+        self._criterion, self._recorder = choose_criterion(method, system, request), recorder
         self._engine: Engine | None = None
-        self._recorder = Recorder(system) if request.history else None
-        self.clock_origin = began  # moves forward by the time spent on reports
-        self._paused_at = 0.0  # on the history's clock
-        self.iteration = self._restarted_at = 0
-        self.status: Status | None = None
-        self.method_name = "cgls" if isinstance(method, Auto) else method._name
+        self._checkpoints: Checkpoints | None = None
+        self._probe: Run | None = None
+        self.outcome: Outcome | None = None
+        self.iteration, self._ran = 0, method._first_name()
         start = system.start()
-        self._first = verdict = self._criterion.judge(start)
+        verdict = self._judge(start)
         if verdict.status is None and self._only_zero_will_do():
             start = np.zeros_like(start)
-            verdict = self._criterion.judge(start)
-        self._best_x, self._best = start, verdict
-        self._report(start, verdict.residual_norm)
+            verdict = self._judge(start)
+        self._first, self._best = verdict, _Checked(start, verdict)
+        recorder.record(0, start, verdict.residual_norm)
         if verdict.status or request.maxiter == 0:
             self._end(verdict.status or Status.MAX_ITER, start, verdict)
+
+    def _judge(self, x: Array) -> Verdict:
+        """A check for which there may be no time to prove anything."""
+        try:
+            return self._criterion.judge(x, Occasion())
+        except OutOfTime:
+            norm = self._system.residual_norm(x)
+            return Verdict(None, norm, math.inf, self._criterion.tolerance)
 
     def _only_zero_will_do(self) -> bool:
         """If rtol multiplies 0, as with b = 0, no iteration from x0 would meet the tolerance."""
@@ -62,88 +76,93 @@ class Run:
 
     def _start(self) -> Engine:
         system, request, criterion = self._system, self._request, self._criterion
-        on_error = isinstance(criterion, ErrorCriterion)
-        relative = 0.0 if on_error else criterion.relative
-        damped = bool(system.operator.damp)
-        may_be_solvable = system.lower is None and system.operator.total_rows <= system.operator.n
+        kind, first = self._method._iteration, self._first
         goal = Goal(
-            residual=relative * system.b_norm if damped or on_error else criterion.tolerance,
-            gradient=0.0 if on_error else criterion.tolerance,
-            least_squares=relative * (_DOUBT_IF_NOT_TALL if may_be_solvable else 1),
-            reduction=1 / self._first.ratio if self._first.ratio else 1.0,
+            residual=criterion.residual_target,
+            thresholds=criterion.thresholds(),
+            reduction=1 / first.ratio if first.ratio else 1.0,
             maxiter=math.inf if request.maxiter is None else request.maxiter,
+            is_fixed_count=request.fixed_count,
+            may_be_stopped=request.callback is not None,
             reads_x_often=bool(request.callback or system.x_true is not None)
-            or (damped and request.history),
+            or bool(system.problem.damp and request.history),
         )
-        self._engine = engine = start_engine(self._method, system, goal)
-        limit = default_maxiter(engine, system) if request.maxiter is None else None
-        self._maxiter = request.maxiter or limit or 0
-        self._stalls = StallDetector(system, criterion, engine, goal, limit)
-        if request.fixed_count and isinstance(self._method, SweepMethod):
-            self._stalls.checkpoint = math.inf  # nothing to refresh, and no stall to find
-        self._checks_error = on_error and engine.iteration == Iteration.PASS
+        self._engine = engine = self._method._engine(system, goal)
+        limit = default_maxiter(kind, engine, system) if request.maxiter is None else None
+        self._maxiter, self._restarts = request.maxiter or limit or 0, Restarts()
+        # A fixed count has no stall to find, but a kept residual has to be refreshed.
+        if not self._method._minimises and (self._method._is_greedy or not request.fixed_count):
+            self._checkpoints = Checkpoints(
+                system, criterion, engine, kind, first, limit, self._least_squares_ending
+            )
+        on_error = criterion.error_target >= 0
+        self._checks_error = on_error and kind == Iteration.PASS
         tracks_error = on_error or (request.history and engine.keeps_residual)
-        self._monitor = system.operator.backend.Monitor(
-            system.x_true if tracks_error else None,
-            criterion.tolerance if on_error else -1,
-            request.history,
+        self._monitor = system.problem.backend.Monitor(
+            system.x_true if tracks_error else None, criterion.error_target, request.history
         )
         return engine
 
     def advance(self, until: float, seconds: float) -> None:
         """Iterate for about `seconds`, but not past iteration `until`."""
-        engine = self._engine or self._start()
-        stop = min(until, self._maxiter, self._stalls.checkpoint)
-        every = self._request.report_every
-        if self._recorder and not engine.keeps_residual:
-            stop = min(stop, (self.iteration // every + 1) * every)
-            if self._paused_at and engine.iteration != Iteration.PASS:
-                # Only the history makes these kernels come back after so few steps.
-                self.clock_origin = time.perf_counter() - self._paused_at
-        count = 1 if self._checks_error else int(stop) - self.iteration
-        if self._system.operator.group.size > 1:
-            # Processes must come back together, which their clocks would not ensure.
-            # A network can be far slower than its nominal cost, so slices start short and double.
-            step_seconds = engine.step_seconds + 1e-4 + 1e-8 * self._system.operator.n
-            count = min(count, 1 + int(seconds / step_seconds), 1 + self.iteration)
-            seconds = math.inf
-        began = time.perf_counter() - self.clock_origin
-        self._paused_at = 0.0
+        try:
+            self._advance(self._engine or self._start(), until, seconds)
+        except OutOfTime:
+            self.stop(Status.MAX_TIME)
+
+    def _advance(self, engine: Engine, until: float, seconds: float) -> None:
+        system, recorder = self._system, self._recorder
+        due = min(self._maxiter, self._checkpoints.next if self._checkpoints else math.inf)
+        last = min(until, due, recorder.last_iteration_of_slice(engine, self.iteration))
+        most, seconds = system.problem.group.slice_limits(
+            seconds, engine.step_seconds + 1e-8 * system.problem.n, self.iteration
+        )
+        count = 1 if self._checks_error else int(min(last - self.iteration, most))
+        recorder.begin_slice()
         self._monitor.start(seconds)
         done, reason = engine.advance(count, self._monitor)
-        self.iteration += done
-        self.method_name = engine.name
-        if self._recorder and done:
-            self._record(engine, self._recorder, began)
-        reached = self._checks_error and self._error_is_met(engine)
-        if reason or reached or self.iteration >= min(self._maxiter, self._stalls.checkpoint):
+        self.iteration, self._ran = self.iteration + done, engine.name
+        if done:
+            recorder.end_slice(engine, self._monitor, self.iteration)
+        is_near = (
+            self._checks_error and system.error_norm(engine.solution()) <= self._criterion.tolerance
+        )
+        if reason or is_near or self.iteration >= due:
             self._check(engine, reason)
-            self._paused_at = 0.0
-
-    def _error_is_met(self, engine: Engine) -> bool:
-        return self._system.error_norm(engine.solution()) <= self._criterion.tolerance
+            recorder.count_time()
 
     def _check(self, engine: Engine, reason: Exit) -> None:
-        x = engine.solution()
-        matrix_norm = engine.least_squares_norm()
-        if matrix_norm is not None and reason == Exit.EXHAUSTED:
-            matrix_norm = self._system.operator.frobenius  # LSQR's own, and looser, choice
-        verdict = self._criterion.judge(x, matrix_norm)
+        is_cut_short = self.iteration >= self._maxiter and not reason
+        x = self._system.agreed(engine.best_solution() if is_cut_short else engine.solution())
+        occasion = Occasion(
+            engine.evidence(), self.iteration * engine.step_seconds, reason == Exit.EXHAUSTED
+        )
+        verdict = self._verdict(engine, x, occasion)
         ending = verdict.status or self._failure(engine, x, verdict, reason)
-        if ending:
-            self._end(ending, x, verdict)
-            return
-        if verdict.measure < self._best.measure:
-            self._best_x, self._best = x.copy(), verdict
-        engine.resume(reason, verdict.ratio)
+        if ending in (Stall.PRECISION, Stall.UNPROVEN) and engine.escalate():
+            self._restarts = Restarts()
+        elif ending:
+            if ending == Stall.PRECISION and not occasion.is_last:
+                verdict = self._verdict(engine, x, occasion._replace(is_last=True))
+            self._end(verdict.status or ending, x, verdict)
+        elif verdict.doubt and reason != Exit.EXHAUSTED:
+            engine.tighten(reason, min(2 * verdict.doubt, _MOST_TIGHTENING))
+        else:
+            if verdict.measure < self._best.verdict.measure:
+                self._best = _Checked(x.copy(), verdict)
+            engine.resume(reason, verdict.ratio)
+
+    def _verdict(self, engine: Engine, x: Array, occasion: Occasion) -> Verdict:
+        if engine.is_provisional:
+            return self._judge(x)._replace(status=None)
+        return self._criterion.judge(x, occasion)
 
     def _failure(
         self, engine: Engine, x: Array, verdict: Verdict, reason: Exit
     ) -> Status | Stall | None:
         """Why a run that has not converged must end now, if it must."""
-        system, stalls, fixed_count = self._system, self._stalls, self._request.fixed_count
-        if not verdict.residual_norm < 1e150:
-            system.operator.finish_check()
+        system = self._system
+        if not verdict.residual_norm < _LARGEST_RESIDUAL:
             in_range = system.x_exponent and np.isfinite(x).all()
             return Stall.OUT_OF_RANGE if in_range else Stall.DIVERGED
         if self._criterion.fails_by_range(x):
@@ -151,105 +170,93 @@ class Run:
         if self.iteration >= self._maxiter:
             return Status.MAX_ITER
         stall = None
-        if reason == Exit.EXHAUSTED or (reason and engine.restarts_at_checks):
-            moved, self._restarted_at = self.iteration > self._restarted_at, self.iteration
-            stall = None if fixed_count and moved else stalls.after_restart(x, verdict, moved)
-        if not stall and self.iteration >= stalls.checkpoint:
-            if fixed_count:
-                stalls.checkpoint *= 2
-            else:
-                stall = stalls.at_checkpoint(self.iteration, x, verdict)
+        if reason == Exit.EXHAUSTED or (reason and engine.restarts_at_checks and not verdict.doubt):
+            stall = self._stall_at_restart(x, verdict)
+        if not stall and self._checkpoints and self.iteration >= self._checkpoints.next:
+            self._checkpoints.next = 2 * self.iteration
+            if not self._request.fixed_count:
+                stall = self._checkpoints.stall(self.iteration, x, verdict)
         if stall and system.x_exponent and is_zero(system.representable(x)) and not is_zero(x):
             return Stall.OUT_OF_RANGE
         return stall
 
+    def _stall_at_restart(self, x: Array, verdict: Verdict) -> Stall | None:
+        if self._restarts.has_moved(self.iteration) and (
+            self._request.fixed_count or not self._restarts.are_fruitless(verdict)
+        ):
+            return None
+        if self._method._minimises:
+            is_unproven = verdict.doubt and not self._request.fixed_count
+            return Stall.UNPROVEN if is_unproven else Stall.PRECISION
+        return Stall.PRECISION if self._criterion.is_rounding(x, verdict) else Stall.INCONSISTENT
+
+    def _least_squares_ending(self, seconds: float) -> Status | None:
+        """How the default solver ends on this system, after that much more of nominal time."""
+        if self._probe is None:
+            request = dataclasses.replace(
+                self._request, maxiter=None, stop_on_error=False, history=False, callback=None
+            )
+            self._probe = Run(Auto(), self._system, request, NoRecorder())
+        probe = self._probe
+        until = probe.iteration + 50 + seconds // (2 * self._system.problem.pass_seconds + 1e-6)
+        while not probe.outcome and probe.iteration < until:
+            self._system.deadline.check()
+            probe.advance(until, SLICE_SECONDS)
+        return probe.outcome.status if probe.outcome else None
+
     def stop(self, status: Status) -> None:
         """End a run that the clock or the callback has stopped, unless x is good enough."""
-        x = self._engine.solution() if self._engine else self._best_x
-        verdict = self._criterion.judge(x)
+        engine, x = self._engine, self._best.x
+        if engine:
+            x = engine.solution() if status == Status.STOPPED else engine.best_solution()
+        verdict = self._judge(x := self._system.agreed(x))
+        if engine and engine.is_provisional:
+            verdict = verdict._replace(status=None)
         self._end(verdict.status or status, x, verdict)
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
-        system, request = self._system, self._request
-        if not verdict.status or is_zero(x):
-            system.operator.finish_check()  # no residual has vouched for A's entries
-        worse_than_start = not verdict.measure <= self._first.measure
-        may_go_back = isinstance(self._method, Auto) or isinstance(ending, Stall)
-        if not verdict.residual_norm < 1e150 or (
-            may_go_back and worse_than_start and not verdict.status
-        ):
-            x, verdict = self._best_x, self._best
-        self.status = ending if isinstance(ending, Status) else Status.STALLED
-        self.is_unwanted = not (
-            verdict.status
-            or ending == Status.STOPPED
-            or (request.fixed_count and ending in (Status.MAX_ITER, Stall.PRECISION))
+        system, request, method = self._system, self._request, self._method
+        is_worse = not (verdict.status or verdict.doubt or verdict.measure <= self._first.measure)
+        # The iterates of a named method are returned as they are, unless it has failed.
+        may_go_back = method._may_go_back(bool(system.problem.damp)) or isinstance(ending, Stall)
+        if not verdict.residual_norm < _LARGEST_RESIDUAL or (is_worse and may_go_back):
+            x, verdict = self._best
+        is_wanted = ending == Status.STOPPED or (
+            request.fixed_count and ending in (Status.MAX_ITER, Stall.PRECISION)
         )
-        self.x = system.caller_x(x)
-        self.residual_norm = system.caller_residual(verdict.residual_norm)
-        self.message = explain(
-            ending,
-            self._criterion,
-            verdict,
-            iterations=self.iteration,
-            method=self.method_name,
-            dtype=system.operator.dtype,
-            bounded=request.has_bounds,
-            fixed_count=request.fixed_count,
+        self.outcome = Outcome(
+            system.caller_x(x),
+            ending if isinstance(ending, Status) else Status.STALLED,
+            explain(
+                ending, verdict, self.iteration, self._ran, method, self._criterion, system, request
+            ),
+            self.iteration,
+            system.caller_residual(verdict.residual_norm),
+            self._ran,
+            not (verdict.status or is_wanted),
         )
-        self._report(x, verdict.residual_norm)
-        self._engine = None
-        vars(self).pop("_stalls", None)  # it holds the engine too
-
-    def _report(self, x: Array, residual_norm: float | None = None) -> None:
-        if self._recorder:
-            now, system = time.perf_counter(), self._system
-            norm = system.residual_norm(x) if residual_norm is None else residual_norm
-            self._recorder.add(self.iteration, now - self.clock_origin, norm, system.error_norm(x))
-            self.clock_origin += time.perf_counter() - now
-
-    def _record(self, engine: Engine, recorder: Recorder, began: float) -> None:
-        now, every = time.perf_counter(), self._request.report_every
-        entries, rows, recording_time = self._monitor.record()
-        residual, error, elapsed, sizes = entries.T
-        recorder.add_rows(engine.caller_rows(rows), sizes)
-        if engine.keeps_residual:
-            iteration = np.arange(self.iteration - len(entries), self.iteration) + 1
-            due = iteration % every == 0
-            recorder.add(iteration[due], began + elapsed[due], residual[due], error[due])
-        self.clock_origin += recording_time + time.perf_counter() - now
-        if len(entries) and not engine.keeps_residual and len(self._request.columns) == 1:
-            self._paused_at = began + elapsed[-1]
-            self.clock_origin = time.perf_counter() - self._paused_at
-        if not engine.keeps_residual and self.iteration % every == 0:
-            self._report(engine.solution())
+        self._recorder.record(self.iteration, x, verdict.residual_norm)
+        self._engine = self._checkpoints = self._probe = None  # and their vectors
 
     def current_x(self) -> Array:
         """A new vector in the caller's units."""
-        if self.status:
-            return self.x.copy()
-        return self._system.caller_x(self._engine.solution() if self._engine else self._best_x)
+        if self.outcome:
+            return self.outcome.x.copy()
+        return self._system.caller_x(self._engine.solution() if self._engine else self._best.x)
 
     def fraction_done(self) -> float:
         """On a logarithmic scale from the first residual to the tolerance."""
         engine, first = self._engine, self._first
         if engine is None:
-            return float(self.status in (Status.CONVERGED, Status.LEAST_SQUARES, Status.MAX_ITER))
+            finished = (Status.CONVERGED, Status.LEAST_SQUARES, Status.MAX_ITER)
+            return float(self.outcome is not None and self.outcome.status in finished)
         counted = self.iteration / self._maxiter
         if engine.target > 0:
             left = engine.estimate / engine.target
-        elif isinstance(self._criterion, ErrorCriterion) and first.tolerance:
-            left = self._system.error_norm(engine.solution()) / first.tolerance
+        elif self._criterion.error_target > 0:
+            left = self._system.error_norm(engine.solution(), is_shared=False) / first.tolerance
         else:
             return counted
         if not (1 < first.ratio < math.inf and left < math.inf):
             return counted
         return min(max(1 - math.log(max(left, 1)) / math.log(first.ratio), counted), 0.999)
-
-    def history(self) -> tuple[Array, Any]:
-        """The recorded figures, and the rows of each iteration."""
-        assert self._recorder
-        kind = Iteration.PASS
-        if isinstance(self._method, GreedyMethod | SweepMethod):
-            kind = Iteration.BLOCK if isinstance(self._method, BlockMethod) else Iteration.ROW
-        return self._recorder.figures(), self._recorder.rows(kind, self.iteration)

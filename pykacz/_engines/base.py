@@ -5,6 +5,8 @@ import math
 from typing import NamedTuple
 
 from .._kernels.interface.control import Exit, Monitor
+from .._kernels.interface.least_squares import Thresholds
+from .._problem.factors.base import Factor
 from .._problem.system import System
 from .._support import Array
 
@@ -13,10 +15,11 @@ class Goal(NamedTuple):
     """What a run aims for, as hints: only the driver's own check decides that it is there."""
 
     residual: float
-    gradient: float  # with damping
-    least_squares: float  # for ‖Aᴴr‖/(‖A‖‖r‖)
+    thresholds: Thresholds  # for the engines that minimise
     reduction: float  # tolerance over the first measure, to estimate the length of the run
     maxiter: float
+    is_fixed_count: bool
+    may_be_stopped: bool  # by the callback or the clock
     reads_x_often: bool
 
 
@@ -28,14 +31,23 @@ class Iteration(enum.Enum):
     PASS = enum.auto()
 
 
+class Evidence(NamedTuple):
+    """What an engine offers when x seems to be the minimiser. The driver verifies all of it."""
+
+    matrix_norm: float = 0.0  # a lower bound for ‖A‖₂
+    # A vector close to b − Ax whose gradient is smaller, since the rounding of x is not in it.
+    residual: Array | None = None
+    factor: Factor | None = None
+
+
 class Engine:
     name: str
-    iteration: Iteration
     epoch = 1  # iterations in which each equation or unknown has had its turn
     step_seconds = 0.0  # a nominal figure, so that the default limits do not depend on the clock
     keeps_residual = False  # the monitor's record holds ‖b − Ax‖
     restarts_at_checks = False  # a false alarm means that its recurrences have left x behind
     leaves_rows_out = False  # by the caller's wish
+    is_provisional = False  # x may fit b, but is not yet the solution of least norm
     target = 0.0  # for `estimate`
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
@@ -46,6 +58,10 @@ class Engine:
         """The current x, not to be written to or kept. Asking for it changes no later iterate."""
         raise NotImplementedError
 
+    def best_solution(self) -> Array:
+        """The x to return if the run is cut short."""
+        return self.solution()
+
     def caller_rows(self, rows: Array) -> Array:
         """Rows from the monitor's record, in the caller's numbering."""
         return rows
@@ -55,12 +71,20 @@ class Engine:
         """The engine's own cheap measure of how far it is from its goal."""
         return math.inf
 
-    def least_squares_norm(self) -> float | None:
-        """If x seems to be the least-squares solution, a lower bound for ‖A‖₂ to test that with."""
+    def evidence(self) -> Evidence | None:
+        """None unless x seems to be the minimiser."""
         return None
 
     def resume(self, reason: Exit, ratio: float) -> None:
         """A true check found x to be `ratio` times its tolerance away."""
+
+    def tighten(self, reason: Exit, ratio: float) -> None:
+        """x passed its test, but only a gradient `ratio` times smaller would prove it optimal."""
+        self.resume(reason, ratio)
+
+    def escalate(self) -> bool:
+        """Turn to a stronger iteration, if there is one, rather than end as stalled."""
+        return False
 
     def _recalibrate(self, ratio: float) -> None:
         """Move the target of an estimate that is only proportional to the true measure."""
@@ -70,8 +94,6 @@ class Engine:
 
 class IdleEngine(Engine):
     """For a row method that has no nonzero row to use."""
-
-    iteration = Iteration.ROW
 
     def __init__(self, name: str, system: System) -> None:
         self.name, self._x = name, system.start()

@@ -10,16 +10,16 @@ from .._support import Array
 
 def row_method_start(system: System) -> tuple[Array, Array]:
     """The first x, and the right-hand side that the kernels use: b − damp·y."""
-    operator, x = system.operator, system.start()
-    if not operator.damp:
+    problem, x = system.problem, system.start()
+    if not problem.damp:
         return x, system.b
     if system.x0 is None:
         return x, system.b.copy()
     # At the solution z is parallel to r. Take the multiple of r that comes nearest to it.
-    backend, damp2 = operator.backend, operator.damp**2
+    backend, damp2 = problem.backend, problem.damp**2
     r = system.residual(x)
     direction = system.adjoint(r)
-    along, r2 = operator.group.add(None, backend.inner(r, system.b), backend.norm2(r))
+    along, r2 = problem.group.add(None, backend.inner(r, system.b), backend.norm2(r))
     length2 = backend.norm2(direction) + damp2 * r2
     factor = along / length2 if length2 else 0.0
     return factor * direction, system.b - (factor * damp2) * r

@@ -45,7 +45,7 @@ class Request:
     @property
     def fixed_count(self) -> bool:
         """The caller asked for a number of iterations, not for an accuracy."""
-        return self.rtol == self.atol == 0 and self.maxiter is not None
+        return self.rtol == self.atol == 0 and self.maxiter not in (None, 2**62)
 
 
 def check_request(
@@ -69,6 +69,8 @@ def check_request(
 ) -> Request:
     m, n = shape
     b = _dense("b", b)
+    if b.ndim == 0 and m == 1:
+        b = b.reshape(1)
     if b.ndim not in (1, 2) or len(b) != m:
         raise ValueError(
             f"b must have shape ({m},) or ({m}, k), as A has {m} rows, but its shape is {b.shape}"
@@ -103,7 +105,7 @@ def check_request(
         has_bounds=lower is not None,
         rtol=real("rtol", rtol),
         atol=real("atol", atol),
-        maxiter=None if maxiter is None else integer("maxiter", maxiter, 0),
+        maxiter=_check_maxiter(maxiter),
         max_time=math.inf if max_time is None else real("max_time", max_time, "[0, inf]"),
         stop_on_error=stop == "error",
         callback=callback,
@@ -111,6 +113,12 @@ def check_request(
         report_every=integer("report_every", report_every, 1),
         progress=flag("progress", progress),
     )
+
+
+def _check_maxiter(maxiter: Any) -> int | None:
+    if isinstance(maxiter, float | np.floating) and maxiter == math.inf:
+        maxiter = 2**62
+    return None if maxiter is None else integer("maxiter", maxiter, 0)
 
 
 def _dense(name: str, value: Any) -> Array:

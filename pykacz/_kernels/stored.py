@@ -36,6 +36,15 @@ class Stored(NamedTuple):
         matrix.data, matrix.indices, matrix.indptr = self.data, self.indices, self.indptr
         return matrix
 
+    def span(self, start: int, stop: int) -> "Stored":
+        """Those rows, over the same memory."""
+        shape = stop - start, self.shape[1]
+        if self.indices is None or self.indptr is None:
+            return Stored(self.data[start:stop], None, None, shape)
+        entries = slice(self.indptr[start], self.indptr[stop])
+        indptr = self.indptr[start : stop + 1] - self.indptr[start]
+        return Stored(self.data[entries], self.indices[entries], indptr, shape)
+
     def pieces(self) -> Iterator[slice]:
         """Ranges of rows that are small enough to copy."""
         m = self.shape[0]

@@ -1,151 +1,124 @@
-"""A checked matrix in one dtype, with all the work on it that solves can share."""
+"""All that is known of a problem before b is: the matrix, the damping and the processes."""
 
 import copy
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
-
-from .._input.arrays import not_finite
-from .._input.matrix import refuse_large_copy
 from .._input.settings import Settings
 from .._kernels.group import ALONE, Group
 from .._kernels.stored import Stored
 from .._support import Array
 from .._support.cached import cached_property
-from .._support.scaling import (
-    exponent_of,
-    first_not_finite,
-    largest_part,
-    safe_exponent,
-    shifted,
-    shifted_number,
-)
-
-GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
-_SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
-_SECONDS_PER_DENSE_ENTRY, _SECONDS_PER_SPARSE_ENTRY = 3e-10, 6e-10
+from .._support.scaling import exponent_of, largest_part, limits, shifted, shifted_number
+from .linear_map import LinearMap
+from .magnitudes import exponent_needed, is_in_range, rescaled
+from .rows import Rows
+from .shared_work import SharedWork
+from .stored_matrix import StoredMatrix
 
 Work = TypeVar("Work")
 
 
-@functools.cache
-def _limits(dtype: np.dtype) -> tuple[float, float]:
-    limits = np.finfo(dtype)
-    return float(limits.eps), float(limits.tiny)
-
-
-class UncheckedEntries(Exception):
-    """The deferred check of A found entries that need scaling, so the solve must start again."""
-
-
-class Operator:
-    """A · 2**-exponent, where the exponent is 0 unless squares of A would leave the range.
-
-    With `defer`, A is checked only by a sample of rows until its row norms are needed.
-    That is safe because a NaN or infinity in A spoils every residual that is computed from it.
-    """
+class Problem:
+    """The caller's A and damp are 2**exponent times `matrix` and `damp`."""
 
     def __init__(
-        self, stored: Stored, settings: Settings, group: Group = ALONE, defer: bool = False
+        self, matrix: LinearMap, settings: Settings, group: Group = ALONE, exponent: int = 0
     ) -> None:
-        self.settings, self.backend, self.group = settings, settings.backend, group
-        self.workers = settings.workers
-        self.m, self.n = stored.shape
-        self.dtype = stored.data.dtype
-        self.epsilon, self.least_weight = _limits(self.dtype)
-        self.exponent, self.damp = 0, settings.damp
-        self._adopt(stored)
-        rows, entries = group.add(None, self.m, stored.data.size)
+        self.matrix, self.settings, self.group, self.exponent = matrix, settings, group, exponent
+        self.backend, self.workers = settings.backend, settings.workers
+        self.m, self.n, self.dtype = matrix.m, matrix.n, matrix.dtype
+        self.epsilon, self.least_weight = limits(self.dtype)
+        self.damp = shifted_number(settings.damp, -exponent)
+        sampled_weight = sum(matrix.sample) * matrix.m / max(len(matrix.sample), 1)
+        self.pass_seconds, rows, entries, weight = group.summarise(
+            matrix.pass_seconds, matrix.m, matrix.entries, sampled_weight
+        )
         self.total_rows, self.total_entries = int(rows), int(entries)
-        per_entry = _SECONDS_PER_SPARSE_ENTRY if stored.is_sparse else _SECONDS_PER_DENSE_ENTRY
-        (self.pass_seconds,) = group.summarise(per_entry * stored.data.size + 2e-9 * self.m)
-        self._shared: dict[Any, Any] = {}
-        self._weights: Array | None = None
-        if not (defer and self._in_range(sum(self.sample))):
-            self._inspect(may_rescale=True)
+        self.rough_frobenius = math.sqrt(weight)  # from the sample, so it needs no pass
+        self.is_checked = True  # or else only a sample of A is known to be finite and in range
+        self.work = SharedWork()
 
-    def _adopt(self, stored: Stored) -> None:
-        self.stored = stored
-        self.kernel = self.backend.Matrix(*stored, self.workers)
-        rows = (_SAMPLE_PLACES * self.m).astype(np.intp) if self.m > 64 else np.arange(self.m)
-        # Squared norms of a few rows from all over A, the same ones every time.
-        self.sample: list[float] = self.kernel.weights_of(rows).tolist()
-
-    def _in_range(self, largest_weight: float) -> bool:
-        bound = 2.0 ** safe_exponent(self.dtype)
-        largest = math.sqrt(largest_weight)
-        return largest < bound and 1 / bound < max(largest, self.damp) < bound
-
-    def _inspect(self, may_rescale: bool) -> Array:
-        with np.errstate(all="ignore"):
-            weights = self.kernel.weights()
-        if not self._in_range(*self.group.summarise(float(weights.max(initial=0)))):
-            exponent = self._exponent_needed()
-            if exponent and not may_rescale:
-                raise UncheckedEntries
-            if exponent:
-                data = self.stored.data
-                refuse_large_copy(data, data.nbytes, "to a safe scale", self.settings)
-                self.exponent, self.damp = exponent, shifted_number(self.damp, -exponent)
-                self._adopt(self.stored._replace(data=shifted(data, -exponent)))
-                with np.errstate(all="ignore"):
-                    weights = self.kernel.weights()
-        self._weights = weights
-        return weights
-
-    def _exponent_needed(self) -> int:
-        data = self.stored.data
-        (largest,) = self.group.summarise(largest_part(data))
-        if math.isfinite(largest):
-            return exponent_of(max(largest, self.damp))
-        entry = first_not_finite(data)
-        if entry < 0:
-            self.group.agree(0, None)  # raises the error of the process that holds the entry
-        raise not_finite("A", self.stored.position(entry), data.flat[entry])
-
-    def finish_check(self) -> Array:
-        """Complete a deferred check, and return the squared row norms."""
-        return self._inspect(may_rescale=False) if self._weights is None else self._weights
+    def shared(self, make: Callable[["Problem"], Work]) -> Work:
+        """`make(self)`, worked out once."""
+        return self.work.once(make, lambda: make(self))
 
     @cached_property
-    def weights(self) -> Array:
-        """The squared row norms of [A, damp·I], and 0 for rows too small to divide by."""
-        weights = self.finish_check()
-        if self.damp:
-            weights = weights + self.damp**2
-        weights[weights < self.least_weight] = 0
-        return weights
+    def rows(self) -> Rows:
+        assert isinstance(self.matrix, StoredMatrix)
+        return Rows(self.matrix, self.damp, self.group)
 
-    @cached_property
-    def total_weight(self) -> float:
-        return self.group.add(None, float(self.weights.sum()))[0]
+    @property
+    def column_norms(self) -> Array:
+        """Of A with the damping below it."""
+        return self.shared(_column_norms)
 
     @property
     def frobenius(self) -> float:
-        return math.sqrt(self.total_weight)
+        return self.norm(self.column_norms)
+
+    @cached_property
+    def norm_lower_bound(self) -> float:
+        """For ‖A‖₂, without a pass."""
+        return math.sqrt(*self.group.summarise(max(self.matrix.sample, default=0.0)))
+
+    @property
+    def sweeps_are_fast(self) -> bool:
+        """Whether compiled loops can go through all the rows in turn."""
+        is_stored = isinstance(self.matrix, StoredMatrix)
+        return is_stored and self.group.size == 1 and self.backend.NAME == "compiled"
 
     def norm(self, vector: Array, over_rows: bool = False) -> float:
-        """The 2-norm, also where the squares are out of range. Vectors over rows span the group."""
-        group = self.group if over_rows else ALONE
-        (squared,) = group.add(None, self.backend.norm2(vector))
+        """The 2-norm, also where the squares are out of range, and the same on all processes.
+
+        A vector over the rows spans the processes. Of any other, the leader's copy counts.
+        """
+        combine = self.group.add if over_rows else self.group.share
+        (squared,) = combine(None, self.backend.norm2(vector))
         if 1e-280 < squared < math.inf or math.isnan(squared):
             return math.sqrt(squared)
-        exponent = exponent_of(*group.summarise(largest_part(vector)))
-        (squared,) = group.add(None, self.backend.norm2(shifted(vector, -exponent)))
+        (largest,) = self.group.summarise(largest_part(vector))
+        if not largest:
+            return 0.0
+        exponent = exponent_of(largest)
+        (squared,) = combine(None, self.backend.norm2(shifted(vector, -exponent)))
         return shifted_number(math.sqrt(squared), exponent)
 
-    def shared(self, make: Callable[["Operator"], Work]) -> Work:
-        """`make(self)`, worked out once."""
-        if make not in self._shared:
-            self._shared.setdefault(make, make(self))
-        return self._shared[make]
+    def checked(self) -> "Problem":
+        """This problem once all of A has been read, or a rescaled one if its entries need that."""
+        if self.is_checked:
+            return self
+        assert isinstance(self.matrix, StoredMatrix)
+        if exponent := exponent_needed(self.matrix, self.damp, self.group):
+            matrix = rescaled(self.matrix, exponent, self.settings)
+            return Problem(matrix, self.settings, self.group, exponent)
+        self.is_checked = True
+        return self
 
-    def with_workers(self, workers: int) -> "Operator":
-        """The same matrix, for solves that share the threads among themselves."""
+    def with_workers(self, workers: int) -> "Problem":
+        """The same problem, for solves that share the threads among themselves."""
         other = copy.copy(self)
-        other.workers = workers
-        other._adopt(self.stored)
+        other.workers, other.matrix = workers, self.matrix.with_workers(workers)
         return other
+
+
+def pose(
+    stored: Stored, settings: Settings, group: Group = ALONE, trust_sample: bool = False
+) -> Problem:
+    """With `trust_sample`, a sample of rows may stand in for the pass that checks A.
+
+    That is safe because a NaN or infinity in A spoils every residual that is computed from it.
+    """
+    matrix = StoredMatrix(stored, settings.backend, settings.workers)
+    problem = Problem(matrix, settings, group)
+    problem.is_checked = False
+    if trust_sample and is_in_range(sum(matrix.sample), settings.damp, matrix.dtype):
+        return problem
+    return problem.checked()
+
+
+def _column_norms(problem: Problem) -> Array:
+    weights = problem.matrix.column_weights()
+    problem.group.add(weights)
+    return (weights + problem.damp**2) ** 0.5

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+from scipy import linalg
 
 from .._input.request import Column
 from .._support import Array
 from .._support.cached import cached_property
 from .._support.scaling import exponent_of, largest_part, safe_exponent, shifted, shifted_number
-from .problem import Operator
+from .deadline import Deadline
+from .problem import Problem
 
 _UNSQUARABLE = 1e-150
 
@@ -16,14 +18,14 @@ _UNSQUARABLE = 1e-150
 class System:
     """The caller's b is b · 2**b_exponent here, and their x is x · 2**x_exponent."""
 
-    def __init__(self, operator: Operator, column: Column) -> None:
-        self.operator = operator
-        self.b_norm = operator.norm(column.b, over_rows=True)
+    def __init__(self, problem: Problem, column: Column, deadline: Deadline) -> None:
+        self.problem, self.deadline = problem, deadline
+        self.b_norm = problem.norm(column.b, over_rows=True)
         self.b_exponent = self._choose_exponent(column)
-        self.x_exponent = self.b_exponent - operator.exponent
+        self.x_exponent = self.b_exponent - problem.exponent
         self.b = shifted(column.b, -self.b_exponent)
         if self.b_exponent:
-            self.b_norm = operator.norm(self.b, over_rows=True)
+            self.b_norm = problem.norm(self.b, over_rows=True)
         self.x0, self.x_true, self.lower, self.upper = (
             None if vector is None else shifted(vector, -self.x_exponent)
             for vector in (column.x0, column.x_true, column.lower, column.upper)
@@ -31,12 +33,12 @@ class System:
         self._column = column
 
     def _choose_exponent(self, column: Column) -> int:
-        operator, safe = self.operator, safe_exponent(self.operator.dtype)
+        problem, safe = self.problem, safe_exponent(self.problem.dtype)
         b_size = exponent_of(min(self.b_norm, 1e308))
         sizes = [b_size] if self.b_norm else []
         start = _within(column.x0, column.lower, column.upper)
         if start is not None and (largest := largest_part(start)):
-            sizes.append(exponent_of(largest) + operator.exponent)
+            sizes.append(exponent_of(largest) + problem.exponent)
         size = max(sizes, default=0)
         if self.b_norm and size - b_size > 3 * safe + (20 if safe < 100 else 550):
             raise ValueError("x0 or bounds are too large beside b to be used in floating point")
@@ -49,31 +51,46 @@ class System:
     def start(self) -> Array:
         """A new vector with the first iterate."""
         start = _within(self.x0, self.lower, self.upper)
-        return np.zeros(self.operator.n, self.operator.dtype) if start is None else start.copy()
+        return np.zeros(self.problem.n, self.problem.dtype) if start is None else start.copy()
 
     def residual(self, x: Array) -> Array:
         r = np.empty_like(self.b)
-        self.operator.kernel.residual(x, self.b, r)
+        self.problem.matrix.kernel.residual(x, self.b, r)
         return r
 
     def residual_norm(self, x: Array) -> float:
-        return self.operator.norm(self.residual(x), over_rows=True)
+        return self.problem.norm(self.residual(x), over_rows=True)
 
-    def error_norm(self, x: Array) -> float:
-        return math.nan if self.x_true is None else self.operator.norm(x - self.x_true)
+    def error_norm(self, x: Array, is_shared: bool = True) -> float:
+        """A norm that steers nothing need not be shared among the processes."""
+        if self.x_true is None:
+            return math.nan
+        error = x - self.x_true
+        return (
+            self.problem.norm(error) if is_shared else float(linalg.norm(error, check_finite=False))
+        )
+
+    def agreed(self, x: Array) -> Array:
+        """x, overwritten with the leader's copy, from which rounding may have moved the others."""
+        self.problem.group.share(x)
+        return x
 
     def adjoint(self, r: Array) -> Array:
-        total = np.empty(self.operator.n, self.operator.dtype)
-        self.operator.kernel.adjoint(r, total)
-        self.operator.group.add(total)
+        total = np.empty(self.problem.n, self.problem.dtype)
+        self.problem.matrix.kernel.adjoint(r, total)
+        self.problem.group.add(total)
         return total
 
-    def descent(self, x: Array, r: Array) -> Array:
-        """Aᴴr − damp²x, without the parts that would leave the bounds."""
+    def gradient(self, x: Array, r: Array) -> Array:
+        """Aᴴr − damp²x, in which direction the objective falls fastest."""
         direction = self.adjoint(r)
-        if self.operator.damp:
-            direction -= self.operator.damp**2 * x
-        return self.feasible(x, direction)
+        if self.problem.damp:
+            direction -= self.problem.damp**2 * x
+        return direction
+
+    def descent(self, x: Array, r: Array) -> Array:
+        """The gradient, without the parts that would leave the bounds."""
+        return self.feasible(x, self.gradient(x, r))
 
     def feasible(self, x: Array, direction: Array) -> Array:
         if self.lower is None or self.upper is None:
@@ -83,9 +100,9 @@ class System:
 
     def rounding_level(self, x: Array) -> float:
         """A residual norm that rounding alone can explain."""
-        operator = self.operator
-        x_error = operator.epsilon * operator.norm(x) + operator.least_weight
-        return 20 * (operator.frobenius * x_error + operator.epsilon * self.b_norm) + _UNSQUARABLE
+        problem = self.problem
+        x_error = problem.epsilon * problem.norm(x) + problem.least_weight
+        return 20 * (problem.frobenius * x_error + problem.epsilon * self.b_norm) + _UNSQUARABLE
 
     def representable(self, x: Array) -> Array:
         """x as the caller will get it, since a shift can overflow or underflow."""

@@ -1,12 +1,24 @@
 """Exact scaling by powers of two. Squares overflow and underflow long before the data does."""
 
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from . import Array
 
 _PIECE = 2**16
+
+
+class Limits(NamedTuple):
+    epsilon: float
+    tiny: float
+
+
+@functools.cache
+def limits(dtype: np.dtype) -> Limits:
+    return Limits(float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny))
 
 
 def safe_exponent(dtype: np.dtype) -> int:

@@ -13,7 +13,7 @@ from .._input.matrix import check_matrix, with_dtype
 from .._input.request import Request, check_request
 from .._input.settings import Settings
 from .._kernels.stored import Stored
-from .._methods import CGLS, Auto, BlockMethod, Method, check_method
+from .._methods import Method, check_method
 from .._support import Array
 from ._ranks import Ranks
 
@@ -33,22 +33,7 @@ def require_same(facts_by_rank: Sequence[Mapping[str, Any]]) -> None:
 
 def check_distributed_method(method: Any) -> Method:
     checked = check_method(method)
-    if isinstance(checked, Auto | CGLS):
-        return checked
-    if not isinstance(checked, BlockMethod):
-        raise ValueError(
-            f"method {checked._name!r} takes one row at a time, so it cannot run across MPI "
-            "ranks: use 'auto', 'cgls', or 'gmbk', 'gdbk' or 'gbk' with the averaged update"
-        )
-    kind: Any = type(checked)
-    if checked is not method:  # a name, which stands for the update that is possible here
-        return kind(update="average")
-    if checked.update != "average":
-        raise ValueError(
-            "update='project' needs a block's rows in one place, so it cannot run across MPI "
-            f"ranks: use {kind.__name__}(update='average')"
-        )
-    return checked
+    return checked._across_processes(is_named=checked is not method)
 
 
 def agree_on_system(

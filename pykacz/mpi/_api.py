@@ -9,7 +9,7 @@ from .._driver.loop import drive
 from .._input.request import check_request
 from .._input.settings import Settings
 from .._methods import Method
-from .._problem.problem import Operator
+from .._problem.problem import pose
 from .._result import Result
 from .._support import Array
 from ._agreement import (
@@ -110,7 +110,7 @@ def solve(
             checked = with_own_weights(checked, edges, ranks.rank)
             request = check_request(stored.shape, stored.data.dtype, b, **options)
             request = agree_on_request(ranks, checked, settings.damp, request)
-            result = drive(checked, Operator(stored, settings, ranks), request, began)
+            result = drive(checked, pose(stored, settings, ranks), request, began)
         return common_result(ranks, result, edges, began)
 
     return run_together(comm, work)

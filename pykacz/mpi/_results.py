@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._methods import BlockMethod
+from .._engines.base import Iteration
 from .._result import History, Result
 from .._support import Array
 from ._ranks import Ranks
@@ -22,7 +22,7 @@ def common_result(ranks: Ranks, result: Result, edges: Array, began: float) -> R
 def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
     is_single = history.residual_norm.shape[1:] in ((), (1,))
     columns = [history.rows] if is_single else history.rows
-    if isinstance(history.method, BlockMethod):
+    if history.method._iteration == Iteration.BLOCK:
         rows = [_whole_blocks(ranks, blocks, edges[ranks.rank]) for blocks in columns]
     else:
         every_row = np.arange(edges[-1])

@@ -12,7 +12,8 @@ import numpy as np
 from .._input.arrays import as_numbers, require_finite
 from .._input.scalars import flag
 from .._kernels.interface.greedy import Rule
-from .._methods import RK, SKM, BlockMethod, GreedyMethod, Method, check_method
+from .._methods import RK, SKM, Method, check_method
+from .._methods.greedy import GreedyMethod
 from .._result import History, Result
 from .._support import Array
 from .._support.scaling import largest_part, shifted
@@ -98,7 +99,7 @@ def step_factors(
         raise ValueError("x0 is of use only together with b")
     if not isinstance(method, GreedyMethod):
         gains = [_worst_gain(spectrum, method, first_step=False)] * len(steps)
-    elif b is None or isinstance(method, BlockMethod) or method._rule().by_distance:
+    elif b is None or method._update().is_block or method._rule().by_distance:
         gains = list(_gains(spectrum, method, steps, steps))
     else:
         sets = list(_replayed_sets(spectrum, method._rule(), history.rows, b, x0))
@@ -117,14 +118,14 @@ def _bounded_method(method: Method) -> Method:
             f"method {method._name!r} has no bound for a single step: there is one for 'grmk', "
             "'grk', 'gmbk', 'gdbk', 'gbk', 'motzkin', 'max-distance', 'rk' and 'skm'"
         )
-    if isinstance(method, BlockMethod) and isinstance(method.weights, tuple):
+    if isinstance(getattr(method, "weights", None), tuple):
         raise ValueError("method has no bound with weights of your own, which can even diverge")
     return method
 
 
 def _projects(method: GreedyMethod) -> bool:
     """Whether a step leaves no residual on its rows, which lifts the next threshold."""
-    return not isinstance(method, BlockMethod) or method.update == "project"
+    return not method._update().averages
 
 
 def _threshold(rule: Rule, total: float, open_weight: float, least_open: float) -> float:
@@ -164,7 +165,7 @@ def _gains(
 ) -> Iterator[float]:
     """(1 − factor) / λ for each step, from the rows that it used and the set that they are from."""
     rule, weights, total = method._rule(), spectrum.weights, spectrum.total_weight
-    as_block = isinstance(method, BlockMethod) and _projects(method)
+    as_block = method._update().is_block and _projects(method)
     shortest_first = spectrum.nonzero[np.argsort(weights[spectrum.nonzero])]
     least = weights[shortest_first[0]]
     open_weight, least_open = total, least

@@ -8,7 +8,7 @@ from scipy import sparse
 from .._input.matrix import check_matrix
 from .._input.scalars import real
 from .._input.settings import Settings
-from .._problem.problem import Operator
+from .._problem.problem import pose
 from .._support import Array
 from .._support.scaling import shifted_number
 
@@ -46,11 +46,11 @@ class Spectrum:
 
     def __init__(self, A: Any) -> None:
         settings = Settings(0.0, "python", 1, None)
-        operator = Operator(check_matrix(A, settings), settings)
-        self.matrix, self.exponent = operator.stored.as_array(), operator.exponent
-        self.weights, self.total_weight = operator.weights, operator.total_weight
+        problem = pose(check_matrix(A, settings), settings)
+        self.matrix, self.exponent = problem.rows.stored.as_array(), problem.exponent
+        self.weights, self.total_weight = problem.rows.weights, problem.rows.total_weight
         self.nonzero = np.flatnonzero(self.weights)
-        self._epsilon = operator.epsilon
+        self._epsilon = problem.epsilon
         if not len(self.nonzero):
             raise ValueError("A has no nonzero row, so AᴴA has no positive eigenvalue")
 

@@ -2,16 +2,16 @@
 
 import functools
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
-from ..._kernels.interface.greedy import Step
-from ..._methods import BlockMethod, GreedyMethod
+from ..._kernels.interface.greedy import Rule, Step
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
-from ..base import Engine, Goal, Iteration
+from ..base import Engine, Goal
 from ..damping import row_method_start
 from .hard_blocks import project_onto_block
 from .kept import build_strategy
@@ -27,99 +27,106 @@ _FIRST_BLOCK_REVIEW = 6
 _MOST_FORESIGHT = 50  # times the steps so far
 
 
+class Update(NamedTuple):
+    """What a step does with the rows that the rule has chosen."""
+
+    is_block: bool = False
+    averages: bool = False  # or else it projects
+    weights: Any = None  # of the average, as the block methods take them
+
+
 class GreedyEngine(Engine):
-    def __init__(self, method: GreedyMethod, system: System, goal: Goal) -> None:
-        operator, is_block = system.operator, isinstance(method, BlockMethod)
-        self._method, self._system, self._goal = method, system, goal
-        self._rows = operator.shared(NonemptyRows)
+    def __init__(self, name: str, rule: Rule, update: Update, system: System, goal: Goal) -> None:
+        problem, is_block = system.problem, update.is_block
+        self._rule, self._update, self._system, self._goal = rule, update, system, goal
+        self._rows = problem.shared(NonemptyRows)
         self._x, b = row_method_start(system)
         self._b, self._outside = self._rows.split(b)
         self._r = self._b.copy()
-        workload = Workload.expected(operator, goal, is_block)
-        plan = plan_strategy(operator, workload)
+        workload = Workload.expected(problem, goal, is_block)
+        plan = plan_strategy(problem, workload)
         self._assemble(plan, workload)
         self._steps, self._first_estimate = 0, self.estimate
         self._review_at = _FIRST_BLOCK_REVIEW if is_block else math.ceil(workload.steps) + 1
-        self.name, self.target = method._name, goal.residual
-        self.iteration = Iteration.BLOCK if is_block else Iteration.ROW
+        self.name, self.target = name, goal.residual
         # Doubled, so that a usual run ends before it pays the passes of a first stall check.
-        self.epoch = 8 if is_block else 2 * min(operator.total_rows, operator.n)
-        self.keeps_residual = not operator.damp
-        overhead = workload.overhead(operator.backend.STEP_OVERHEAD)
-        (self.step_seconds,) = operator.group.add(None, plan.step_seconds(workload) + overhead)
+        self.epoch = 8 if is_block else 2 * min(problem.total_rows, problem.n)
+        self.keeps_residual = not problem.damp
+        overhead = workload.overhead(problem.backend.STEP_OVERHEAD)
+        (self.step_seconds,) = problem.group.add(None, plan.step_seconds(workload) + overhead)
 
     def _assemble(self, plan: Strategy, workload: Workload) -> None:
-        method, rows, operator = self._method, self._rows, self._system.operator
-        self._strategy = strategy = build_strategy(operator, plan, workload)
-        self._may_review = not plan.memory and operator.group.size == 1
+        rows, problem = self._rows, self._system.problem
+        self._strategy = strategy = build_strategy(problem, plan, workload)
+        self._may_review = not plan.memory and problem.group.size == 1
         # Whatever changes the bits of x follows the plan, and not what earlier solves have left.
         gram = strategy.gram if plan.has_all_rows else None
         # Rows that are longer than r cost more to add to x than the rest of a step does.
         defers = (
             gram is not None
             and not self._goal.reads_x_often
-            and getattr(method, "update", "project") == "project"
+            and not self._update.averages
             and rows.stored.data.size > max(rows.m**2 / 4, _LEAST_ENTRIES_TO_DEFER)
             and workload.rows > rows.m / 4
         )
         self._deferred = np.zeros_like(self._r) if defers else None
-        rule = operator.backend.GreedyRule(
+        rule = problem.backend.GreedyRule(
             self._r,
             rows.weights,
-            operator.total_weight,
-            method._rule(),
+            problem.rows.total_weight,
+            self._rule,
             self._system.rng,
             strategy.few_rows_change,
         )
-        self._kernel = operator.backend.Greedy(
+        self._kernel = problem.backend.Greedy(
             rows.kernel,
             self._x,
             self._b,
             self._r,
             rows.weights,
-            operator.damp,
+            problem.damp,
             self._outside,
             rule,
-            self._step(method),
+            self._step(),
             strategy.residual_update(),
             self._deferred,
             # A table in single precision would spoil a block that is at all ill-conditioned.
-            gram if operator.epsilon < 1e-10 else None,
-            operator.group,
+            gram if problem.epsilon < 1e-10 else None,
+            problem.group,
         )
         self._refresh(recompute=not is_zero(self._x))
 
     def _review(self) -> None:
         """A run that recomputes r chooses again, now from the rate and the blocks that it saw."""
-        steps, operator = self._steps, self._system.operator
+        steps, problem = self._steps, self._system.problem
         self._review_at = 4 * steps
         if not 0 < self.estimate < math.inf:
             return
         gained = math.log(self._first_estimate / self.estimate)
-        wanted = -math.log(max(self._goal.reduction, operator.epsilon)) - gained
+        wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
         left = min(wanted / gained if gained > 0 else math.inf, _MOST_FORESIGHT) * steps
         rows = self._kernel.rows_used / steps
         workload = Workload(max(1, min(left, self._goal.maxiter - steps)), rows)
-        if (plan := plan_strategy(operator, workload)).memory:
+        if (plan := plan_strategy(problem, workload)).memory:
             self._assemble(plan, workload)
 
-    def _step(self, method: GreedyMethod) -> Step:
-        operator, rows = self._system.operator, self._rows
-        if not isinstance(method, BlockMethod):
-            return operator.backend.Step()
-        if method.update == "average":
-            given = method.weights
+    def _step(self) -> Step:
+        problem, rows = self._system.problem, self._rows
+        if not self._update.is_block:
+            return problem.backend.Step()
+        if self._update.averages:
+            given = self._update.weights
             weights = rows.split(np.array(given))[0] if isinstance(given, tuple) else None
-            return operator.backend.AverageStep(rows.kernel, weights, given is None, operator.group)
-        memory = max(0.0, operator.settings.max_memory - self._strategy.memory)
+            return problem.backend.AverageStep(rows.kernel, weights, given is None, problem.group)
+        memory = max(0.0, problem.settings.max_memory - self._strategy.memory)
         # Not a bound method: a reference cycle would keep the vectors until the next collection.
         hard_block = functools.partial(_hard_block, rows, self._x, self._b, self._deferred, memory)
-        return operator.backend.BlockStep(rows.kernel, memory, hard_block)
+        return problem.backend.BlockStep(rows.kernel, memory, hard_block)
 
     def _refresh(self, recompute: bool = True) -> None:
         _settle(self._rows, self._x, self._deferred)
         self._kernel.refresh(recompute)
-        self._refresh_at = self.estimate * self._system.operator.epsilon**_REFRESH_POWER
+        self._refresh_at = self.estimate * self._system.problem.epsilon**_REFRESH_POWER
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         if self._may_review and self._steps == self._review_at:

@@ -1,16 +1,16 @@
-"""The residual strategy that an operator holds on to between solves."""
+"""The residual strategy that a problem holds on to between solves."""
 
 import os
 import threading
 import weakref
 
-from ..._problem.problem import Operator
+from ..._problem.problem import Problem
 from . import strategies
 from .strategies import FullGramStrategy, Strategy, Workload
 
 
 class _Kept:
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.process = os.getpid()
         self.strategy: Strategy | None = None
         self.in_use: weakref.WeakSet[Strategy] = weakref.WeakSet()  # by any run
@@ -18,21 +18,21 @@ class _Kept:
         self.lock = threading.Lock()
 
 
-def _own_kept(operator: Operator) -> _Kept:
+def _own_kept(problem: Problem) -> _Kept:
     """A fork may have caught another thread with a lock held, or with a table half written."""
-    kept = operator.shared(_Kept)
+    kept = problem.shared(_Kept)
     if kept.process != os.getpid():
         inherited = kept.strategy
-        _Kept.__init__(kept, operator)
+        _Kept.__init__(kept, problem)
         if inherited and inherited.is_final:
             kept.strategy = inherited
             kept.in_use.add(inherited)
     return kept
 
 
-def build_strategy(operator: Operator, plan: Strategy, workload: Workload) -> Strategy:
+def build_strategy(problem: Problem, plan: Strategy, workload: Workload) -> Strategy:
     """The plan, or what earlier solves have left or paid for if that serves as well."""
-    kept, budget = _own_kept(operator), operator.settings.max_memory
+    kept, budget = _own_kept(problem), problem.settings.max_memory
     with kept.lock:
         if (
             kept.strategy
@@ -40,9 +40,9 @@ def build_strategy(operator: Operator, plan: Strategy, workload: Workload) -> St
             and kept.strategy.seconds(workload) <= plan.seconds(workload)
         ):
             plan = kept.strategy
-        if not plan.has_all_rows and FullGramStrategy in strategies.candidates(operator):
+        if not plan.has_all_rows and FullGramStrategy in strategies.candidates(problem):
             # Short solves get the whole table once they have lost as much as it costs.
-            full = FullGramStrategy(operator, workload)
+            full = FullGramStrategy(problem, workload)
             loss = plan.seconds(workload) - workload.steps * full.step_seconds(workload)
             if loss > 0 and full.memory <= budget:
                 plan = full if kept.forgone_seconds > full.setup_seconds(workload) else plan

@@ -3,26 +3,32 @@
 import numpy as np
 
 from ..._kernels.interface.matrix import Matrix
-from ..._problem.problem import Operator
+from ..._kernels.stored import Stored
+from ..._problem.problem import Problem
 from ..._support import Array
 
 
 class NonemptyRows:
     """Shares A's data and indices: leaving out empty rows changes only indptr."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.backend, self.damp, self._workers = operator.backend, operator.damp, operator.workers
-        self.stored, self.kernel, self.weights = operator.stored, operator.kernel, operator.weights
+    def __init__(self, problem: Problem) -> None:
+        self.backend, self.damp, self._workers = problem.backend, problem.damp, problem.workers
+        self.stored: Stored
+        self.stored, self.kernel, self.weights = (
+            problem.rows.stored,
+            problem.rows.kernel,
+            problem.rows.weights,
+        )
         self._kept: Array | None = None
-        indptr = self.stored.indptr
-        if indptr is not None and not operator.damp:
+        data, indices, indptr, _ = self.stored
+        if indptr is not None and not problem.damp:
             filled = indptr[1:] > indptr[:-1]
             if not filled.all():
                 self._kept = kept = np.flatnonzero(filled)
-                shape = (len(kept), operator.n)
+                shape = (len(kept), problem.n)
                 indptr = np.append(indptr[kept], indptr[-1])
                 self.stored = self.stored._replace(indptr=indptr, shape=shape)
-                self.kernel = operator.backend.Matrix(*self.stored, operator.workers)
+                self.kernel = self.backend.Matrix(data, indices, indptr, shape, problem.workers)
                 self.weights = self.weights[kept]
         self.m, self.n = self.stored.shape
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._kernels.interface.greedy import ResidualUpdate
 from ..._kernels.stored import Stored
-from ..._problem.problem import Operator
+from ..._problem.problem import Problem
 from ..._support import Array
 from ..base import Goal
 from .gram import FullGram, GramCache
@@ -39,9 +39,9 @@ class Workload(NamedTuple):
     rows_per_step: float
 
     @classmethod
-    def expected(cls, operator: Operator, goal: Goal, is_block: bool) -> "Workload":
-        rows = operator.shared(NonemptyRows)
-        factors = -math.log(min(max(goal.reduction, operator.epsilon), 0.5))
+    def expected(cls, problem: Problem, goal: Goal, is_block: bool) -> "Workload":
+        rows = problem.shared(NonemptyRows)
+        factors = -math.log(min(max(goal.reduction, problem.epsilon), 0.5))
         per_step = max(1, min(_BLOCK_ROWS, rows.m / 4)) if is_block else 1
         steps = max(_ROWS_PER_UNKNOWN * min(rows.m, rows.n), 4) * factors / per_step
         return cls(min(steps, goal.maxiter), per_step)
@@ -63,8 +63,8 @@ class Strategy:
     is_final = False  # nothing will write to what it keeps
     lock: Any = contextlib.nullcontext()
 
-    def __init__(self, operator: Operator, workload: Workload) -> None:
-        self._rows, self._pass_seconds = operator.shared(NonemptyRows), operator.pass_seconds
+    def __init__(self, problem: Problem, workload: Workload) -> None:
+        self._rows, self._pass_seconds = problem.shared(NonemptyRows), problem.pass_seconds
 
     def setup_seconds(self, workload: Workload) -> float:
         return 0.0
@@ -99,8 +99,8 @@ class FullGramStrategy(Strategy):
     has_all_rows = True
     _table: FullGram | None = None
 
-    def __init__(self, operator: Operator, workload: Workload) -> None:
-        super().__init__(operator, workload)
+    def __init__(self, problem: Problem, workload: Workload) -> None:
+        super().__init__(problem, workload)
         products, entries = choose_products(self._rows), self._rows.m**2
         self.memory = self._rows.stored.data.itemsize * entries + products.memory
         self._filling_seconds = (
@@ -133,12 +133,12 @@ class FullGramStrategy(Strategy):
 class CachedGramStrategy(Strategy):
     _cache: GramCache | None = None
 
-    def __init__(self, operator: Operator, workload: Workload) -> None:
-        super().__init__(operator, workload)
+    def __init__(self, problem: Problem, workload: Workload) -> None:
+        super().__init__(problem, workload)
         m, self._products = self._rows.m, choose_products(self._rows)
         row_bytes = self._rows.stored.data.itemsize * m + 8
         wanted = min(m, 2 * workload.steps + self._products.batch)
-        room = (operator.settings.max_memory - self._products.memory) / row_bytes
+        room = (problem.settings.max_memory - self._products.memory) / row_bytes
         self._capacity = int(max(min(wanted, room), min(m, 8)))
         self.memory = self._capacity * row_bytes + self._products.memory
         self.lock = threading.Lock()  # one run's fetch evicts another's rows
@@ -175,13 +175,13 @@ class CachedGramStrategy(Strategy):
 class ColumnStrategy(Strategy):
     _columns: Any = None
 
-    def __init__(self, operator: Operator, workload: Workload) -> None:
-        super().__init__(operator, workload)
+    def __init__(self, problem: Problem, workload: Workload) -> None:
+        super().__init__(problem, workload)
         data, indices, _, (m, n) = self._rows.stored
         assert indices is not None
         # Older versions of SciPy copy the indices while they transpose.
         self.memory = data.nbytes + 2 * indices.nbytes + indices.itemsize * (n + 1)
-        self._touched = operator.shared(_rows_touched_by_a_step)
+        self._touched = problem.shared(_rows_touched_by_a_step)
         self.few_rows_change = _TREE_FACTOR * self._touched < m
 
     def setup_seconds(self, workload: Workload) -> float:
@@ -203,9 +203,9 @@ class ColumnStrategy(Strategy):
         return self._rows.backend.ColumnUpdate(self._columns)
 
 
-def _rows_touched_by_a_step(operator: Operator) -> float:
+def _rows_touched_by_a_step(problem: Problem) -> float:
     """The mean over the rows of the entries in their columns, from a sample if A is large."""
-    _, indices, _, (m, n) = operator.shared(NonemptyRows).stored
+    _, indices, _, (m, n) = problem.shared(NonemptyRows).stored
     assert indices is not None
     stride = 1 + len(indices) // max(2 * n, 2**14)
     while math.gcd(stride, max(1, len(indices) // max(m, 1))) > 1:
@@ -214,17 +214,17 @@ def _rows_touched_by_a_step(operator: Operator) -> float:
     return float((stride**2 * (counts * (counts - 1)).sum() + len(indices)) / max(m, 1))
 
 
-def candidates(operator: Operator) -> list[type[Strategy]]:
-    if operator.group.size > 1:
+def candidates(problem: Problem) -> list[type[Strategy]]:
+    if problem.group.size > 1:
         return [Strategy]  # the other processes' steps arrive only as a change in x
     kinds = [Strategy, FullGramStrategy, CachedGramStrategy]
-    return [*kinds, ColumnStrategy] if operator.stored.is_sparse else kinds
+    return [*kinds, ColumnStrategy] if problem.rows.stored.is_sparse else kinds
 
 
-def plan_strategy(operator: Operator, workload: Workload) -> Strategy:
+def plan_strategy(problem: Problem, workload: Workload) -> Strategy:
     """The cheapest that fits, for a first solve."""
-    options = [kind(operator, workload) for kind in candidates(operator)]
+    options = [kind(problem, workload) for kind in candidates(problem)]
     return min(
-        (option for option in options if option.memory <= operator.settings.max_memory),
+        (option for option in options if option.memory <= problem.settings.max_memory),
         key=lambda option: option.seconds(workload),
     )

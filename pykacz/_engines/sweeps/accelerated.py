@@ -12,10 +12,11 @@ import math
 import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
-from ..._problem.problem import GOLDEN_SECTION, Operator
+from ..._problem.problem import Problem
+from ..._problem.stored_matrix import GOLDEN_SECTION, StoredMatrix
 from ..._problem.system import System
 from ..._support import Array
-from ..base import Engine, Goal, Iteration
+from ..base import Engine, Goal
 
 _DIRECTIONS_KEPT = 3
 _RUNS_OF_ROWS = 256
@@ -25,14 +26,14 @@ _STAGES_IN_A_ROUND = 8
 _EXPLOSION = 10
 
 
-def plan_rounds(operator: Operator) -> list[list[Array]]:
+def plan_rounds(problem: Problem) -> list[list[Array]]:
     """One pass over A, as rounds of stages of (start, stop) ranges of rows.
 
     Progress is judged after each round, and the residual is estimated after each stage. Ranges are
     long, for the sake of memory and disks, and come in golden-section order, so that any stage is
     a fair sample of A and neighbours, which are often nearly parallel, are far apart.
     """
-    m, n, entries = operator.m, operator.n, operator.total_entries
+    m, n, entries = problem.m, problem.n, problem.total_entries
     rounds = m // max(_ROWS_PER_UNKNOWN_IN_A_ROUND * n, 1024)
     rounds = max(1, min(rounds, entries // _ENTRIES_IN_A_STAGE.start))
     stages = min(entries // (rounds * _ENTRIES_IN_A_STAGE.start), _STAGES_IN_A_ROUND)
@@ -48,16 +49,17 @@ def plan_rounds(operator: Operator) -> list[list[Array]]:
 
 
 class AcceleratedSweeps(Engine):
-    """Pauses as EXHAUSTED, at its best iterate, once it has gone `patience` rounds without
+    """Exits as EXHAUSTED, at its best iterate, once it has gone `patience` rounds without
     halving its residuals."""
 
     name = "sweeps"
-    iteration = Iteration.PASS
 
     def __init__(self, system: System, goal: Goal, x: Array, patience: int) -> None:
-        operator = system.operator
-        self._system, self._backend, self._patience = system, operator.backend, patience
-        self._rounds = operator.shared(plan_rounds)
+        problem = system.problem
+        self._system, self._backend, self._patience = system, problem.backend, patience
+        assert isinstance(problem.matrix, StoredMatrix)
+        self._kernel = problem.matrix.kernel  # `problem.rows` would cost a pass for their norms
+        self._rounds = problem.shared(plan_rounds)
         self._round = self._stage = 0
         self._x = x
         self._round_start, self._best = self._x.copy(), self._x.copy()
@@ -68,7 +70,7 @@ class AcceleratedSweeps(Engine):
         self._all_weights, self._all_rows = 0.0, 0
         self._estimate = self._best_level = self._halved_level = math.inf
         self._halved_round = 0
-        self.step_seconds = 3 * operator.pass_seconds
+        self.step_seconds = 3 * problem.pass_seconds
         self.target = goal.residual
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
@@ -88,7 +90,7 @@ class AcceleratedSweeps(Engine):
             self._round_start[:] = self._x
             self._distances, self._rows = 0.0, 0
         ranges = stages[self._stage]
-        distances, weights, rows = system.operator.kernel.sweep(
+        distances, weights, rows = self._kernel.sweep(
             self._x, system.b, ranges, system.lower, system.upper
         )
         self._distances += distances
@@ -96,7 +98,7 @@ class AcceleratedSweeps(Engine):
         self._all_weights += weights
         self._all_rows += int((ranges[:, 1] - ranges[:, 0]).sum())
         if rows:
-            total_weight = self._all_weights * system.operator.m / self._all_rows
+            total_weight = self._all_weights * system.problem.m / self._all_rows
             self._estimate = math.sqrt(distances / rows * total_weight)
         self._stage = (self._stage + 1) % len(stages)
         self._round += self._stage == 0

@@ -6,38 +6,12 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.sweeps import RowRule
-from ..._methods import RK, SKM, Cyclic, Quantile, SweepMethod
 from ..._problem.system import System
 from ..._support import Array
-from ..base import Engine, Goal, Iteration
+from ..base import Engine, Goal
 from ..damping import row_method_start
 
 _LEAST_WINDOW = 64
-
-
-def usable_rows(method: SweepMethod, weights: Array) -> Array:
-    """The nonzero rows that the method may take, in its order."""
-    if isinstance(method, Cyclic) and isinstance(method.order, tuple):
-        order = np.array(method.order, np.intp)
-        return order[weights[order] > 0]
-    if isinstance(method, RK) and method.p is not None:
-        return np.flatnonzero((weights > 0) & (np.array(method.p) > 0))
-    return np.flatnonzero(weights > 0)
-
-
-def _row_rule(method: SweepMethod, system: System, rows: Array) -> tuple[RowRule, int]:
-    """The rule, and how many rows it reads for one choice."""
-    backend, weights, rng = system.operator.backend, system.operator.weights, system.rng
-    if isinstance(method, Cyclic):
-        return backend.InTurn(rows, rng, method.order == "shuffle"), 0
-    if isinstance(method, RK):
-        p = (weights if method.p is None else np.array(method.p))[rows]
-        return backend.Drawn(rows, rng, np.cumsum(p / p.max())), 0
-    assert isinstance(method, SKM | Quantile)
-    size = min(method.sample_size, len(rows))
-    if isinstance(method, SKM):
-        return backend.LargestOfSample(rows, rng, size), size
-    return backend.BelowQuantile(rows, rng, size, quantile_rank(method.q, size), weights), size
 
 
 def quantile_rank(q: float, count: int) -> int:
@@ -46,33 +20,41 @@ def quantile_rank(q: float, count: int) -> int:
 
 
 class SweepEngine(Engine):
-    iteration = Iteration.ROW
-
-    def __init__(self, method: SweepMethod, system: System, goal: Goal, rows: Array) -> None:
-        operator, backend = system.operator, system.operator.backend
-        rule, rows_read = _row_rule(method, system, rows)
+    def __init__(
+        self,
+        name: str,
+        rule: RowRule,
+        rows: Array,
+        rows_read: int,
+        relaxation: float,
+        system: System,
+        goal: Goal,
+    ) -> None:
+        """`rule` chooses among `rows`, and reads `rows_read` of them for each choice."""
+        problem, backend = system.problem, system.problem.backend
         self._x, b = row_method_start(system)
-        self.name, self.target = method._name, goal.residual
-        is_restricted = isinstance(getattr(method, "order", getattr(method, "p", None)), tuple)
-        self.leaves_rows_out = is_restricted and bool(np.delete(operator.weights, rows).any())
-        self.epoch = min(len(rows), operator.n) if rows_read else len(rows)
-        row_seconds = operator.pass_seconds / operator.m + 1e-8
+        self.name, self.target = name, goal.residual
+        is_taken = np.zeros(problem.m, bool)
+        is_taken[rows] = True
+        self.leaves_rows_out = bool(is_taken.sum() < np.count_nonzero(problem.rows.weights))
+        self.epoch = min(len(rows), problem.n) if rows_read else len(rows)
+        row_seconds = problem.pass_seconds / problem.m + 1e-8
         self.step_seconds = (3 + rows_read) * row_seconds + backend.STEP_OVERHEAD * (
             1 + rows_read / 10
         )
         self._longest_window = max(len(rows), _LEAST_WINDOW)
         self._kernel = backend.Sweeper(
-            operator.kernel,
+            problem.rows.kernel,
             self._x,
             b,
             rule,
-            getattr(method, "relaxation", 1.0),
-            operator.damp,
+            relaxation,
+            problem.damp,
             system.lower,
             system.upper,
-            operator.weights,
-            operator.total_weight,
-            min(len(rows), max(2 * operator.n, _LEAST_WINDOW)),
+            problem.rows.weights,
+            problem.rows.total_weight,
+            min(len(rows), max(2 * problem.n, _LEAST_WINDOW)),
         )
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:

@@ -71,9 +71,11 @@ class Matrix:
             where, entries = self.row(i)
             x[where] += alpha * entries.conj()
 
-    def residual(self, x: Array, b: Array, r: Array) -> float:
-        """r = b − Ax, summed in double precision. Returns ‖r‖²."""
-        if self.epsilon < 1e-10:
+    def residual(self, x: Array, b: Array | None, r: Array) -> float:
+        """r = b − Ax, summed in double precision, or Ax without b. Returns ‖r‖²."""
+        if b is None:
+            r[:] = self.array @ x
+        elif self.epsilon < 1e-10:
             np.subtract(b, self.array @ x, out=r)
         else:
             wide = widened(x)

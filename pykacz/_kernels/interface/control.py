@@ -13,6 +13,7 @@ class Exit(enum.IntEnum):
     TARGET = 1  # its own estimate is worth a true check
     EXHAUSTED = 2  # from what it knows, no step can help
     NEEDS_ROWS = 3  # Gram rows are missing
+    STATIONARY = 4  # the gradient is small enough for a true check
 
 
 class Monitor(Protocol):

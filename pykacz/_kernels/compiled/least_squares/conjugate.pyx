@@ -1,4 +1,4 @@
-"""Conjugate gradients on the normal equations, with one pass over A an iteration."""
+"""Preconditioned conjugate gradients on the normal equations."""
 
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -6,135 +6,183 @@ from libc.string cimport memcpy
 
 import numpy as np
 
+from ..control.monitor cimport Monitor
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Pass
-from ..simd.vectors cimport EXHAUSTED, RUNNING, TARGET, VectorOps, axpy, vdot
-from ..control.monitor cimport Monitor
+from ..simd.vectors cimport EXHAUSTED, RUNNING, TARGET, VectorOps, address, axpy, ops_for, vdot
+
+cdef enum:
+    STATIONARY = 4  # Exit.STATIONARY
+
+cdef struct Limits:
+    double residual, gradient, slope, decrease, residual_floor, slope_floor
 
 
 @cython.final
 cdef class ConjugateGradients:
-    cdef Matrix A
-    cdef object arrays, gradient_array, product_array, group
+    cdef Matrix matrix  # None if the products are Python's, which then need the GIL
+    cdef object A, group, precondition, x_array, b_array, q_array, s_array, p_array, t_array
+    cdef object z_array
+    cdef readonly object r
+    cdef const VectorOps* ops
     cdef void* x
     cdef const void* b
-    cdef void* r
+    cdef void* residual
     cdef void* s
     cdef void* p
     cdef void* q
     cdef void* t
-    cdef double damp2, frobenius, drift, floor, earlier_decrease, decrease
-    cdef Py_ssize_t steps, next_mark
-    cdef public double least_squares_tolerance
-    cdef readonly double residual2, gradient2, matrix_norm
-    cdef readonly bint stationary
+    cdef void* z
+    cdef double damp2, gamma2, length2, drift, earlier_decrease, decrease
+    cdef Py_ssize_t m, n, steps, next_mark
+    cdef bint fused, is_distributed, is_leader
+    cdef readonly double residual2, gradient2, slope, matrix_norm
 
-    def __init__(self, Matrix A, x, b, double damp, double frobenius, group):
-        r, q = np.empty(A.m, A.dtype), np.empty(A.m, A.dtype)
-        s, p, t = np.empty(A.n, A.dtype), np.empty(A.n, A.dtype), np.empty(A.n, A.dtype)
-        self.A, self.damp2, self.frobenius, self.group = A, damp * damp, frobenius, group
-        self.arrays, self.gradient_array, self.product_array = (x, b, r, q, p), s, t
-        self.b, self.r, self.q = A.vector(b, A.m), A.vector(r, A.m), A.vector(q, A.m)
-        self.x, self.s = A.vector(x, A.n), A.vector(s, A.n)
-        self.p, self.t = A.vector(p, A.n), A.vector(t, A.n)
+    def __init__(self, A, x, b, double damp, precondition, bint fused, group):
+        self.A, self.precondition, self.group = A, precondition, group
+        self.matrix = A if isinstance(A, Matrix) else None
+        self.is_distributed, self.is_leader = group.size > 1, group.rank == 0
+        self.damp2, self.fused, self.slope = damp * damp, fused, INFINITY
+        self.ops, self.m, self.n = ops_for(x.dtype), len(b), len(x)
+        self.x_array, self.b_array = x, b
+        self.r, self.q_array = np.empty_like(b), np.empty_like(b)
+        self.s_array, self.p_array = np.empty_like(x), np.empty_like(x)
+        self.t_array = np.empty_like(x) if fused else None
+        self.z_array = self.s_array if precondition is None else np.empty_like(x)
+        cdef Py_ssize_t size = self.ops.itemsize
+        self.b, self.residual = address(b, size, self.m), address(self.r, size, self.m)
+        self.q, self.x = address(self.q_array, size, self.m), address(x, size, self.n)
+        self.s, self.p = address(self.s_array, size, self.n), address(self.p_array, size, self.n)
+        self.t, self.z = address(self.t_array, size, self.n), address(self.z_array, size, self.n)
 
-    def restart(self, bint from_zero, double floor):
-        cdef Matrix A = self.A
+    def restart(self, bint from_zero):
+        # Only the residual's own pass sums single precision in double.
+        cdef bint in_one_pass = not from_zero and self.ops.epsilon < 1e-10
+        if from_zero:
+            memcpy(self.residual, self.b, self.m * self.ops.itemsize)
+        elif in_one_pass:
+            self.A.normal(self.x_array, self.b_array, self.r, self.s_array)
+        else:
+            self.A.residual(self.x_array, self.b_array, self.r)
         with nogil:
-            if from_zero:
-                memcpy(self.r, self.b, A.m * A.ops.itemsize)
-                self.residual2 = A.ops.norm2(self.r, A.m)
-                A.run_pass(A.loops.adjoint, Pass(NULL, NULL, self.r, self.s, NULL))
-            elif A.ops.epsilon < 1e-10:
-                self.residual2 = A.run_pass(
-                    A.loops.normal, Pass(self.x, self.b, self.r, self.s, NULL)
-                )
-            else:  # only the residual's own pass sums single precision in double
-                self.residual2 = A.run_pass(
-                    A.loops.residual, Pass(self.x, self.b, self.r, NULL, NULL)
-                )
-                A.run_pass(A.loops.adjoint, Pass(NULL, NULL, self.r, self.s, NULL))
-            self.finish_gradient(&self.residual2)
-            memcpy(self.p, self.s, A.n * A.ops.itemsize)
-        self.floor = min(floor, 0.1 * sqrt(self.residual2))
-        self.stationary = self.gradient2 == 0
+            if not in_one_pass:
+                self.adjoint()
+            self.finish_gradient()
+            memcpy(self.p, self.z, self.n * self.ops.itemsize)
+        self.length2 = self.gamma2
 
-    cdef int finish_gradient(self, double* scalar) except -1 nogil:
-        if self.group is not None:
+    cdef int adjoint(self) except -1 nogil:
+        """s = A.H @ r"""
+        if self.matrix is not None:
+            self.matrix.run_pass(
+                self.matrix.loops.adjoint, Pass(NULL, NULL, self.residual, self.s, NULL)
+            )
+        else:
             with gil:
-                scalar[0], = self.group.add(self.gradient_array, scalar[0])
+                self.A.adjoint(self.r, self.s_array)
+        return 0
+
+    cdef double product(self) except? -1 nogil:
+        """q = A @ p, and if fused t = A.H @ q. Returns |q|²."""
+        if self.matrix is not None:
+            return self.matrix.run_pass(
+                self.matrix.loops.normal if self.fused else self.matrix.loops.residual,
+                Pass(self.p, NULL, self.q, self.t, NULL)
+            )
+        with gil:
+            if self.fused:
+                return self.A.normal(self.p_array, None, self.q_array, self.t_array)
+            return self.A.residual(self.p_array, None, self.q_array)
+
+    cdef int finish_gradient(self) except -1 nogil:
+        if self.is_distributed:
+            with gil:
+                self.group.add(self.s_array)
         if self.damp2:
-            axpy(self.A.ops, -self.damp2, self.x, self.s, self.A.n)
-        self.gradient2 = self.A.ops.norm2(self.s, self.A.n)
+            axpy(self.ops, -self.damp2, self.x, self.s, self.n)
         self.drift = 0
+        return self.measure()
+
+    cdef int measure(self) except -1 nogil:
+        self.residual2 = self.ops.norm2(self.residual, self.m)
+        self.gradient2 = self.gamma2 = self.ops.norm2(self.s, self.n)
+        if self.precondition is not None:
+            with gil:
+                self.precondition(self.s_array, self.r, self.z_array)
+            self.gamma2 = vdot(self.ops, self.s, self.z, self.n).real
+        if self.is_distributed:
+            with gil:
+                own = (self.gradient2, self.gamma2) if self.is_leader else (0.0, 0.0)
+                self.residual2, self.gradient2, self.gamma2 = self.group.add(
+                    None, self.residual2, *own
+                )
         return 0
 
     cdef int step(self) except -1 nogil:
         """Returns False, with x unchanged, if the direction is lost in rounding."""
-        cdef const VectorOps* ops = self.A.ops
-        cdef Py_ssize_t m = self.A.m, n = self.A.n
-        cdef double previous = self.gradient2, length2 = ops.norm2(self.p, n), unused = 0
-        # q = A @ p and t = A.H @ q
-        cdef double curvature = self.A.run_pass(
-            self.A.loops.normal, Pass(self.p, NULL, self.q, self.t, NULL)
-        )
-        if self.group is not None:
+        cdef const VectorOps* ops = self.ops
+        cdef Py_ssize_t m = self.m, n = self.n
+        cdef double previous = self.gamma2, curvature = self.product()
+        cdef double p2 = ops.norm2(self.p, n), descent = vdot(ops, self.p, self.s, n).real
+        if self.is_distributed:
             with gil:
-                curvature, = self.group.add(self.product_array, curvature)
-        curvature += self.damp2 * length2
+                own = (p2, descent) if self.is_leader else (0.0, 0.0)
+                curvature, p2, descent = self.group.add(self.t_array, curvature, *own)
+        curvature += self.damp2 * p2
+        cdef double length2 = p2 if self.precondition is None else self.length2
+        cdef bint is_conjugate = self.fused or fabs(descent - previous) < 0.5 * previous
         if not ((ops.epsilon * self.matrix_norm) ** 2 * length2 < curvature < INFINITY
-                and length2 > 0 and previous > 0):
+                and length2 > 0 and previous > 0 and is_conjugate):
             return False
         self.matrix_norm = max(self.matrix_norm, sqrt(curvature / length2))
-        cdef double alpha = vdot(ops, self.p, self.s, n).real / curvature
+        cdef double alpha = descent / curvature
         if self.steps == self.next_mark:
             self.earlier_decrease, self.decrease = self.decrease, 0
             self.next_mark += 1 + self.steps // 5
         self.steps += 1
         self.decrease += alpha * alpha * curvature
         axpy(ops, alpha, self.p, self.x, n)
-        axpy(ops, -alpha, self.q, self.r, m)
-        axpy(ops, -alpha, self.t, self.s, n)
-        if self.damp2:
-            axpy(ops, -alpha * self.damp2, self.p, self.s, n)
-        self.residual2, self.gradient2 = ops.norm2(self.r, m), ops.norm2(self.s, n)
-        if self.group is not None:
-            with gil:
-                self.residual2, = self.group.add(None, self.residual2)
-        self.drift += fabs(alpha) * self.matrix_norm ** 2 * sqrt(length2)
-        if ops.epsilon * self.drift ** 2 > self.gradient2:
-            self.A.run_pass(self.A.loops.adjoint, Pass(NULL, NULL, self.r, self.s, NULL))
-            self.finish_gradient(&unused)
-        ops.xpby(self.s, self.gradient2 / previous, self.p, n)
+        axpy(ops, -alpha, self.q, self.residual, m)
+        if self.fused:
+            axpy(ops, -alpha, self.t, self.s, n)
+            if self.damp2:
+                axpy(ops, -alpha * self.damp2, self.p, self.s, n)
+            self.drift += fabs(alpha) * self.matrix_norm ** 2 * sqrt(length2)
+            self.measure()
+        if not self.fused or ops.epsilon * self.drift ** 2 > self.gamma2:
+            self.adjoint()
+            self.finish_gradient()
+        cdef double beta = self.gamma2 / previous
+        ops.xpby(self.z, beta, self.p, n)
+        self.length2 = self.gamma2 + beta * beta * length2
         return True
 
-    cdef int reason(self, double target) noexcept nogil:
-        cdef double residual = sqrt(self.residual2), gradient = sqrt(self.gradient2)
-        cdef double tolerance = self.least_squares_tolerance
-        if (gradient if self.damp2 else residual) <= target:
+    cdef int reached(self, const Limits* limits) noexcept nogil:
+        """`Thresholds.reached`, without the GIL."""
+        cdef double residual = sqrt(self.residual2), residual2 = max(self.residual2, 1e-300)
+        self.slope = sqrt(max(self.gamma2, 0) / residual2) / self.matrix_norm
+        if residual <= limits.residual:
             return TARGET
-        if residual <= self.floor:
+        if (sqrt(self.gradient2) <= limits.gradient and self.slope <= limits.slope
+                and (self.earlier_decrease + self.decrease) / residual2 <= limits.decrease):
+            return STATIONARY
+        if residual <= limits.residual_floor or not self.slope > limits.slope_floor:
             return EXHAUSTED
-        if not gradient > self.A.ops.epsilon * max(self.frobenius, 4 * self.matrix_norm) * residual:
-            self.stationary = True
-            return EXHAUSTED
-        self.stationary = (
-            gradient <= tolerance * self.matrix_norm * residual
-            and self.earlier_decrease + self.decrease <= 0.01 * tolerance * self.residual2
-        )
-        return TARGET if self.stationary else RUNNING
+        return RUNNING
 
-    def advance(self, Py_ssize_t count, Monitor monitor):
+    def advance(self, Py_ssize_t count, Monitor monitor, thresholds):
+        cdef Limits limits
+        (limits.residual, limits.gradient, limits.slope, limits.decrease, limits.residual_floor,
+         limits.slope_floor) = thresholds
         cdef Py_ssize_t done = 0
         cdef int reason = RUNNING
+        cdef double work = INFINITY  # that of Python's code is not known
+        if self.matrix is not None and self.precondition is None:
+            work = self.matrix.entries + self.m + self.n + 100
         with nogil:
             while done < count and reason == RUNNING:
                 done += 1
-                if self.step():
-                    reason = self.reason(monitor.target)
-                else:
-                    self.stationary = True
-                    reason = EXHAUSTED
-                if monitor.is_late(self.A.entries + self.A.m + self.A.n + 100):
+                reason = self.reached(&limits) if self.step() else EXHAUSTED
+                if monitor.is_late(work):
                     break
         return done, reason

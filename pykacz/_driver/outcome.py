@@ -1,0 +1,59 @@
+"""How the run of one right-hand side ended, and the `Result` of them all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._input.request import Request
+from .._problem.problem import Problem
+from .._result import WORST_FIRST, History, Result, Status
+from .._support import Array
+
+
+class Outcome(NamedTuple):
+    """In the caller's units."""
+
+    x: Array
+    status: Status
+    message: str
+    iterations: int
+    residual_norm: float
+    ran: str
+    is_unwanted: bool  # the caller did not ask for such an end, and gets a warning
+
+
+def side_by_side(vectors: list[Array], request: Request) -> Array:
+    return vectors[0] if request.is_vector else np.stack(vectors, axis=1)
+
+
+def combine(
+    outcomes: list[Outcome],
+    name: str,
+    problem: Problem,
+    request: Request,
+    elapsed: float,
+    history: History | None,
+) -> Result:
+    x, status = np.empty((problem.n, 0), problem.dtype), Status.CONVERGED
+    message, norms = "b has no columns.", [each.residual_norm for each in outcomes]
+    if outcomes:
+        ranks = [WORST_FIRST.index(each.status) for each in outcomes]
+        column = ranks.index(min(ranks))
+        x, name = side_by_side([each.x for each in outcomes], request), outcomes[0].ran
+        status, message = outcomes[column].status, outcomes[column].message
+        if len(outcomes) > 1:
+            alike = ranks.count(ranks[column])
+            message = f"Column {column} ({alike} of {len(outcomes)} ended this way): {message}"
+    names = [part for each in outcomes if each.iterations for part in each.ran.split("+")]
+    return Result(
+        x=x,
+        converged=status in (Status.CONVERGED, Status.LEAST_SQUARES),
+        status=status,
+        message=message,
+        iterations=max([0] + [each.iterations for each in outcomes]),
+        residual_norm=norms[0] if request.is_vector else np.array(norms),
+        method="+".join(dict.fromkeys(names)) or name,
+        backend=problem.backend.NAME,
+        elapsed=elapsed,
+        history=history,
+    )

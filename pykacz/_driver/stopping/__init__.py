@@ -1,0 +1,1 @@
+"""The one home of the decision that a run is over, and of what it may then be called."""

@@ -1,0 +1,15 @@
+"""Which stopping test a run gets."""
+
+from ..._input.request import Request
+from ..._methods import Method
+from ..._problem.system import System
+from .criteria import Criterion, DampedCriterion, ErrorCriterion, ResidualCriterion
+from .outliers import TrimmedCriterion
+
+
+def choose_criterion(method: Method, system: System, request: Request) -> Criterion:
+    if request.stop_on_error:
+        return ErrorCriterion(system, request)
+    if (q := method._trusted_share()) is not None:
+        return TrimmedCriterion(system, request, q)
+    return (DampedCriterion if system.problem.damp else ResidualCriterion)(system, request)

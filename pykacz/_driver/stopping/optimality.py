@@ -1,0 +1,177 @@
+"""The proof that no x within the bounds has an objective much below this one's.
+
+With g the gradient and H = AᴴA + damp²I, the excess F(x)² − min F² is at most gᴴH⁺g. A small g
+alone proves nothing, since H may have an eigenvalue that no iteration has met yet. So each proof
+here rests on a lower bound for H, and the cheapest one that works is taken.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._engines.base import Evidence
+from ..._problem.factors.base import Factor, inverse_or_zero
+from ..._problem.factors.costs import rounding_cutoff
+from ..._problem.factors.recipes import CHOLESKY, ORTHOGONAL, ROW_SAMPLE
+from ..._problem.system import System
+from ..._support import Array
+from ..._support.cached import cached_property
+from ..._support.scaling import is_zero
+
+# The objective is promised to within this many times the tolerance: 0.1% by default.
+_PROMISE_PER_TOLERANCE, _DEFAULT_TOLERANCE = 100, 1e-5
+# From here on a tolerance stands for noise, and directions that are weaker than it do not count.
+_LOOSE_TOLERANCE = 1e-3
+# Without a factor, a proof takes about as many iterations again as the run has had. A factor is
+# made if it costs less than that, or next to nothing.
+_BUDGET_PER_SECOND_RUN, _LEAST_BUDGET = 1.2, 5e-4
+
+
+def _allowed_share(tolerance: float) -> float:
+    """The √excess, as a share of the objective, that keeps the promise with a margin."""
+    return 0.9 * math.sqrt(1 - 1 / (1 + _PROMISE_PER_TOLERANCE * min(tolerance, 1)) ** 2)
+
+
+class Optimality:
+    def __init__(self, system: System, tolerance: float) -> None:
+        self._system, self._problem = system, system.problem
+        self._tolerance = max(tolerance, self._problem.epsilon)
+
+    def doubt(
+        self,
+        x: Array,
+        r: Array,
+        gradient: Array,
+        objective: float,
+        evidence: Evidence | None,
+        seconds: float,
+        is_last: bool,
+    ) -> float:
+        """0 if x is proven optimal, or else how many times smaller the gradient has to be."""
+        budget = math.inf if is_last else _LEAST_BUDGET + _BUDGET_PER_SECOND_RUN * seconds
+        claim = _Claim(self._system, x, r, gradient, objective, self._tolerance, evidence)
+        least = math.inf
+        for ratio in claim.attempts(budget):
+            (ratio,) = self._problem.group.share(None, ratio)
+            if ratio <= 1:
+                return 0.0
+            least = min(least, ratio)
+        return least
+
+
+class _Claim:
+    """That x is optimal. Each attempt gives a bound for √excess, over what is allowed."""
+
+    def __init__(
+        self,
+        system: System,
+        x: Array,
+        r: Array,
+        gradient: Array,
+        objective: float,
+        tolerance: float,
+        evidence: Evidence | None,
+    ) -> None:
+        self._system, self._problem, self._x, self._r = system, system.problem, x, r
+        self._gradient, self._objective, self._tolerance = gradient, objective, tolerance
+        self._evidence = evidence or Evidence()
+        self._allowed = _allowed_share(tolerance) * objective
+        self._allowed_at_worst = _allowed_share(max(tolerance, _DEFAULT_TOLERANCE)) * objective
+        self._is_projected = system.lower is not None
+
+    def attempts(self, budget: float) -> Iterator[float]:
+        """From cheap to dear."""
+        problem, system = self._problem, self._system
+        if not self._objective:
+            yield 0.0
+        if problem.damp:
+            yield problem.norm(self._gradient) / problem.damp / self._allowed
+        if self._evidence.factor:
+            yield from self._by_factor(self._evidence.factor)
+        elif ROW_SAMPLE.seconds(problem) <= min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET):
+            yield from self._by_factor(ROW_SAMPLE.factor(system))
+        yield self._by_unit_columns(self._gradient, 0.0)
+        if self._witness:
+            yield self._by_unit_columns(*self._witness)
+        if self._is_projected:
+            yield self._by_duality()
+        for recipe in (CHOLESKY, ORTHOGONAL):
+            seconds = recipe.seconds(problem)
+            if seconds < budget and (factor := recipe.factor(system)):
+                yield from self._by_factor(factor)
+                break
+
+    @cached_property
+    def _witness(self) -> tuple[Array, float] | None:
+        """The gradient for the engine's own residual y, and ‖r − y‖, which adds to any bound."""
+        y = self._evidence.residual
+        if y is None:
+            return None
+        return self._system.descent(self._x, y), self._problem.norm(self._r - y, over_rows=True)
+
+    def _by_factor(self, factor: Factor | None) -> Iterator[float]:
+        if factor:
+            yield self._ratio(*factor.excess(self._gradient, self._is_projected), 0.0)
+            if self._witness:
+                gradient, offset = self._witness
+                yield self._ratio(*factor.excess(gradient, self._is_projected), offset)
+
+    def _ratio(self, estimate: float, bound: float, offset: float) -> float:
+        """A tolerance below the default tightens the estimate, down to the rounding of x."""
+        ratio = (bound + offset) / self._allowed_at_worst
+        if ratio <= 1 and estimate > self._allowed:
+            rounding = 4 * self._problem.epsilon * self._scaled_size
+            return estimate / max(self._allowed, rounding)
+        return ratio
+
+    @cached_property
+    def _scaled_size(self) -> float:
+        return self._problem.norm(self._problem.column_norms * self._x) + self._objective
+
+    def _by_unit_columns(self, gradient: Array, offset: float) -> float:
+        """Every direction that counts has a singular value above the cutoff."""
+        problem, norms = self._problem, self._problem.column_norms
+        if not np.isfinite(norms).all() or not is_zero(gradient[norms == 0]):
+            return math.inf  # a column's squares are out of range
+        largest = max(1.0, self._evidence.matrix_norm / (norms.max(initial=0) or 1))
+        slope = _allowed_share(_DEFAULT_TOLERANCE) * rounding_cutoff(problem)
+        if self._tolerance > _DEFAULT_TOLERANCE:
+            ends = np.log([_DEFAULT_TOLERANCE, _LOOSE_TOLERANCE, 1]).tolist()
+            slope = math.exp(
+                np.interp(math.log(self._tolerance), ends, [math.log(slope), *ends[1:]])
+            )
+        # The gradient itself is computed with about this error.
+        noise = 2 * problem.epsilon * math.sqrt(problem.n + 16)
+        scaled = problem.norm(gradient * inverse_or_zero(norms))
+        room = 1 - offset / self._allowed_at_worst
+        return (
+            scaled / (max(room * slope * largest, noise) * self._objective)
+            if room > 0
+            else math.inf
+        )
+
+    def _by_duality(self) -> float:
+        """Bounds limit how far x can go along a weak direction, whatever the condition number.
+
+        For any y, the excess is at most ‖r − y‖² plus twice the most that ⟨Aᴴy, z − x⟩ can be for z
+        within the bounds. Where a side is open, y = r − t·Ax turns the gradient away from it, as
+        it can for x ≥ 0 if A has no negative entries.
+        """
+        system, x = self._system, self._x
+        assert system.lower is not None
+        assert system.upper is not None
+        gradient = system.gradient(x, self._r)
+        room = np.where(gradient > 0, system.upper, system.lower) - x
+        is_open, shift2 = np.isinf(room) & (gradient != 0), 0.0
+        if is_open.any():
+            fit = system.b - self._r
+            pull = system.adjoint(fit) + self._problem.damp**2 * x
+            t = 1.01 * float((gradient[is_open] / pull[is_open]).max())
+            if not 0 < t < 1:
+                return math.inf
+            gradient = gradient - t * pull
+            room = np.where(gradient > 0, system.upper, system.lower) - x
+            shift2 = t * t * self._problem.backend.inner(x, pull)
+        gap = 2 * float(np.sum(gradient * room, where=gradient != 0, dtype=float))
+        return math.sqrt(max(gap + shift2, 0)) / self._allowed

@@ -1,0 +1,96 @@
+"""What every method declares about itself, so that nobody has to ask for its class."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._engines.base import Engine, Goal, Iteration
+from .._input.arrays import as_numbers, require_finite
+from .._input.settings import Settings
+from .._problem.problem import Problem
+from .._problem.system import System
+
+
+class Method:
+    """The base of the method classes."""
+
+    _name: ClassVar[str]
+    _iteration: ClassVar[Iteration]
+    _takes_bounds: ClassVar[bool] = False
+    _takes_damp: ClassVar[bool] = True
+    _takes_damp_with_bounds: ClassVar[bool] = False
+    _minimises: ClassVar[bool] = False  # it needs no exact solution, and no row norms
+    _is_greedy: ClassVar[bool] = False
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        raise NotImplementedError
+
+    def _first_name(self) -> str:
+        """For `Result.method`, if no iteration has run."""
+        return self._name
+
+    def _resumes(self, is_damped: bool) -> bool:
+        """Whether x is all of its state, so that short runs from x0=result.x are sure to arrive."""
+        return False
+
+    def _may_go_back(self, is_damped: bool) -> bool:
+        """Whether a run that is cut short may return an earlier iterate with a smaller residual."""
+        return False
+
+    def _preconditions(self, settings: Settings) -> bool:
+        """Whether it turns to a factor by itself."""
+        return False
+
+    def _trusted_share(self) -> float | None:
+        """The share of the rows that it trusts, if it takes the others for outliers."""
+        return None
+
+    def _column_threads(self, problem: Problem) -> int:
+        """Among how many threads to divide several right-hand sides."""
+        return 1
+
+    def _across_processes(self, is_named: bool) -> "Method":
+        """The method to run under MPI, where a name stands for whichever variant can."""
+        raise ValueError(
+            f"method {self._name!r} takes one row at a time, so it cannot run across MPI "
+            "ranks: use 'auto', 'cgls', or 'gmbk', 'gdbk' or 'gbk' with the averaged update"
+        )
+
+    def _check_rows(self, m: int) -> None:
+        """Check the parameters that refer to the rows of A."""
+
+    def _check_problem(self, damp: float, has_bounds: bool) -> None:
+        name = self._name
+        if damp and not self._takes_damp:
+            raise ValueError(f"method {name!r} does not support damp: use 'auto', 'cgls' or 'rk'")
+        if has_bounds and not self._takes_bounds:
+            raise ValueError(
+                f"method {name!r} does not support bounds: use 'auto', 'cyclic' or 'rk'"
+            )
+        if has_bounds and damp and not self._takes_damp_with_bounds:
+            raise ValueError(f"method {name!r} does not support bounds with damp: use 'auto'")
+
+    def _set(self, field: str, value: Any) -> None:
+        object.__setattr__(self, field, value)
+
+
+class _Values(tuple[Any, ...]):
+    """A copy of an array parameter that keeps a method frozen and hashable, and prints briefly."""
+
+    def __repr__(self) -> str:
+        return super().__repr__() if len(self) <= 12 else f"<{len(self)} values>"
+
+
+def row_values(name: str, value: Any) -> _Values:
+    values = as_numbers(name, value)
+    if values.ndim != 1 or values.dtype.kind == "c":
+        raise ValueError(f"{name} must be one real number for each row of A")
+    require_finite(name, values)
+    if (values < 0).any() or (values.size and not values.any()):
+        raise ValueError(f"{name} must not be negative, nor all zero")
+    return _Values(values.astype(np.float64).tolist())
+
+
+def require_one_per_row(name: str, values: Any, m: int) -> None:
+    if isinstance(values, tuple) and len(values) != m:
+        raise ValueError(f"{name} has {len(values)} entries, but A has {m} rows")

@@ -1,0 +1,218 @@
+"""The methods that choose their rows from the whole residual.
+
+The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, over the nonzero rows.
+"""
+
+import dataclasses
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.greedy.engine import GreedyEngine, Update
+from .._input.scalars import choice, real
+from .._kernels.interface.greedy import Pick, Rule
+from .._problem.system import System
+from .base import Method, require_one_per_row, row_values
+
+
+class GreedyMethod(Method):
+    _iteration = Iteration.ROW
+    _is_greedy = True
+
+    def _rule(self) -> Rule:
+        raise NotImplementedError
+
+    def _update(self) -> Update:
+        return Update()
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        if not system.problem.rows.total_weight:
+            return IdleEngine(self._name, system)
+        return GreedyEngine(self._name, self._rule(), self._update(), system, goal)
+
+    def _resumes(self, is_damped: bool) -> bool:
+        return not is_damped
+
+
+@dataclasses.dataclass(frozen=True)
+class GRMK(GreedyMethod):
+    """Greedy randomized Motzkin-Kaczmarz (Zhang and Li).
+
+    Of the rows with |rᵢ|² ≥ θ·max|r|² + (1−θ)·Σwⱼ|rⱼ|²/Σw, one is drawn in proportion to dᵢ.
+
+    Parameters
+    ----------
+    theta : float in [0, 1]
+        Larger is greedier.
+    """
+
+    theta: float = 0.5
+    _name = "grmk"
+
+    def __post_init__(self) -> None:
+        self._set("theta", real("theta", self.theta, "[0, 1]"))
+
+    def _rule(self) -> Rule:
+        return Rule(False, self.theta, 1 - self.theta, Pick.DRAW)
+
+
+@dataclasses.dataclass(frozen=True)
+class GRK(GreedyMethod):
+    """Greedy randomized Kaczmarz (Bai and Wu).
+
+    Of the rows with dᵢ ≥ θ·max d + (1−θ)·‖r‖²/Σw, one is drawn in proportion to |rᵢ|².
+
+    Parameters
+    ----------
+    theta : float in [0, 1]
+        Larger is greedier.
+    """
+
+    theta: float = 0.5
+    _name = "grk"
+
+    def __post_init__(self) -> None:
+        self._set("theta", real("theta", self.theta, "[0, 1]"))
+
+    def _rule(self) -> Rule:
+        return Rule(True, self.theta, 1 - self.theta, Pick.DRAW)
+
+
+@dataclasses.dataclass(frozen=True)
+class Motzkin(GreedyMethod):
+    """The row with the largest |rᵢ|; of several, the one with the largest dᵢ."""
+
+    _name = "motzkin"
+
+    def _rule(self) -> Rule:
+        return Rule(False, 1, 0, Pick.FARTHEST)
+
+
+@dataclasses.dataclass(frozen=True)
+class MaxDistance(GreedyMethod):
+    """The row with the largest dᵢ; of several, the first."""
+
+    _name = "max-distance"
+
+    def _rule(self) -> Rule:
+        return Rule(True, 1, 0, Pick.FARTHEST)
+
+
+class BlockMethod(GreedyMethod):
+    update: str
+    weights: ArrayLike | None
+    _iteration = Iteration.BLOCK
+
+    def _update(self) -> Update:
+        return Update(True, self.update == "average", self.weights)
+
+    def _across_processes(self, is_named: bool) -> Method:
+        kind: Any = type(self)
+        if is_named:
+            return kind(update="average")
+        if self.update != "average":
+            raise ValueError(
+                "update='project' needs a block's rows in one place, so it cannot run across MPI "
+                f"ranks: use {kind.__name__}(update='average')"
+            )
+        return self
+
+    def _check_update(self) -> None:
+        choice("update", self.update, "project", "average")
+        if self.weights is None:
+            return
+        if self.update != "average":
+            raise ValueError("weights belong to update='average', not to update='project'")
+        if isinstance(self.weights, str):
+            choice("weights, if a string,", self.weights, "uniform")
+        else:
+            self._set("weights", row_values("weights", self.weights))
+
+    def _check_rows(self, m: int) -> None:
+        require_one_per_row("weights", self.weights, m)
+
+
+@dataclasses.dataclass(frozen=True)
+class GMBK(BlockMethod):
+    """Greedy Motzkin block Kaczmarz (Zhang and Li): one step on all the rows of GRMK's set.
+
+    Parameters
+    ----------
+    theta : float in [0, 1]
+        As for `GRMK`.
+    xi : float in (0, 1], optional
+        Take the rows with |rᵢ|² ≥ ξ·max|r|² instead; `theta` is then not used.
+    update : {"project", "average"}
+        The pseudoinverse step, or the weighted average of the single-row projections.
+    weights : None, "uniform" or array_like of shape (m,)
+        For the average: the best step along the averaged direction, 1/|τ|, or a weight for each
+        row of A, used as given.
+    """
+
+    theta: float = 0.5
+    xi: float | None = None
+    update: str = "project"
+    weights: ArrayLike | None = None
+    _name = "gmbk"
+
+    def __post_init__(self) -> None:
+        self._set("theta", real("theta", self.theta, "[0, 1]"))
+        if self.xi is not None:
+            self._set("xi", real("xi", self.xi, "(0, 1]"))
+        self._check_update()
+
+    def _rule(self) -> Rule:
+        if self.xi is not None:
+            return Rule(False, self.xi, 0, Pick.ALL)
+        return Rule(False, self.theta, 1 - self.theta, Pick.ALL)
+
+
+@dataclasses.dataclass(frozen=True)
+class GDBK(BlockMethod):
+    """Greedy distance block Kaczmarz (Zhang and Li): one step on all the rows of GRK's set.
+
+    Parameters
+    ----------
+    theta : float in [0, 1]
+        As for `GRK`.
+    update, weights
+        As for `GMBK`.
+    """
+
+    theta: float = 0.5
+    update: str = "project"
+    weights: ArrayLike | None = None
+    _name = "gdbk"
+
+    def __post_init__(self) -> None:
+        self._set("theta", real("theta", self.theta, "[0, 1]"))
+        self._check_update()
+
+    def _rule(self) -> Rule:
+        return Rule(True, self.theta, 1 - self.theta, Pick.ALL)
+
+
+@dataclasses.dataclass(frozen=True)
+class GBK(BlockMethod):
+    """Greedy block Kaczmarz (Niu and Zheng): one step on all the rows with dᵢ ≥ η·max d.
+
+    Parameters
+    ----------
+    eta : float in (0, 1]
+        Larger gives smaller blocks.
+    update, weights
+        As for `GMBK`.
+    """
+
+    eta: float = 0.5
+    update: str = "project"
+    weights: ArrayLike | None = None
+    _name = "gbk"
+
+    def __post_init__(self) -> None:
+        self._set("eta", real("eta", self.eta, "(0, 1]"))
+        self._check_update()
+
+    def _rule(self) -> Rule:
+        return Rule(True, self.eta, 0, Pick.ALL)

@@ -1,0 +1,60 @@
+"""The methods that minimise the objective, whether or not the system is consistent."""
+
+import dataclasses
+
+from .._engines.base import Engine, Goal, Iteration
+from .._engines.least_squares.auto import auto_engine
+from .._engines.least_squares.conjugate import ConjugateEngine
+from .._input.settings import Settings
+from .._problem.problem import Problem
+from .._problem.system import System
+from .base import Method
+
+# Below this, a thread spends more time waiting for the GIL than in its passes.
+_LEAST_PASS_SECONDS_FOR_COLUMN_THREADS = 3e-5
+
+
+class LeastSquaresMethod(Method):
+    _iteration = Iteration.PASS
+    _minimises = True
+
+    def _first_name(self) -> str:
+        return "cgls"
+
+    def _resumes(self, is_damped: bool) -> bool:
+        return True
+
+    def _across_processes(self, is_named: bool) -> Method:
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class CGLS(LeastSquaresMethod):
+    """Conjugate gradients for least squares, with one pass over A an iteration."""
+
+    _name = "cgls"
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        return ConjugateEngine(system, goal, system.start())
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(LeastSquaresMethod):
+    """Accelerated sweeps or conjugate gradients, and a factor of A once that would pay."""
+
+    _name = "auto"
+    _takes_bounds = _takes_damp_with_bounds = True
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        return auto_engine(system, goal)
+
+    def _may_go_back(self, is_damped: bool) -> bool:
+        return not is_damped  # a damped run lowers its objective, whatever its gradient does
+
+    def _preconditions(self, settings: Settings) -> bool:
+        return settings.M == "auto"
+
+    def _column_threads(self, problem: Problem) -> int:
+        """A sweep is serial, so each thread does better with a column of its own."""
+        pays = problem.pass_seconds >= _LEAST_PASS_SECONDS_FOR_COLUMN_THREADS
+        return problem.workers if pays and problem.sweeps_are_fast else 1

@@ -1,0 +1,171 @@
+"""The single-row methods that keep no residual.
+
+The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, over the nonzero rows.
+"""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.sweeps.engine import SweepEngine, quantile_rank
+from .._input.arrays import as_numbers
+from .._input.scalars import choice, integer, real
+from .._kernels.interface.sweeps import RowRule
+from .._problem.system import System
+from .._support import Array
+from .base import Method, _Values, require_one_per_row, row_values
+
+
+class SweepMethod(Method):
+    """A single-row method that keeps no residual."""
+
+    _iteration = Iteration.ROW
+    _takes_bounds = True
+
+    def _usable_rows(self, weights: Array) -> Array:
+        """The nonzero rows that the method may take, in its order."""
+        return np.flatnonzero(weights > 0)
+
+    def _row_rule(self, system: System, rows: Array) -> RowRule:
+        raise NotImplementedError
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        rows = self._usable_rows(system.problem.rows.weights)
+        if not len(rows):
+            return IdleEngine(self._name, system)
+        rule, relaxation = self._row_rule(system, rows), getattr(self, "relaxation", 1.0)
+        rows_read = min(getattr(self, "sample_size", 0), len(rows))
+        return SweepEngine(self._name, rule, rows, rows_read, relaxation, system, goal)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cyclic(SweepMethod):
+    """The classical method: the rows in turn.
+
+    Parameters
+    ----------
+    order : None, "shuffle" or array_like of row indices
+        Storage order, a new random order for each sweep, or the given rows again and again.
+    relaxation : float in (0, 2)
+        The share of each projection that is taken.
+    """
+
+    order: ArrayLike | None = None
+    relaxation: float = 1.0
+    _name = "cyclic"
+
+    def __post_init__(self) -> None:
+        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        if isinstance(self.order, str):
+            choice("order, if a string,", self.order, "shuffle")
+        elif self.order is not None:
+            order = as_numbers("order", self.order)
+            if order.ndim != 1 or not order.size:
+                raise ValueError(
+                    f"order must list at least one row, but its shape is {order.shape}"
+                )
+            if order.dtype.kind not in "iu":
+                raise TypeError(f"order must hold integers, not {order.dtype}")
+            if order.min() < 0:
+                raise ValueError(f"order must not be negative, but it holds {order.min()}")
+            self._set("order", _Values(order.tolist()))
+
+    def _check_rows(self, m: int) -> None:
+        if isinstance(self.order, tuple) and max(self.order) >= m:
+            raise ValueError(f"order holds row {max(self.order)}, but A has {m} rows")
+
+    def _usable_rows(self, weights: Array) -> Array:
+        if not isinstance(self.order, tuple):
+            return super()._usable_rows(weights)
+        order = np.array(self.order, np.intp)
+        return order[weights[order] > 0]
+
+    def _row_rule(self, system: System, rows: Array) -> RowRule:
+        return system.problem.backend.InTurn(rows, system.rng, self.order == "shuffle")
+
+
+@dataclasses.dataclass(frozen=True)
+class RK(SweepMethod):
+    """Randomized Kaczmarz (Strohmer and Vershynin): rows drawn in proportion to wᵢ.
+
+    Parameters
+    ----------
+    p : array_like of shape (m,), optional
+        Draw in proportion to these instead.
+    relaxation : float in (0, 2)
+        The share of each projection that is taken.
+    """
+
+    p: ArrayLike | None = None
+    relaxation: float = 1.0
+    _name = "rk"
+
+    def __post_init__(self) -> None:
+        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        if self.p is not None:
+            self._set("p", row_values("p", self.p))
+
+    def _check_rows(self, m: int) -> None:
+        require_one_per_row("p", self.p, m)
+
+    def _usable_rows(self, weights: Array) -> Array:
+        return super()._usable_rows(weights if self.p is None else (weights > 0) * np.array(self.p))
+
+    def _row_rule(self, system: System, rows: Array) -> RowRule:
+        p = (system.problem.rows.weights if self.p is None else np.array(self.p))[rows]
+        return system.problem.backend.Drawn(rows, system.rng, np.cumsum(p / p.max()))
+
+
+@dataclasses.dataclass(frozen=True)
+class SKM(SweepMethod):
+    """Sampling Kaczmarz-Motzkin: the largest |rᵢ| among rows drawn without replacement.
+
+    Parameters
+    ----------
+    sample_size : int
+        All rows are taken if there are fewer.
+    """
+
+    sample_size: int = 16
+    _name = "skm"
+
+    def __post_init__(self) -> None:
+        self._set("sample_size", integer("sample_size", self.sample_size, 1))
+
+    def _row_rule(self, system: System, rows: Array) -> RowRule:
+        size = min(self.sample_size, len(rows))
+        return system.problem.backend.LargestOfSample(rows, system.rng, size)
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile(SweepMethod):
+    """Quantile randomized Kaczmarz, for a tall system in which part of b is grossly wrong.
+
+    A random row is skipped if its dᵢ is above the q-quantile of a random sample's.
+
+    Parameters
+    ----------
+    q : float in (0, 1]
+        Keep it below the share of b that is right.
+    sample_size : int
+        All rows are taken if there are fewer.
+    """
+
+    q: float = 0.7
+    sample_size: int = 100
+    _name = "quantile"
+    _takes_damp = False
+
+    def __post_init__(self) -> None:
+        self._set("q", real("q", self.q, "(0, 1]"))
+        self._set("sample_size", integer("sample_size", self.sample_size, 1))
+
+    def _row_rule(self, system: System, rows: Array) -> RowRule:
+        problem, size = system.problem, min(self.sample_size, len(rows))
+        rank = quantile_rank(self.q, size)
+        return problem.backend.BelowQuantile(rows, system.rng, size, rank, problem.rows.weights)
+
+    def _trusted_share(self) -> float:
+        return self.q

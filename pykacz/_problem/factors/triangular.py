@@ -1,0 +1,126 @@
+"""A dense triangular factor of the Gram matrix of unit columns, with the null space set aside."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from ..._support import Array
+from ..system import System
+from .base import Factor
+
+
+class Triangular(Factor):
+    """RᴴR is the Gram matrix of the columns `kept`, each times its entry of `scales`.
+
+    The other columns depend on those. Scaling would lead to another solution than the one of
+    least norm, so steps are rid of the null space, of which `with_null_space` takes an orthonormal
+    basis in the caller's units. H is at least RᴴR/`slack`².
+    """
+
+    def __init__(
+        self,
+        name: str,
+        R: Array,
+        scales: Array,
+        kept: Array,
+        slack: float = 1.0,
+    ) -> None:
+        self.name, self._R, self._scales, self._kept = (
+            name,
+            np.asfortranarray(R),
+            scales[kept],
+            kept,
+        )
+        self._null_space: Array | None = None
+        self._slack, self._unseen = slack, np.flatnonzero(scales == 0)
+        self.apply_seconds = 2e-5 + 6e-10 * R.size
+
+    def with_null_space(self, basis: Array | None, is_damped: bool = False) -> "Triangular":
+        if basis is not None:
+            self._null_space = basis
+            self.apply_seconds += 2e-9 * basis.size
+            # R damps the kept columns' coefficients, which are larger than those of least norm.
+            self._slack *= 100 if is_damped else 1
+        return self
+
+    def _half_solve(self, vector: Array, transpose: int) -> Array:
+        if not vector.size:
+            return vector
+        trtrs = linalg.get_lapack_funcs("trtrs", (self._R,))
+        return trtrs(self._R, vector, trans=transpose)[0]
+
+    def without_null_part(self, vector: Array) -> Array:
+        if self._null_space is None:
+            return vector
+        # Unlike `@`, einsum does not wake NumPy's BLAS threads beside SciPy's.
+        along = np.einsum("ij,i->j", self._null_space, vector.conj()).conj()
+        return vector - np.einsum("ij,j->i", self._null_space, along)
+
+    def solve(self, vector: Array) -> Array:
+        """The solution of least norm of M·z = vector, for a vector in the range of M."""
+        z = np.zeros(len(vector), self._R.dtype)
+        half = self._half_solve(vector[self._kept] * self._scales, 2)
+        z[self._kept] = self._half_solve(half, 0) * self._scales
+        return self.without_null_part(z)
+
+    def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
+        return self.solve(gradient)
+
+    def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
+        # A column whose squares underflow looks like zero, except in the gradient.
+        if (is_projected and self._null_space is not None) or gradient[self._unseen].any():
+            return math.inf, math.inf
+        half = self._half_solve(gradient[self._kept] * self._scales, 2)
+        estimate = float(linalg.norm(half, check_finite=False))
+        return estimate, self._slack * estimate
+
+    def start(self, system: System, x: Array) -> Array:
+        # The damped solution has no part in the null space, whatever x0 has.
+        return self.without_null_part(x).astype(x.dtype) if system.problem.damp else x
+
+
+def reciprocal_condition(R: Array) -> float:
+    """An estimate of R's least singular value, for columns of about unit length.
+
+    Inverse iteration from a fixed random start gives it within a small factor.
+    """
+    if not len(R):
+        return 1.0
+    trtrs = linalg.get_lapack_funcs("trtrs", (R,))
+    vector, growth = start_vector(len(R)), 1.0
+    for transpose in (2, 0, 2, 0):
+        vector, singular = trtrs(R, vector / growth, trans=transpose)
+        growth = float(linalg.norm(vector, check_finite=False))
+        if singular or not 0 < growth < math.inf:
+            return 0.0
+    return 1 / growth
+
+
+def start_vector(length: int) -> Array:
+    """Entries without a pattern, the same every time, and quicker to make than random ones."""
+    return np.sin(np.arange(1, length + 1) ** 2 * 0.7390851332151607)
+
+
+def dependencies(R: Array, order: Array, rank: int, scales: Array, noise: float) -> Array:
+    """From a pivoted factor, a null vector for each column that follows the first `rank`.
+
+    Coefficients below `noise` are dropped, since a small unit would make much of them.
+    """
+    coefficients = R[:rank, rank:]
+    if rank:
+        coefficients = linalg.solve_triangular(R[:rank, :rank], coefficients, check_finite=False)
+    vectors = np.zeros((len(order), len(order) - rank), R.dtype)
+    vectors[order[:rank]] = np.where(np.abs(coefficients) > noise, -coefficients, 0)
+    vectors[order[rank:], np.arange(len(order) - rank)] = 1
+    return vectors * np.where(scales > 0, scales, 1)[:, None]
+
+
+def orthonormal(vectors: Array) -> Array | None:
+    if not vectors.shape[1]:
+        return None
+    # Householder's method keeps rows of very different sizes accurate if the largest come first.
+    order = np.argsort(-np.abs(vectors).max(axis=1), kind="stable")
+    basis = np.empty_like(vectors)
+    basis[order] = linalg.qr(vectors[order], mode="economic", pivoting=True, check_finite=False)[0]
+    return basis

@@ -1,0 +1,72 @@
+"""A matrix whose entries are in memory, or mapped into it."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._kernels.interface import Backend
+from .._kernels.interface.matrix import Matrix
+from .._kernels.stored import Stored
+from .._support import Array
+from .._support.cached import cached_property
+from .._support.scaling import parts
+from .linear_map import LinearMap
+
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+_SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
+_SECONDS_PER_DENSE_ENTRY, _SECONDS_PER_SPARSE_ENTRY, _SECONDS_PER_ROW = 3e-10, 6e-10, 2e-9
+_ENTRIES_IN_A_BLOCK = 2**16
+
+
+class StoredMatrix(LinearMap):
+    kernel: Matrix
+    has_entries = fuses_products = True
+
+    def __init__(self, stored: Stored, backend: Backend, workers: int) -> None:
+        self.stored, self._backend = stored, backend
+        self.m, self.n = m, _ = stored.shape
+        self.dtype, self.entries = stored.data.dtype, stored.data.size
+        self.is_sparse = stored.is_sparse
+        per_entry = _SECONDS_PER_SPARSE_ENTRY if self.is_sparse else _SECONDS_PER_DENSE_ENTRY
+        self.pass_seconds = per_entry * self.entries + _SECONDS_PER_ROW * m
+        self.kernel = backend.Matrix(*stored, workers)
+        rows = (_SAMPLE_PLACES * m).astype(np.intp) if m > 64 else np.arange(m)
+        self.sample = self.kernel.weights_of(rows).tolist()
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """The squared row norms."""
+        with np.errstate(all="ignore"):
+            return self.kernel.weights()
+
+    def column_weights(self) -> Array:
+        weights = np.zeros(self.n)
+        entries = max(_ENTRIES_IN_A_BLOCK, 2 * self.n) * (1 if self.is_sparse else 64)
+        for block in self.blocks(1 + entries * self.m // max(self.entries, 1)):
+            if self.is_sparse:
+                squares = np.square(np.abs(block.data), dtype=float)
+                weights += np.bincount(block.indices, squares, self.n)
+            elif block.size:
+                numbers = parts(block).reshape(len(block), -1)
+                sums = np.einsum("ij,ij->j", numbers, numbers, dtype=float)
+                weights += sums.reshape(self.n, -1).sum(axis=1)
+        return weights
+
+    def blocks(self, height: int) -> Iterator[Any]:
+        for start in range(0, self.m, height):
+            yield self.stored.span(start, min(start + height, self.m)).as_array()
+
+    def some_rows(self, count: int) -> Any:
+        # One from each of `count` equal spans, at no fixed place, since data is often periodic.
+        count = min(count, self.m)
+        edges = np.arange(count + 1) * self.m // max(count, 1)
+        offsets = np.arange(count) * GOLDEN_SECTION % 1 * np.diff(edges)
+        return self.stored.as_array()[edges[:-1] + offsets.astype(np.intp)]
+
+    def with_workers(self, workers: int) -> "StoredMatrix":
+        other = copy.copy(self)
+        other.kernel = self._backend.Matrix(*self.stored, workers)
+        return other
