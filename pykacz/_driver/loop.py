@@ -48,7 +48,8 @@ def _run_all(
 ) -> tuple[list[Outcome], list[NoRecorder]]:
     bar, pool = ProgressBar(method._name) if request.progress else None, None
     # Processes must take the same steps, so they look at the clock only where they agree on it.
-    deadline = Deadline(began + problem.group.slice_limits(request.max_time, math.inf, 0)[1])
+    _, seconds = problem.group.slice_limits(min(request.max_time, 1e12), math.inf, 0)
+    deadline = Deadline(began + seconds)
     try:
         if len(request.columns) > 1:
             threads = min(method._column_threads(problem), len(request.columns))
