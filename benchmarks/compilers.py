@@ -182,22 +182,25 @@ def _label(case):
 def main(arguments=None):
     """Returns 1 if a kernel misses the target."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.compilers", description=__doc__)
-    parser.add_argument("--only", choices=["build", "time"], help="one of the two stages")
-    parser.add_argument("--write", action="store_true", help="put the table into the page")
+    parser.add_argument("--stage", choices=["build", "time"], help="by default both")
+    partial = parser.add_mutually_exclusive_group()
+    partial.add_argument("--write", action="store_true", help="put the table into the page")
+    partial.add_argument("--only", default="", metavar="TEXT", help="cases with TEXT in the name")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args(arguments)
     if options.serve:
         return serve()
-    if options.only != "time":
+    if options.stage != "time":
         for compiler in COMPILERS:
             build(compiler)
-    if options.only == "build":
+    if options.stage == "build":
         return 0
     if hasattr(os, "sched_setaffinity"):  # cores need not be equally fast
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    cases = [case for case in (*primitive_cases(), *solve_cases()) if options.only in str(case)]
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(start_server(compiler)) for compiler in COMPILERS]
-        ratios = {case: ratio(servers, case) for case in (*primitive_cases(), *solve_cases())}
+        ratios = {case: ratio(servers, case) for case in cases}
     print(text := report(ratios))
     missed = [case for case in ratios if ratios[case] > TARGET]
     for case in missed:

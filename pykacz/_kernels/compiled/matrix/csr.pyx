@@ -47,7 +47,7 @@ cdef inline number gather(
 ) noexcept nogil:
     """data[start:stop] @ x[indices[start:stop]], summed in double precision."""
     cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
-    cdef number total = 0
+    cdef number entry, other, total = 0
     cdef Py_ssize_t k = start
     if scalar is float or scalar is double:
         while k + 4 <= stop:
@@ -64,8 +64,14 @@ cdef inline number gather(
             k += 1
         total.real = (s0 + s1) + (s2 + s3)
     else:
+        # With four sums both parts of an entry go through the same operations, in one register.
         for k in range(start, stop):
-            total = total + <number>data[k] * <number>x[indices[k]]
+            entry, other = <number>data[k], <number>x[indices[k]]
+            s0 += entry.real * other.real
+            s1 += entry.imag * other.real
+            s2 += entry.real * other.imag
+            s3 += entry.imag * other.imag
+        total.real, total.imag = s0 - s3, s1 + s2
     return total
 
 
@@ -91,9 +97,12 @@ cdef inline void scatter(
             x[indices[k]] += alpha * data[k]
             k += 1
     else:
+        v1.real, v1.imag = alpha.imag, -alpha.real  # what the imaginary part is multiplied by
         for k in range(start, stop):
-            v0 = data[k]
-            x[indices[k]] = x[indices[k]] + alpha * v0.conjugate()
+            v0, v2 = data[k], x[indices[k]]
+            v2.real += alpha.real * v0.real + v1.real * v0.imag
+            v2.imag += alpha.imag * v0.real + v1.imag * v0.imag
+            x[indices[k]] = v2
 
 
 cdef inline double weight_of(
