@@ -12,7 +12,7 @@ from ._cells import is_comment, is_empty_row, split_cells
 from ._errors import counted, excerpt, require_memory, warn_of_doubt
 from ._lines import Block, Line, Text
 from ._numbers import cell_number
-from ._table_doubts import CommaColumn, DecimalMark, EmptyRows
+from ._table_doubts import CommaColumn, DecimalMark, EmptyRows, totals_doubt
 from ._table_layout import Layout, check_comment
 from ._text_options import TextOptions
 
@@ -38,7 +38,7 @@ def read_table(
     table = np.concatenate(parts)
     mark.check()
     comma_column.check(len(table))
-    if doubt := empty_rows.doubt():
+    for doubt in filter(None, (empty_rows.doubt(), totals_doubt(block, layout))):
         warn_of_doubt(name, doubt)
     if layout.may_have_header:
         warn_of_doubt(

@@ -10,6 +10,7 @@ from ._table_layout import Layout
 _DECIMAL_COMMA_COLUMN = re.compile(r"\s*[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?\s*")
 _LEADING_ZERO = re.compile(rb",0[0-9]")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_TOTALS = re.compile(rb'(?im)^"?((grand )?totals?|sum|all)"?[,;|\t].*\s*\Z')
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -71,6 +72,15 @@ class CommaColumn:
                 f"{excerpt(line.text)} may be two numbers or one with a decimal comma; "
                 "start the file with the line 'sep=,' for two or 'sep=;' for one"
             )
+
+
+def totals_doubt(last: Block, layout: Layout) -> str | None:
+    """A spreadsheet's totals, or the margin of a pivot table, would pass for an equation."""
+    found = _TOTALS.search(last.data) if layout.labels else None
+    if not found:
+        return None
+    number = last.first_line + last.data.count(b"\n", 0, found.start())
+    return f"line {number} is read as data, but it may hold totals; if so, start it with '# '"
 
 
 class EmptyRows:

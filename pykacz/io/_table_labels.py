@@ -115,8 +115,10 @@ def may_number_rows(names: Row | None, rows: list[Row], delimiter: str | None) -
         return False
     numbers = _whole_numbers(labels)
     lacks_a_name = names is not None and len(names.cells) == columns - 1
-    if names and lacks_a_name and _has_blank_corner(names, rows[0], delimiter):
-        return True
+    if names and lacks_a_name:
+        is_header = not _may_be_title(names, delimiter)
+        if is_header or _has_blank_corner(names, rows[0], delimiter):
+            return True
     stands_out = not any(_is_whole(cell) for row in rows for cell in row.cells[margin + 1 :])
     if len(rows) == 2 or not numbers:
         return stands_out and numbers == [0, 1]

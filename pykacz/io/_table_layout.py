@@ -83,7 +83,7 @@ def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
     index = options.if_in_doubt.get("index") if may_have_index else options.index
     if index is not None:
         labels, may_have_index = max(labels, 1) if index else 0, False
-    _check_headings(head[: start - has_header], delimiter, columns, options)
+    _check_headings(head[: start - has_header], delimiter, columns, labels, options)
     if names:
         _check_names(names, rows[0], delimiter, labels, has_header, options)
     if not labels and options.index is None and not resembles_number(rows[0].cells[margin]):
@@ -268,7 +268,7 @@ def _allowing_for_decimal_commas(
 
 
 def _check_headings(
-    headings: list[Line], delimiter: str | None, columns: int, options: TextOptions
+    headings: list[Line], delimiter: str | None, columns: int, labels: int, options: TextOptions
 ) -> None:
     """Refuse to skip what may be a row with a mistake in it."""
     has_skipped_names = False
@@ -284,10 +284,11 @@ def _check_headings(
         has_decimal = any(DECIMAL.fullmatch(word) for word in line.text.split())
         is_value = columns == 1 and has_decimal and line is headings[-1]
         if is_value or numbers > len(words) or (numbers and len(cells) == columns):
+            culprits = [cell for cell in cells[labels:] if not _is_value(cell)] if labels else words
             raise line.refusal(
-                f"{excerpt(words[0] if words else line.text)} is not a number; if the line is a "
-                f"title, start it with #, and if it is the header, pass "
-                f"{options.spell('header', True)}"
+                f"{excerpt(culprits[0] if culprits else line.text)} is not a number; "
+                "if the line is a title, start it with #, and if it is the header, "
+                f"pass {options.spell('header', True)}"
             )
 
 

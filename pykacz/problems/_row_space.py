@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 
-from .._support.machine import available_memory
+from .._support.machine import expected_memory
 from ._memory import require_memory
 from ._problem import Floats
 
@@ -52,7 +52,7 @@ def project_sparse(
             continue
         block = block[np.diff(block.indptr) > 0]
         order = min(block.shape)
-        if order <= _LARGEST_GRAM_ORDER and 16 * order**2 <= available_memory():
+        if order <= _LARGEST_GRAM_ORDER and 16 * order**2 <= expected_memory():
             part, accurate = _project_by_cholesky(block, basis.T @ x)
         else:
             part, accurate = _project_by_lsqr(block, basis.T @ x, _MOST_LSQR_WORK // len(bases))

@@ -140,6 +140,7 @@ def test_other_tables_of_pandas(path, write):
         ("1 5.5\n2 7\n3 9\n", "index"),
         ("id,a\n0,5.5\n1,7\n2,9\n", "index"),
         ("2,5.5\n0,7.5\n1,9.5\n", "index"),
+        ("a\tb\n0.5\t5\t6\n1.5\t7\t8\n", "index"),
         ("Results of run\n1 5 6 7\n2 7 8 9\n3 9 9 9\n", "index"),
     ],
 )
@@ -153,6 +154,13 @@ def test_what_may_be_data_is_kept_with_a_warning(path, content, keyword):
     assert_array_equal(read_matrix(path, **{keyword: False}), everything)
     rest = everything[1:] if keyword == "header" else everything[:, 1:]
     assert_array_equal(read_matrix(path, **{keyword: True}), rest)
+
+
+def test_the_margin_of_a_pivot_table_is_named(path):
+    frame = pd.DataFrame({"key": list("aab"), "value": [1, 2, 4]})
+    frame.pivot_table("value", "key", aggfunc="sum", margins=True).to_csv(path)
+    with pytest.warns(UserWarning, match="line 4 is read as data, but it may hold totals"):
+        assert read_vector(path).tolist() == [3, 4, 7]
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_spellings_give_the_same_table(saved, content):
         (",a,b\n0,1.5,2.0\n1,3,\n", "line 3: column 3 is empty"),
         ("n,a\nnorth,\nsouth,2\neast,3\n", "line 2: column 2 is empty"),
         ("n,a,b\nnorth,1,2\nsouth,,3\n", "line 3: column 2 is empty"),
-        ("n,a,b\nnorth,1,x\nsouth,2,3\neast,4,5\n", "line 2: 'north' is not a number"),
+        ("n,a,b\nnorth,1,x\nsouth,2,3\neast,4,5\n", "line 2: 'x' is not a number"),
         ("n,a\n#1,5\nsouth,2\neast,3\n", "line 2: '#1,5' may be a comment or a row"),
         ("n,a\nsouth,2\n%up,5\neast,3\n", "line 3: '%up,5' may be a comment or a row"),
         ("sex,a\nmale,1\nmale,2\n", "line 2: 'male' is not a number; pass index=True"),
