@@ -16,6 +16,7 @@ from ._table_doubts import CommaColumn, DecimalMark, EmptyRows, totals_doubt
 from ._table_layout import Layout, check_comment
 from ._text_options import TextOptions
 
+_ALWAYS_FITS = 2**22
 _PLAIN_BYTES = b"0123456789+-eEdD()j \t\n"
 
 
@@ -26,7 +27,7 @@ def read_table(
     comma_column = CommaColumn(layout, is_vector)
     empty_rows = EmptyRows(layout)
     parts: list[NDArray[Any]] = []
-    size = checked_size = 0
+    size, checked_size = 0, _ALWAYS_FITS
     for block in text.blocks_from(layout.first_row.number):
         comma_column.watch(block)
         parts.append(_parse_block(block, layout, mark))

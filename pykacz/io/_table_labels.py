@@ -13,6 +13,8 @@ from typing import NamedTuple
 from ._cells import DECIMAL, is_missing, leading_blanks, may_be_name, resembles_number
 from ._lines import Line
 
+# How numbers are written is judged from this many columns.
+SAMPLE_COLUMNS = 50
 _YEARS = range(1800, 2200)
 _DEFAULT_NAME_IN_R = re.compile(r"x|[VX][0-9]+")
 _LINKING_WORDS = {"and", "at", "by", "for", "from", "in", "of", "on", "the", "to", "with"}
@@ -67,7 +69,7 @@ def judge_first_row(first: Row, below: list[Row]) -> Verdict:
         has_labels = _are_words(labels) or _number_rows(_whole_numbers(labels))
         is_header = is_whole_header or (has_labels and (margin or numbers))
         return Verdict.LABELS if is_header and start == margin else Verdict.DATA
-    values = [cell for row in below for cell in row.cells[start:]]
+    values = [cell for row in below for cell in row.cells[start : start + SAMPLE_COLUMNS]]
     if len(numbers) == 1:
         # pandas writes all of a Series' numbers with a point, or none of them.
         styles = set(map(_is_whole, values)) if len(values) > 1 else set()
@@ -116,10 +118,12 @@ def may_number_rows(names: Row | None, rows: list[Row], delimiter: str | None) -
     numbers = _whole_numbers(labels)
     lacks_a_name = names is not None and len(names.cells) == columns - 1
     if names and lacks_a_name:
-        is_header = not _may_be_title(names, delimiter)
+        are_alike = len(set(map(_is_whole, labels))) == 1
+        is_header = are_alike and not _may_be_title(names, delimiter)
         if is_header or _has_blank_corner(names, rows[0], delimiter):
             return True
-    stands_out = not any(_is_whole(cell) for row in rows for cell in row.cells[margin + 1 :])
+    values = (cell for row in rows for cell in row.cells[margin + 1 : margin + SAMPLE_COLUMNS])
+    stands_out = not any(map(_is_whole, values))
     if len(rows) == 2 or not numbers:
         return stands_out and numbers == [0, 1]
     if _number_rows(numbers) or (lacks_a_name and _ascend(numbers)):

@@ -21,6 +21,7 @@ from ._errors import Refusal, counted, excerpt
 from ._lines import Line
 from ._numbers import is_number
 from ._table_labels import (
+    SAMPLE_COLUMNS,
     Row,
     Verdict,
     are_names,
@@ -157,7 +158,13 @@ def _read_head(lines: Iterator[Line]) -> tuple[list[Line], list[Line], str | Non
 
 def _is_all_numbers(line: Line, declared: str | None) -> bool:
     cells = split_cells(line, declared or guess_delimiter(line.text))
+    if len(cells) > SAMPLE_COLUMNS and all(map(is_number, _ends(cells))):
+        return True  # If a cell in between is not, the parser will say so.
     return any(cells) and all(map(resembles_number, filter(None, cells))) and not are_names(cells)
+
+
+def _ends(cells: list[str]) -> list[str]:
+    return cells[:SAMPLE_COLUMNS] + cells[SAMPLE_COLUMNS:][-SAMPLE_COLUMNS:]
 
 
 def _shape(line: Line, declared: str | None) -> _Shape | None:
@@ -165,12 +172,12 @@ def _shape(line: Line, declared: str | None) -> _Shape | None:
     if _is_all_numbers(line, declared):
         delimiter = declared or guess_delimiter(line.text)
         cells = split_cells(line, delimiter)
-        if all(map(_is_value, cells)):
+        if all(map(_is_value, _ends(cells))):
             return _Shape(delimiter, len(cells))
     unquoted = re.sub(r'"[^"]*"', '"', line.text)
     for delimiter in [declared] if declared else [*(d for d in ";|\t," if d in unquoted), None]:
         cells = split_cells(line, delimiter)
-        values = list(itertools.takewhile(_is_value, reversed(cells[1:])))
+        values = list(itertools.takewhile(_is_value, reversed(_ends(cells)[1:])))
         # In "a" 1,5 and in a 1,5 2,5 the commas mark decimals.
         splits_number = delimiter == "," and re.search(r'" +[\d+-]|,\d+ +[\d+-]', unquoted)
         if any(values) and not splits_number:

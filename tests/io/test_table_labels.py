@@ -156,6 +156,13 @@ def test_what_may_be_data_is_kept_with_a_warning(path, content, keyword):
     assert_array_equal(read_matrix(path, **{keyword: True}), rest)
 
 
+def test_a_wide_table_with_one_name_at_its_end(path):
+    values = np.random.default_rng(0).normal(size=(3, 301))
+    for index in (True, False):
+        pd.DataFrame(values, list("abc"), [*range(300), "y"]).to_csv(path, index=index)
+        assert_array_equal(read_matrix(path), values)
+
+
 def test_the_margin_of_a_pivot_table_is_named(path):
     frame = pd.DataFrame({"key": list("aab"), "value": [1, 2, 4]})
     frame.pivot_table("value", "key", aggfunc="sum", margins=True).to_csv(path)
