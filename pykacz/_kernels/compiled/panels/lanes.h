@@ -5,6 +5,7 @@
 #ifndef PYKACZ_LANES_H
 #define PYKACZ_LANES_H
 
+#include "simd/targets.h"
 #include "simd/vector_ops.h"
 
 #define PK_MOST_LANES (PK_PANEL_BYTES / 4)
@@ -12,10 +13,11 @@
 /* Entry k is values[k * step], in column indices[k], or in column k if index_size is 0.
  * If `twin` is not 0, values[k * step + twin] is a second row in the same columns: the imaginary
  * parts, or the next row of a dense matrix. Its lanes follow the first row's in sums and factors.
- * The panel's rows are asked for `ahead` entries early, so that many indices must follow the row. */
+ * The panel's rows are asked for `ahead` entries early, so that many indices must follow the row.
+ * A scatter also asks for the entries of A that lie `onward` from its own. */
 typedef struct {
     const void *values, *indices;
-    ptrdiff_t count, index_size, step, twin, ahead;
+    ptrdiff_t count, index_size, step, twin, ahead, onward;
 } pk_row;
 
 /* Vectors that all lanes share, or else panels. `lower` is NULL if there are no bounds. */
@@ -42,14 +44,6 @@ typedef struct {
     void (*scatter)(const pk_row *row, const double *factors, void *panel, const pk_bounds *bounds);
     void (*move)(const pk_row *row, const pk_move *move);
 } pk_lane_loops;
-
-#if defined(__GNUC__)
-#define PK_INLINE inline __attribute__((always_inline))
-#define PK_UNROLLED _Pragma("GCC unroll 8")
-#else
-#define PK_INLINE __inline
-#define PK_UNROLLED
-#endif
 
 static PK_INLINE ptrdiff_t pk_column(const void *indices, int index_size, ptrdiff_t k) {
     if (index_size == 0) return k;

@@ -9,11 +9,11 @@ typedef REAL PK_VECTOR;
 #endif
 #define PK_LANES ((int)(PK_BYTES / sizeof(REAL)))
 #define PK_REGISTERS ((int)(PK_BYTES / sizeof(PK_VECTOR)))
-#define PK_EACH_REGISTER PK_UNROLLED for (int v = 0; v < PK_REGISTERS; v++)
+#define PK_EACH_REGISTER PK_UNROLL for (int v = 0; v < PK_REGISTERS; v++)
 #define PK_PANEL_ROW(panel, j) ((PK_VECTOR *)(panel) + (j) * PK_REGISTERS)
 
 /* Single precision is added up in runs this long, so that its error does not grow with the row. */
-#define PK_RUN (sizeof(REAL) == 4 ? 128 : PTRDIFF_MAX)
+#define PK_RUN (sizeof(REAL) == 4 ? 256 : PTRDIFF_MAX)
 
 PK_FUNCTION PK_INLINE void PK_NAME(ask_for)(const void *indices, int index_size, ptrdiff_t k,
                                             const void *panel) {
@@ -25,6 +25,7 @@ PK_FUNCTION PK_INLINE void PK_NAME(ask_for)(const void *indices, int index_size,
 PK_FUNCTION PK_INLINE void PK_NAME(gather_run)(const pk_row *row, int index_size, int has_twin,
                                                ptrdiff_t k, ptrdiff_t stop, const void *panel,
                                                double *sums) {
+    const int is_first = k == 0;
     const ptrdiff_t step = has_twin ? row->step : 1, twin = row->twin, ahead = row->ahead;
     const REAL *values = row->values;
     const void *indices = row->indices;
@@ -53,16 +54,20 @@ PK_FUNCTION PK_INLINE void PK_NAME(gather_run)(const pk_row *row, int index_size
         PK_PANEL_ROW(lanes, 0)[v] = first[v];
         if (has_twin) PK_PANEL_ROW(lanes, 1)[v] = second[v];
     }
-    for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] += lanes[lane];
+    if (is_first)
+        for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] = lanes[lane];
+    else
+        for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] += lanes[lane];
 }
 
 PK_FUNCTION PK_INLINE void PK_NAME(gather_runs)(const pk_row *row, int index_size, int has_twin,
                                                 const void *panel, double *sums) {
-    for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] = 0;
-    for (ptrdiff_t k = 0, stop; k < row->count; k = stop) {
-        stop = row->count - k > PK_RUN ? k + PK_RUN : row->count;
+    ptrdiff_t k = 0;
+    do {
+        ptrdiff_t stop = row->count - k > PK_RUN ? k + PK_RUN : row->count;
         PK_NAME(gather_run)(row, index_size, has_twin, k, stop, panel, sums);
-    }
+        k = stop;
+    } while (k < row->count);
 }
 
 PK_FUNCTION void PK_NAME(gather)(const pk_row *row, const void *panel, double *sums) {
@@ -75,7 +80,9 @@ PK_FUNCTION void PK_NAME(gather)(const pk_row *row, const void *panel, double *s
 PK_FUNCTION PK_INLINE void PK_NAME(gather_widened)(const pk_row *row, int index_size,
                                                    const REAL *values, const void *panel,
                                                    double *sums) {
-    double lanes[PK_LANES] = {0};
+    double lanes[PK_LANES];
+    PK_UNROLL
+    for (int lane = 0; lane < PK_LANES; lane++) lanes[lane] = 0;
     for (ptrdiff_t k = 0; k < row->count; k++) {
         const REAL *x = (REAL *)PK_PANEL_ROW(panel, pk_column(row->indices, index_size, k));
         const double value = values[k * row->step];
@@ -118,38 +125,61 @@ PK_FUNCTION PK_INLINE PK_VECTOR PK_NAME(clipped)(PK_VECTOR x, PK_VECTOR lower, P
 
 enum { PK_NAME(plain), PK_NAME(twinned), PK_NAME(shared_bounds), PK_NAME(own_bounds) };
 
-PK_FUNCTION PK_INLINE void PK_NAME(scatter_as)(const pk_row *row, int index_size, int kind,
-                                               const double *factors, void *panel,
-                                               const pk_bounds *bounds) {
-    const int has_twin = kind == PK_NAME(twinned);
-    const ptrdiff_t step = has_twin ? row->step : 1, twin = row->twin, ahead = row->ahead;
-    const ptrdiff_t count = row->count;
-    const REAL *values = row->values, *lower = bounds->lower, *upper = bounds->upper;
-    const void *indices = row->indices;
-    REAL lanes[2 * PK_LANES];
-    PK_VECTOR first[PK_REGISTERS], second[PK_REGISTERS], zero = {0};
-    for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) lanes[lane] = (REAL)factors[lane];
-    PK_EACH_REGISTER {
-        first[v] = PK_PANEL_ROW(lanes, 0)[v];
-        second[v] = PK_PANEL_ROW(lanes, has_twin)[v];
-    }
-    for (ptrdiff_t k = 0; k < count; k++) {
-        if (ahead) PK_NAME(ask_for)(indices, index_size, k + ahead, panel);
-        const ptrdiff_t j = pk_column(indices, index_size, k);
-        const REAL value = values[k * step], other = has_twin ? values[k * step + twin] : 0;
-        const REAL low = kind == PK_NAME(shared_bounds) ? lower[j] : 0;
-        const REAL high = kind == PK_NAME(shared_bounds) ? upper[j] : 0;
-        PK_VECTOR *x = PK_PANEL_ROW(panel, j);
+/* No column repeats in a row, so the loads of several entries may go ahead of their stores. */
+#define PK_AT_ONCE (PK_REGISTERS <= 2 ? 4 : PK_REGISTERS <= 4 ? 2 : 1)
+
+PK_FUNCTION PK_INLINE void PK_NAME(scatter_some)(const pk_row row, int index_size, int kind,
+                                                 ptrdiff_t first, int count,
+                                                 const PK_VECTOR *factors, void *panel,
+                                                 const REAL *lower, const REAL *upper) {
+    const REAL *values = row.values;
+    const PK_VECTOR zero = {0};
+    PK_VECTOR *x[PK_AT_ONCE], moved[PK_AT_ONCE][PK_REGISTERS];
+    PK_UNROLL
+    for (int e = 0; e < count; e++) {
+        const ptrdiff_t k = first + e, j = pk_column(row.indices, index_size, k);
+        x[e] = PK_PANEL_ROW(panel, j);
         PK_EACH_REGISTER {
-            PK_VECTOR moved = x[v] + value * first[v];
-            if (has_twin) moved += other * second[v];
+            PK_VECTOR sum = x[e][v] + values[k * row.step] * factors[v];
+            if (kind == PK_NAME(twinned))
+                sum += values[k * row.step + row.twin] * factors[PK_REGISTERS + v];
             if (kind == PK_NAME(shared_bounds))
-                moved = PK_NAME(clipped)(moved, low - zero, high - zero);
+                sum = PK_NAME(clipped)(sum, lower[j] - zero, upper[j] - zero);
             if (kind == PK_NAME(own_bounds))
-                moved = PK_NAME(clipped)(moved, PK_PANEL_ROW(lower, j)[v], PK_PANEL_ROW(upper, j)[v]);
-            x[v] = moved;
+                sum = PK_NAME(clipped)(sum, PK_PANEL_ROW(lower, j)[v], PK_PANEL_ROW(upper, j)[v]);
+            moved[e][v] = sum;
         }
     }
+    PK_UNROLL
+    for (int e = 0; e < count; e++) PK_EACH_REGISTER x[e][v] = moved[e][v];
+}
+
+PK_FUNCTION PK_INLINE void PK_NAME(scatter_as)(const pk_row *given, int index_size, int kind,
+                                               const double *factors, void *panel,
+                                               const pk_bounds *bounds) {
+    const int rows = kind == PK_NAME(twinned) ? 2 : 1;
+    const REAL *lower = bounds->lower, *upper = bounds->upper;
+    pk_row row = *given;
+    if (rows == 1) row.step = 1;
+    REAL lanes[2 * PK_LANES];
+    PK_VECTOR narrowed[2 * PK_REGISTERS];
+    for (int lane = 0; lane < rows * PK_LANES; lane++) lanes[lane] = (REAL)factors[lane];
+    PK_UNROLL
+    for (int v = 0; v < rows * PK_REGISTERS; v++) narrowed[v] = PK_PANEL_ROW(lanes, 0)[v];
+    ptrdiff_t k = 0;
+    for (; k + PK_AT_ONCE <= row.count; k += PK_AT_ONCE) {
+        PK_PREFETCH((const REAL *)row.values, (k + row.onward) * row.step);
+        if (index_size) PK_PREFETCH((const char *)row.indices, (k + row.onward) * index_size);
+        if (row.ahead) {
+            PK_UNROLL
+            for (int e = 0; e < PK_AT_ONCE; e++)
+                PK_NAME(ask_for)(row.indices, index_size, k + e + row.ahead, panel);
+        }
+        PK_NAME(scatter_some)(row, index_size, kind, k, PK_AT_ONCE, narrowed, panel, lower, upper);
+    }
+    PK_NO_UNROLL
+    for (; k < row.count; k++)
+        PK_NAME(scatter_some)(row, index_size, kind, k, 1, narrowed, panel, lower, upper);
 }
 
 PK_FUNCTION void PK_NAME(scatter)(const pk_row *row, const double *factors, void *panel,
@@ -189,6 +219,7 @@ PK_FUNCTION void PK_NAME(move)(const pk_row *row, const pk_move *shared) {
 static const pk_lane_loops PK_NAME(loops) = {PK_LANES, PK_NAME(gather), PK_NAME(gather_wide),
                                              PK_NAME(scatter), PK_NAME(move)};
 
+#undef PK_AT_ONCE
 #undef PK_RUN
 #undef PK_PANEL_ROW
 #undef PK_EACH_REGISTER

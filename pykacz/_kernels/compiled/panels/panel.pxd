@@ -9,7 +9,7 @@ cdef extern from "panels/lanes.h" nogil:
     ctypedef struct Row "pk_row":
         const void* values
         const void* indices
-        Py_ssize_t count, index_size, step, twin, ahead
+        Py_ssize_t count, index_size, step, twin, ahead, onward
 
     ctypedef struct Bounds "pk_bounds":
         const void* lower
@@ -54,16 +54,18 @@ cdef struct Panel:
     Py_ssize_t rows
 
 
+cdef inline Py_ssize_t start_of(const Storage* A, Py_ssize_t i) noexcept nogil:
+    return read_index(A.indptr, A.index_size, i) if A.index_size else i * A.n
+
+
 cdef inline Row row_of(const Storage* A, Py_ssize_t i, Py_ssize_t ahead) noexcept nogil:
-    cdef Py_ssize_t first = i * A.n, count = A.n, size = A.index_size
+    cdef Py_ssize_t first = start_of(A, i), count = start_of(A, i + 1) - first, size = A.index_size
     cdef const char* indices = NULL
     if size:
-        first = read_index(A.indptr, size, i)
-        count = read_index(A.indptr, size, i + 1) - first
-        ahead = min(ahead, read_index(A.indptr, size, A.m) - first - count)
+        ahead = min(ahead, start_of(A, A.m) - first - count)
         indices = <const char*>A.indices + first * size
     return Row(<const char*>A.data + first * A.ops.itemsize, indices, count, size,
-               1 + A.ops.is_complex, A.ops.is_complex, ahead)
+               1 + A.ops.is_complex, A.ops.is_complex, ahead, 2 * count + 64)
 
 
 cdef inline void multiply(const Panel* panel, const Row* row, double* sums,

@@ -14,6 +14,7 @@ cdef enum:
     MOST_PARTS = 64
     ENTRIES_OF_A_PART = 1 << 14  # that repay handing it to another thread
     ENTRIES_BETWEEN_SIGNALS = 1 << 22  # for each thread
+    PANEL_BYTES_IN_CACHE = 1 << 22
     # Between panels, so that their rows of one number do not compete for a place in the cache.
     GAP_BYTES = 9 * PANEL_BYTES
 
@@ -32,42 +33,39 @@ cdef struct Job:
     int count
 
 
-cdef inline void interleave_as(real* rows, const Panel* panel, const Lanes* vectors,
-                               Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    cdef Py_ssize_t j, lane, lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
-    for j in range(start, stop):
+cdef inline void transpose(real* rows, const Panel* panel, const Lanes* vectors, Py_ssize_t start,
+                           Py_ssize_t stop, bint into_panel) noexcept nogil:
+    """A few rows and one vector at a time, since all vectors may share their places in the cache."""
+    cdef Py_ssize_t j, lane, end, lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
+    cdef real* vector
+    while start < stop:
+        end = min(start + 64, stop)
+        if into_panel and panel.used < lanes:
+            memset(rows + start * lanes, 0, (end - start) * lanes * sizeof(real))
         for lane in range(panel.used):
-            rows[j * lanes + lane] = (<real*>vectors.at[lane])[j * step]
-        for lane in range(panel.used, lanes):
-            rows[j * lanes + lane] = 0
+            vector = <real*>vectors.at[lane]
+            for j in range(start, end):
+                if into_panel:
+                    rows[j * lanes + lane] = vector[j * step]
+                else:
+                    vector[j * step] = rows[j * lanes + lane]
+        start = end
 
 
 cdef void interleave(const void* rows, const Panel* panel, const Lanes* vectors,
                      Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     if is_single(panel.A.ops):
-        interleave_as(<float*>rows, panel, vectors, start, stop)
+        transpose(<float*>rows, panel, vectors, start, stop, True)
     else:
-        interleave_as(<double*>rows, panel, vectors, start, stop)
-
-
-cdef inline void separate_as(real* rows, const Panel* panel, const Lanes* vectors,
-                             Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
-    cdef Py_ssize_t j, lane, first = start
-    cdef Py_ssize_t lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
-    # One vector at a time, since all of them may fall on the same places in the cache.
-    while first < stop:
-        for lane in range(panel.used):
-            for j in range(first, min(first + 64, stop)):
-                (<real*>vectors.at[lane])[j * step] = rows[j * lanes + lane]
-        first += 64
+        transpose(<double*>rows, panel, vectors, start, stop, True)
 
 
 cdef void separate(const void* rows, const Panel* panel, const Lanes* vectors,
                    Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     if is_single(panel.A.ops):
-        separate_as(<float*>rows, panel, vectors, start, stop)
+        transpose(<float*>rows, panel, vectors, start, stop, False)
     else:
-        separate_as(<double*>rows, panel, vectors, start, stop)
+        transpose(<double*>rows, panel, vectors, start, stop, False)
 
 
 cdef inline Py_ssize_t row_bytes(const Panel* panel) noexcept nogil:
@@ -88,7 +86,16 @@ cdef void prepare_product(void* argument, int part) noexcept nogil:
 
 cdef void run_product(void* argument, int part) noexcept nogil:
     cdef Job* job = <Job*>argument
-    job.loop(NULL, &job.parts[part].panel, &job.task)
+    cdef Panel* panel = &job.parts[part].panel
+    cdef void* x = panel.x
+    cdef void* total = panel.total
+    if x != NULL and total != NULL and panel.A.n * row_bytes(panel) > PANEL_BYTES_IN_CACHE:
+        # x and the total would push each other out of the cache, so they take turns.
+        panel.total = NULL
+        job.loop(NULL, panel, &job.task)
+        panel.x, panel.total = NULL, total
+    job.loop(NULL, panel, &job.task)
+    panel.x = x
 
 
 cdef void finish_product(void* argument, int part) noexcept nogil:
@@ -146,20 +153,19 @@ cdef class Panels:
 
     def project(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows, double relaxation,
                 double damp):
-        cdef Task task = Task(&rows[0], NULL, NULL, relaxation, damp * damp)
+        cdef Task task = Task(&rows[0], NULL, NULL, relaxation, damp * damp, False)
         distances = self.steps(self.loops.project, task, len(rows), xs, bs, lowers, uppers)
         return distances, self.parts[0].panel.weights, self.parts[0].panel.rows
 
     def average(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows,
                 const Py_ssize_t[::1] edges, double relaxation):
-        cdef Task task = Task(&rows[0], &edges[0], NULL, relaxation, 0)
+        cdef Task task = Task(&rows[0], &edges[0], NULL, relaxation, 0, False)
         return self.steps(self.loops.average, task, len(edges) - 1, xs, bs, lowers, uppers)
 
     cdef list products(self, xs, bs, rs, totals, row_factors):
         cdef Matrix A = self.A
-        cdef Job job = Job(self.loops.products,
-                           Task(NULL, NULL, <double*>address(row_factors, 8, A.m), 0, 0),
-                           &self.parts[0], self.threads_for(A.entries))
+        cdef Task task = Task(NULL, NULL, <double*>address(row_factors, 8, A.m), 0, 0, not totals)
+        cdef Job job = Job(self.loops.products, task, &self.parts[0], self.threads_for(A.entries))
         if totals is not None:  # each part has its own total to clear and add up
             job.count = max(1, min(job.count, A.entries // (2 * A.n + 1)))
         cdef Py_ssize_t piece, pieces = 1 + A.entries // (job.count * ENTRIES_BETWEEN_SIGNALS)

@@ -8,6 +8,7 @@ cdef struct Task:
     const Py_ssize_t* edges
     const double* row_factors
     double relaxation, damp2
+    bint is_wide  # single precision is summed in double
 
 # The first argument is NULL. Its type selects the fused loop.
 ctypedef void (*PanelLoop)(const void*, Panel*, const Task*) noexcept nogil

@@ -2,8 +2,11 @@
 
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
 
-from .panel cimport MOST_LANES, Bounds, Move, Row, add_row, is_single, multiply, real, row_of
+from .panel cimport (
+    MOST_LANES, Bounds, Move, Row, add_row, is_single, multiply, real, row_of, start_of
+)
 
 cdef enum:
     AHEAD = 24  # entries between a prefetch of the panel and its use
@@ -11,62 +14,76 @@ cdef enum:
 cdef Bounds UNBOUNDED = Bounds(NULL, NULL, False)
 
 
+cdef inline void read_lanes(
+    const real* kind, void** vectors, Py_ssize_t used, Py_ssize_t at, double* out
+) noexcept nogil:
+    cdef Py_ssize_t lane
+    for lane in range(used):
+        out[lane] = (<real*>vectors[lane])[at]
+
+
+cdef inline void clear(double* lanes) noexcept nogil:
+    """Lanes that no vector uses must hold zeros."""
+    memset(lanes, 0, 2 * MOST_LANES * sizeof(double))
+
+
 cdef void products(const real* kind, Panel* panel, const Task* task) noexcept nogil:
     """r = b - A @ x, A @ x without b, or as it is without x. total += A.H @ (row_factors * r)."""
     cdef const Storage* A = panel.A
-    cdef Py_ssize_t lane, at, k, height, i = panel.start, lanes = panel.loops.lanes
+    cdef Py_ssize_t lane, k, height, i = panel.start, lanes = panel.loops.lanes, used = panel.used
     cdef bint in_pairs = A.index_size == 0 and not A.ops.is_complex
+    cdef bint multiplies = panel.x != NULL, subtracts = multiplies and panel.b[0] != NULL
+    cdef double given[2 * MOST_LANES]
     cdef double both[2 * MOST_LANES]
+    cdef double factor
     cdef double* values
     cdef Row row
-    for lane in range(2 * lanes):
-        both[lane] = 0
+    clear(given)
+    clear(both)
     while i < panel.stop:
         row, height = row_of(A, i, AHEAD), 1
         if in_pairs and i + 1 < panel.stop:
             row.twin, height = A.n, 2
-        if panel.x != NULL:
-            multiply(panel, &row, both, panel.total == NULL)
         for k in range(height):
-            values, at = both + k * lanes, (i + k) * row.step
-            if panel.x == NULL:
-                for lane in range(panel.used):
-                    values[lane] = (<real*>panel.r[lane])[at]
-                continue
-            if panel.b[0] != NULL:
-                for lane in range(panel.used):
-                    values[lane] = (<real*>panel.b[lane])[at] - values[lane]
-            for lane in range(panel.used):
-                (<real*>panel.r[lane])[at] = <real>values[lane]
-            for lane in range(lanes):
-                panel.squares[lane] += values[lane] * values[lane]
-            if task.row_factors != NULL:
+            if subtracts:
+                read_lanes(kind, panel.b, used, (i + k) * row.step, given + k * lanes)
+            elif not multiplies:
+                read_lanes(kind, panel.r, used, (i + k) * row.step, both + k * lanes)
+        if multiplies:
+            multiply(panel, &row, both, task.is_wide)
+        if subtracts:
+            for lane in range(height * lanes):
+                both[lane] = given[lane] - both[lane]
+        for k in range(height):
+            values = both + k * lanes
+            if multiplies:
+                for lane in range(used):
+                    (<real*>panel.r[lane])[(i + k) * row.step] = <real>values[lane]
                 for lane in range(lanes):
-                    values[lane] *= task.row_factors[i + k]
+                    panel.squares[lane] += values[lane] * values[lane]
+            if task.row_factors != NULL:
+                factor = task.row_factors[i + k]
+                for lane in range(lanes):
+                    values[lane] *= factor
         if panel.total != NULL:
             add_row(panel, &row, both, panel.total, &UNBOUNDED)
         i += height
 
 
-cdef inline void find_gaps(
-    const real* kind, const Panel* panel, const Row* row, Py_ssize_t i, double* gaps
-) noexcept nogil:
-    cdef Py_ssize_t lane
-    multiply(panel, row, gaps, False)
-    for lane in range(panel.used):
-        gaps[lane] = (<real*>panel.b[lane])[i * row.step] - gaps[lane]
-
-
 cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nogil:
     cdef const Storage* A = panel.A
-    cdef Py_ssize_t lane, step, i
+    cdef Py_ssize_t lane, step, i, lanes = panel.loops.lanes, used = panel.used
+    cdef double given[2 * MOST_LANES]
     cdef double gaps[2 * MOST_LANES]
-    cdef double weight, inverse, factor
+    cdef double weight, inverse, factor, gap
     cdef Row row
+    clear(given)
     for step in range(panel.start, panel.stop):
         i = task.rows[step]
         row = row_of(A, i, AHEAD)
-        find_gaps(kind, panel, &row, i, gaps)
+        row.onward = start_of(A, task.rows[min(step + 2, panel.stop - 1)]) - start_of(A, i)
+        read_lanes(kind, panel.b, used, i * row.step, given)
+        multiply(panel, &row, gaps, False)
         weight = A.ops.norm2(row.values, row.count) + task.damp2
         if weight < A.ops.least_weight:
             continue
@@ -74,11 +91,12 @@ cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nog
         panel.rows += 1
         inverse = 1 / weight
         factor = task.relaxation * inverse
-        for lane in range(panel.loops.lanes):
-            panel.squares[lane] += gaps[lane] * gaps[lane] * inverse
-            gaps[lane] *= factor
+        for lane in range(lanes):
+            gap = given[lane] - gaps[lane]
+            panel.squares[lane] += gap * gap * inverse
+            gaps[lane] = gap * factor
         if task.damp2:
-            for lane in range(panel.used):
+            for lane in range(used):
                 (<real*>panel.b[lane])[i * row.step] -= <real>(task.damp2 * gaps[lane])
         row.ahead = 0  # the panel's rows are in the cache by now
         add_row(panel, &row, gaps, panel.x, &panel.bounds)
@@ -86,23 +104,27 @@ cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nog
 
 cdef void average(const real* kind, Panel* panel, const Task* task) noexcept nogil:
     cdef const Storage* A = panel.A
-    cdef Py_ssize_t lane, block, step, i, entries
+    cdef Py_ssize_t lane, block, step, i, entries, lanes = panel.loops.lanes
+    cdef double given[2 * MOST_LANES]
     cdef double gaps[2 * MOST_LANES]
-    cdef double row_sum, factor
-    cdef Row row, every_column = Row(NULL, NULL, A.n, 0, 1, 0, 0)
+    cdef double row_sum, factor, gap
+    cdef Row row, every_column = Row(NULL, NULL, A.n, 0, 1, 0, 0, 0)
     cdef Move move = Move(panel.x, panel.total, panel.column_sums, task.relaxation,
                           sqrt(A.ops.least_weight), panel.bounds)
+    clear(given)
     for block in range(panel.start, panel.stop):
         entries = 0
         for step in range(task.edges[block], task.edges[block + 1]):
             i = task.rows[step]
             row = row_of(A, i, AHEAD)
-            find_gaps(kind, panel, &row, i, gaps)
+            read_lanes(kind, panel.b, panel.used, i * row.step, given)
+            multiply(panel, &row, gaps, False)
             row_sum = add_magnitudes(A, i, panel.column_sums)
             factor = 0 if row_sum < move.least_sum else 1 / row_sum
-            for lane in range(panel.loops.lanes):
-                panel.squares[lane] += gaps[lane] * gaps[lane]
-                gaps[lane] *= factor
+            for lane in range(lanes):
+                gap = given[lane] - gaps[lane]
+                panel.squares[lane] += gap * gap
+                gaps[lane] = gap * factor
             add_row(panel, &row, gaps, panel.total, &UNBOUNDED)
             entries += row.count
         if 2 * entries >= A.n:
