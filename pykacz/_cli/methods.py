@@ -29,6 +29,7 @@ PARAMETERS = {
     "update": Parameter(str, "{project,average}", "the block step"),
     "weights": Parameter(values.weights, "{uniform,FILE}", "of the rows, for --update average"),
     "order": Parameter(values.order, "{shuffle,FILE}", "of the rows, which count from 0"),
+    "blocks": Parameter(values.blocks, "{N,FILE}", "rows in a block, or each row's block number"),
     "relaxation": Parameter(values.number, "X", "in (0, 2); the share of each step that is taken"),
     "p": Parameter(values.file, "FILE", "draw the rows in proportion to these numbers"),
     "sample_size": Parameter(values.whole_number, "N", "rows looked at for each step"),
@@ -105,10 +106,14 @@ def _choose(text: str, options: dict[str, Any], args: argparse.Namespace) -> Cho
     return Choice(text, kind, parameters, args)
 
 
-def _read_parameter(name: str, path: Path, args: argparse.Namespace) -> Array:
+def _read_parameter(name: str, path: Path, args: argparse.Namespace) -> Array | list[Array]:
     vector = read_other_vector(path, args)
-    if name != "order":
+    if name not in ("order", "blocks"):
         return vector
     if vector.dtype.kind == "c" or not ((vector == vector.round()) & (abs(vector) < 2**53)).all():
-        raise ValueError(f"{path}: the order must be row numbers, counted from 0")
-    return vector.astype(np.int64)
+        wanted = "row numbers, counted from 0" if name == "order" else "whole numbers"
+        raise ValueError(f"{path}: the {name} must be {wanted}")
+    if name == "order":
+        return vector.astype(np.int64)
+    rows = np.argsort(vector, kind="stable")
+    return np.split(rows, np.flatnonzero(np.diff(vector[rows])) + 1)

@@ -66,6 +66,14 @@ def order(text: str) -> str | Path:
     return text if text == "shuffle" else _existing_file(text, "'shuffle'")
 
 
+def blocks(text: str) -> int | Path:
+    try:
+        float(text)
+    except ValueError:
+        return _existing_file(text, "a number")
+    return whole_number(text)
+
+
 def _existing_file(text: str, alternatives: str) -> Path:
     if not file(text).exists():
         raise ArgumentTypeError(f"{text!r} is not {alternatives} or an existing file")

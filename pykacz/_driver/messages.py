@@ -19,8 +19,8 @@ _ENDINGS = {
     "size, for {method} in {dtype}. {remedy}",
     Stall.INCONSISTENT: "Stalled with {gap}: the system is inconsistent{bounded}, and {method} "
     "needs an exact solution. Use method='auto' for the least-squares solution, or loosen rtol.",
-    Stall.LEFT_OUT: "Stalled with {gap}: the rows that {method} may take are solved, but its order "
-    "or p leaves out others that are needed.",
+    Stall.LEFT_OUT: "Stalled with {gap}: the rows that {method} may take are solved, but its "
+    "order, p or blocks leave out others that are needed.",
     Stall.FLAT: "Stalled with {gap}. The rows that fit may be noisy, or too few to outvote the "
     "others. Loosen rtol, change q, or use method='auto' for the least-squares solution.",
     Stall.SLOW: "Stalled with {gap}: progress is too slow to get there. The system is "
@@ -65,6 +65,12 @@ def explain(
             "pinv(A) @ b from zero."
         )
         return f"Stalled with {gap}: x has settled elsewhere. {cause}"
+    if ending == Stall.INCONSISTENT and method._weights_residual:
+        return (
+            f"Stalled with {gap}: {ran} minimises a residual that is weighted by the inverse row "
+            f"sums of |A|, and has come to rest without an exact solution{bounded}. Use "
+            "method='auto' for the least-squares solution, or loosen rtol."
+        )
     is_single = problem.epsilon > 1e-10
     is_strongest = method._preconditions(problem.settings)
     remedy = "Use method='auto' with M='auto'."

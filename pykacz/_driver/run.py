@@ -91,7 +91,7 @@ class Run:
         limit = default_maxiter(kind, engine, system) if request.maxiter is None else None
         self._maxiter, self._restarts = request.maxiter or limit or 0, Restarts()
         # A fixed count has no stall to find, but a kept residual has to be refreshed.
-        if not self._method._minimises and (self._method._is_greedy or not request.fixed_count):
+        if kind != Iteration.PASS and (self._method._is_greedy or not request.fixed_count):
             self._checkpoints = Checkpoints(
                 system, criterion, engine, kind, first, limit, self._least_squares_ending
             )

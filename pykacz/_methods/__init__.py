@@ -6,13 +6,14 @@ from .base import Method as Method
 from .base import _Values
 from .greedy import GBK, GDBK, GMBK, GRK, GRMK, MaxDistance, Motzkin
 from .least_squares import CGLS, Auto
+from .simultaneous import SART, SIRT
 from .sweeps import RK, SKM, Cyclic, Quantile
 
 METHODS: dict[str, type[Method]] = {
     kind._name: kind
     for kind in (
         *(Auto, GRMK, GRK, GMBK, GDBK, GBK, Motzkin, MaxDistance),
-        *(Cyclic, RK, SKM, Quantile, CGLS),
+        *(Cyclic, RK, SKM, Quantile, SIRT, SART, CGLS),
     )
 }
 

@@ -20,6 +20,7 @@ class Method:
     _takes_damp: ClassVar[bool] = True
     _takes_damp_with_bounds: ClassVar[bool] = False
     _minimises: ClassVar[bool] = False  # it needs no exact solution, and no row norms
+    _weights_residual: ClassVar[bool] = False  # what it minimises is not ‖b − Ax‖
     _is_greedy: ClassVar[bool] = False
 
     def _engine(self, system: System, goal: Goal) -> Engine:

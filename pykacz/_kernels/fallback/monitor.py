@@ -1,5 +1,6 @@
 """What a kernel looks at between steps: the target, the clock, the error and the record."""
 
+import itertools
 import math
 import time
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from .vectors import norm2, widened
 
 class Monitor:
     def __init__(self, x_true: Array | None, error_target: float, recording: bool) -> None:
-        self.target = 0.0
+        self.target, self.tracks_error = 0.0, x_true is not None
         self._x_true = None if x_true is None else widened(x_true)
         self._error_target = error_target
         self._recording = recording
@@ -33,6 +34,12 @@ class Monitor:
         """(residual, error, time, row count) of each step; their rows; the time spent noting."""
         entries = np.array(self._entries, float).reshape(-1, 4)
         return entries, np.array(self._rows, np.intp), self._recording_time
+
+    def note_steps(self, rows: Array, edges: Array, x: Array) -> bool:
+        """`note` for steps on rows[edges[k]:edges[k + 1]], which all get the error of this x."""
+        if not (self._recording or self.tracks_error):
+            return False
+        return any([self.note(rows[i:j], math.nan, x) for i, j in itertools.pairwise(edges)])
 
     def note(self, rows: Sequence[int] | Array, residual: float, x: Array) -> bool:
         """Note one step, and tell whether it met the error target."""

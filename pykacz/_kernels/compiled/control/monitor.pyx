@@ -1,7 +1,7 @@
 """What a kernel looks at between steps: the target, the clock, the error and the record."""
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport NAN, sqrt
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcpy
 
@@ -43,6 +43,18 @@ cdef class Monitor:
 
     def late(self):
         return clock() > self.deadline
+
+    @property
+    def tracks_error(self):
+        return self.x_true != NULL
+
+    def note_steps(self, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] edges, x):
+        cdef const void* at = NULL if self.x_true == NULL else address(x, self.ops.itemsize, self.n)
+        cdef bint is_met = False
+        cdef Py_ssize_t k
+        for k in range(len(edges) - 1 if self.recording or at != NULL else 0):
+            is_met |= self.note(&rows[edges[k]], edges[k + 1] - edges[k], NAN, at)
+        return is_met
 
     def record(self):
         entries, rows = np.empty((self.entry_count, 4)), np.empty(self.row_count, np.intp)

@@ -1,0 +1,135 @@
+"""The engines of SIRT and SART: x += λ·C·Aᴴ·R·(b − Ax), on all rows or on a block at a time.
+
+R and C are the inverses of the absolute row and column sums of the rows in the step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.interface.control import Exit, Monitor
+from ..._kernels.interface.panels import inverses
+from ..._problem.problem import Problem
+from ..._problem.system import System
+from ..._support import Array
+from ..base import Engine, Goal
+
+_ITERATIONS_BETWEEN_TESTS_FOR_REST = 10
+_ENTRIES_AT_ONCE = 2**22
+
+
+def _factors(problem: Problem) -> tuple[Array, Array]:
+    """R in double precision, and C in that of x."""
+    rows, columns = problem.backend.absolute_sums(problem.rows.kernel)
+    C = inverses(columns, problem.dtype).astype(np.finfo(problem.dtype).dtype)
+    return inverses(rows, problem.dtype), C
+
+
+class SirtEngine(Engine):
+    """The estimate is the residual that the last step began with."""
+
+    name = "sirt"
+
+    def __init__(self, relaxation: float, system: System, goal: Goal) -> None:
+        problem = system.problem
+        self._system, self._goal, self._relaxation = system, goal, relaxation
+        self._R, self._C = problem.shared(_factors)
+        self._x, self._r = system.start(), np.empty_like(system.b)
+        self._step = np.empty_like(self._x)
+        self._steps, self._estimate, self.target = 0, math.inf, goal.residual
+        self.step_seconds = 2 * problem.pass_seconds + problem.backend.STEP_OVERHEAD + 5e-6
+
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+        for done in range(1, count + 1):
+            if (reason := self._iterate()) or monitor.late():
+                return done, reason
+        return count, Exit.RUNNING
+
+    def _iterate(self) -> Exit:
+        system, x, step = self._system, self._x, self._step
+        self._steps += 1
+        is_tested = self._steps % _ITERATIONS_BETWEEN_TESTS_FOR_REST == 0
+        before = x.copy() if is_tested and not self._goal.is_fixed_count else None
+        residual2 = system.problem.rows.kernel.normal(x, system.b, self._r, step, self._R)
+        step *= self._C
+        system.problem.backend.add_scaled(x, self._relaxation, step)
+        if system.lower is not None and system.upper is not None:
+            np.minimum(np.maximum(x, system.lower, out=x), system.upper, out=x)
+        self._estimate = math.sqrt(residual2)
+        if not self.target < self._estimate < math.inf:
+            return Exit.TARGET
+        return Exit.EXHAUSTED if before is not None and self._is_at_rest(before) else Exit.RUNNING
+
+    def _is_at_rest(self, before: Array) -> bool:
+        """LSQR's test for the weighted problem, whose matrix √R·A·√C has a norm of at most 1."""
+        norm2 = self._system.problem.backend.norm2
+        scales = np.sqrt(np.divide(1, self._C, out=np.zeros_like(self._C), where=self._C > 0))
+        moved = math.sqrt(norm2(scales * (self._x - before)))
+        rounding = self._system.problem.epsilon * math.sqrt(norm2(scales * self._x))
+        slope = self._goal.thresholds.slope * math.sqrt(norm2(np.sqrt(self._R) * self._r))
+        return moved <= max(self._relaxation * slope, 2 * rounding)
+
+    def solution(self) -> Array:
+        return self._x
+
+    @property
+    def estimate(self) -> float:
+        return self._estimate
+
+    def resume(self, reason: Exit, ratio: float) -> None:
+        if reason == Exit.TARGET:
+            self._recalibrate(ratio)
+
+
+class Blocks(NamedTuple):
+    """Block k is rows[edges[k]:edges[k + 1]]."""
+
+    rows: Array
+    edges: Array
+
+
+class SartEngine(Engine):
+    """The estimate is the norm of the residuals that the last whole sweep met."""
+
+    name = "sart"
+
+    def __init__(self, blocks: Blocks, relaxation: float, system: System, goal: Goal) -> None:
+        problem = system.problem
+        self._system, self._blocks, self._relaxation = system, blocks, relaxation
+        self._x, self._panels = system.start(), problem.backend.Panels(problem.rows.kernel, 1)
+        self._next, self._met, self._estimate, self.target = 0, 0.0, math.inf, goal.residual
+        self.epoch = len(blocks.edges) - 1
+        self.leaves_rows_out = bool(np.delete(problem.rows.weights, blocks.rows).any())
+        share = len(blocks.rows) / (problem.m * self.epoch)
+        self.step_seconds = 6 * share * problem.pass_seconds + 10 * problem.backend.STEP_OVERHEAD
+        entries = max(_ENTRIES_AT_ONCE, 16 * problem.n) if problem.sweeps_are_fast else 0
+        self._most_at_once = 1 + int(entries / (share * problem.total_entries + 1))
+
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+        system, rows, done = self._system, self._blocks.rows, 0
+        lowers, uppers = (None if v is None else [v] for v in (system.lower, system.upper))
+        while True:
+            size = min(count - done, self.epoch - self._next, self._most_at_once)
+            size = 1 if monitor.tracks_error else size
+            edges = self._blocks.edges[self._next : self._next + size + 1]
+            self._met += self._panels.average(
+                [self._x], [system.b], lowers, uppers, rows, edges, self._relaxation
+            )[0]
+            done, self._next = done + size, (self._next + size) % self.epoch
+            is_there = monitor.note_steps(rows, edges, self._x)
+            if self._next == 0:
+                self._estimate, self._met = math.sqrt(self._met), 0.0
+                is_there |= not self.target < self._estimate < math.inf
+            if is_there or done == count or monitor.late():
+                return done, Exit.TARGET if is_there else Exit.RUNNING
+
+    def solution(self) -> Array:
+        return self._x
+
+    @property
+    def estimate(self) -> float:
+        return self._estimate
+
+    def resume(self, reason: Exit, ratio: float) -> None:
+        self._recalibrate(ratio)

@@ -1,0 +1,115 @@
+"""The methods of tomography that average the corrections of many rows."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._engines.base import Engine, Goal, Iteration
+from .._engines.sweeps.simultaneous import Blocks, SartEngine, SirtEngine
+from .._input.arrays import as_numbers
+from .._input.scalars import integer, real
+from .._problem.problem import Problem
+from .._problem.system import System
+from .base import Method, _Values
+
+
+class SimultaneousMethod(Method):
+    _takes_bounds = _weights_residual = True
+    _takes_damp = False
+
+    def _across_processes(self, is_named: bool) -> Method:
+        raise ValueError(
+            f"method {self._name!r} does not run across MPI ranks: use 'auto' or 'cgls'"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class SIRT(SimultaneousMethod):
+    """x += λ·C·Aᴴ·R·(b − Ax), with R and C the inverse absolute row and column sums of A.
+
+    It minimises the weighted residual Σ Rᵢ|bᵢ − aᵢx|², so on an inconsistent system its limit is
+    not the least-squares solution. Of several minimisers it takes the one nearest to x0 in the norm
+    Σ |xⱼ|²/Cⱼ. An iteration is a pass over A.
+
+    Parameters
+    ----------
+    relaxation : float in (0, 2)
+        λ
+    """
+
+    relaxation: float = 1.0
+    _name = "sirt"
+    _iteration = Iteration.PASS
+
+    def __post_init__(self) -> None:
+        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+
+    def _resumes(self, is_damped: bool) -> bool:
+        return True
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        return SirtEngine(self.relaxation, system, goal)
+
+
+@dataclasses.dataclass(frozen=True)
+class SART(SimultaneousMethod):
+    """SIRT's step on one block of rows at a time, with the block's own R and C.
+
+    It lowers the same weighted residual, not the plain one. On an inconsistent system it ends in a
+    cycle, which a smaller relaxation narrows. An iteration is a block.
+
+    Parameters
+    ----------
+    blocks : int or list of arrays of row indices, optional
+        How many consecutive rows make a block, such as the rays of one angle; by default √m,
+        rounded up. Or the blocks themselves, in their order.
+    relaxation : float in (0, 2)
+        The share of each step that is taken.
+    """
+
+    blocks: int | Iterable[ArrayLike] | None = None
+    relaxation: float = 1.0
+    _name = "sart"
+    _iteration = Iteration.BLOCK
+
+    def __post_init__(self) -> None:
+        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        blocks: Any = self.blocks
+        if np.iterable(blocks) and not isinstance(blocks, str):
+            self._set("blocks", _Values(map(_block, blocks)))
+            if not self.blocks:
+                raise ValueError("blocks must list at least one block")
+        elif blocks is not None:
+            self._set("blocks", integer("blocks", blocks, 1))
+
+    def _check_rows(self, m: int) -> None:
+        if isinstance(self.blocks, tuple) and (last := max(map(max, self.blocks))) >= m:
+            raise ValueError(f"blocks holds row {last}, but A has {m} rows")
+
+    def _partition(self, problem: Problem) -> Blocks:
+        if isinstance(self.blocks, tuple):
+            edges = np.cumsum([0, *map(len, self.blocks)], dtype=np.intp)
+            return Blocks(np.concatenate(self.blocks, dtype=np.intp), edges)
+        m = problem.m
+        size = min(self.blocks, m) if isinstance(self.blocks, int) else math.ceil(math.sqrt(m))
+        return Blocks(np.arange(m, dtype=np.intp), np.array([*range(0, m, size), m], np.intp))
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        return SartEngine(system.problem.shared(self._partition), self.relaxation, system, goal)
+
+
+def _block(value: Any) -> _Values:
+    rows = as_numbers("blocks", value)
+    if rows.ndim != 1 or not rows.size:
+        raise ValueError(
+            f"each of blocks must list at least one row, but one has shape {rows.shape}"
+        )
+    if rows.dtype.kind not in "iu":
+        raise TypeError(f"blocks must hold integers, not {rows.dtype}")
+    if rows.min() < 0:
+        raise ValueError(f"blocks must not be negative, but it holds {rows.min()}")
+    return _Values(rows.tolist())
