@@ -4,7 +4,7 @@ from typing import Any
 
 from .._kernels.backends import choose_backend
 from .._support.cached import cached_property
-from .._support.machine import available_memory, usable_cores
+from .._support.machine import expected_memory, usable_cores
 from .scalars import integer, real
 
 # Other solves and the caller need memory too.
@@ -32,5 +32,5 @@ class Settings:
     def max_memory(self) -> float:
         """Found out on first use: asking the system takes as long as a small solve."""
         if self._max_memory is None:
-            return _DEFAULT_SHARE_OF_MEMORY * available_memory()
+            return _DEFAULT_SHARE_OF_MEMORY * expected_memory()
         return self._max_memory
