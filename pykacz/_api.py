@@ -55,8 +55,8 @@ def solve(
         "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
         "skm", "quantile" or "cgls", or an object with parameters, such as ``GMBK(xi=0.5)``.
     damp : float
-        Minimise ‖Ax − b‖² + damp²‖x‖². The test is then
-        ‖Aᴴ(b − Ax) − damp²x‖ ≤ max(rtol·‖Aᴴb‖, atol).
+        Minimise ||Ax - b||^2 + damp^2 ||x||^2. The test is then
+        ||A^H(b - Ax) - damp^2 x|| <= max(rtol*||A^H b||, atol).
     backend : {"auto", "compiled", "python"}
         "auto" is the environment variable PYKACZ_BACKEND, or else compiled if that is installed.
     workers : int, optional
@@ -69,7 +69,7 @@ def solve(
     bounds : (lower, upper), optional
         Scalars, arrays or None, for "auto" and the sweeps.
     rtol, atol : float
-        Stop at ‖b − Ax‖ ≤ max(rtol·‖b‖, atol).
+        Stop at ||b - Ax|| <= max(rtol*||b||, atol).
     maxiter : int, optional
         An iteration is one row, one block, or for "cgls" and "auto" one pass over A. With
         ``rtol=0`` that many are run, without a warning.
@@ -78,7 +78,7 @@ def solve(
     x_true : array_like, shape (n,) or (n, k), optional
         Adds the error to the history.
     stop : {"residual", "error"}
-        "error" stops at ‖x − x_true‖ ≤ max(rtol·‖x_true‖, atol).
+        "error" stops at ||x - x_true|| <= max(rtol*||x_true||, atol).
     rng : optional
         Whatever `numpy.random.default_rng` takes.
     callback : callable, optional

@@ -50,10 +50,10 @@ class History:
     time : ndarray
         Seconds since the call, with set-up but without callbacks and the recording itself.
     residual_norm : ndarray
-        ‖b − Ax‖. If b is two-dimensional there is a column for each of its columns, in which a
+        ||b - Ax||. If b is two-dimensional there is a column for each of its columns, in which a
         finished one keeps its last value.
     error_norm : ndarray or None
-        ‖x − x_true‖, in the same shape, if `x_true` was given.
+        ||x - x_true||, in the same shape, if `x_true` was given.
     rows : sequence
         The row index, or array of them, that each iteration used. If b has several columns, a
         list with one such sequence for each.
@@ -91,7 +91,7 @@ class Result:
     iterations : int
         Updates of x; with several right-hand sides, the most that any took.
     residual_norm : float or ndarray
-        ‖b − Ax‖, recomputed from `x`; one for each column if b is two-dimensional.
+        ||b - Ax||, recomputed from `x`; one for each column if b is two-dimensional.
     method : str
         What really ran.
     backend : str

@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator
 from typing import TextIO
 
-_ASCII_SIGNS = str.maketrans({"‖": "||", "−": "-", "ᴴ": "^H", "²": "^2", "≤": "<=", "·": "*"})
 _TICK_SECONDS = 0.5
 _TICKER_WIDTH = 60  # a line that wraps cannot be overwritten
 
@@ -16,11 +15,8 @@ def write(stream: TextIO | None, text: str) -> None:
     if stream is None:  # the shell has closed it
         return
     encoding = stream.encoding or "utf-8"
-    try:
-        text.encode(encoding)
-    except UnicodeEncodeError:
-        text = text.translate(_ASCII_SIGNS).encode(encoding, "backslashreplace").decode(encoding)
-    stream.write(text)
+    # The name of a file may have letters that the stream lacks.
+    stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
     stream.flush()
 
 

@@ -1,5 +1,6 @@
 """A progress bar toward the tolerance."""
 
+import sys
 from typing import Any
 
 
@@ -13,7 +14,10 @@ class ProgressBar:
                 'as in `pip install ".[progress]"`'
             ) from None
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        self._bar: Any = tqdm(total=1000, desc=label, bar_format=layout, miniters=0)
+        is_hidden = sys.stderr is None  # as in a program without a console
+        self._bar: Any = tqdm(
+            total=1000, desc=label, bar_format=layout, miniters=0, disable=is_hidden
+        )
 
     def show(self, fraction: float, iterations: int) -> None:
         self._bar.set_postfix_str(f"{iterations} iterations", refresh=False)

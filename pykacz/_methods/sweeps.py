@@ -88,7 +88,7 @@ class Cyclic(SweepMethod):
 
 @dataclasses.dataclass(frozen=True)
 class RK(SweepMethod):
-    """Randomized Kaczmarz (Strohmer and Vershynin): rows drawn in proportion to wᵢ.
+    """Randomized Kaczmarz (Strohmer and Vershynin): rows drawn in proportion to w_i.
 
     Parameters
     ----------
@@ -120,7 +120,7 @@ class RK(SweepMethod):
 
 @dataclasses.dataclass(frozen=True)
 class SKM(SweepMethod):
-    """Sampling Kaczmarz-Motzkin: the largest |rᵢ| among rows drawn without replacement.
+    """Sampling Kaczmarz-Motzkin: the largest |r_i| among rows drawn without replacement.
 
     Parameters
     ----------
@@ -143,7 +143,7 @@ class SKM(SweepMethod):
 class Quantile(SweepMethod):
     """Quantile randomized Kaczmarz, for a tall system in which part of b is grossly wrong.
 
-    A random row is skipped if its dᵢ is above the q-quantile of a random sample's.
+    A random row is skipped if its d_i is above the q-quantile of a random sample's.
 
     Parameters
     ----------

@@ -12,7 +12,7 @@ from ._row_space import project_sparse
 
 
 def mk9_b3(rng: Any = None) -> Problem:
-    """The 945 × 1260 matrix mk9-b3, constructed from its definition.
+    """The 945 x 1260 matrix mk9-b3, constructed from its definition.
 
     It is a boundary map of the matching complex of the complete graph on 9 vertices. Rows are
     the sets of 4 disjoint edges and columns the sets of 3; a row has an entry for each edge that

@@ -25,7 +25,7 @@ class Problem:
     x_generating : ndarray, shape (n,)
         The vector that `b` was made from.
     x_true : ndarray, shape (n,)
-        The minimum-norm solution A⁺b, which a solver started from zero converges to.
+        The minimum-norm solution pinv(A) b, which a solver started from zero converges to.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class Problem:
 
     @functools.cached_property
     def x_true(self) -> Floats:
-        """The minimum-norm solution A⁺b, worked out on first use and then kept.
+        """The minimum-norm solution pinv(A) b, worked out on first use and then kept.
 
         It is the projection of `x_generating` onto the row space of `A`, so the two are equal
         when `A` has full column rank. Noise added to `b` afterwards does not change it.

@@ -48,7 +48,7 @@ def tomography(size: int, angles: ArrayLike) -> TomographyProblem:
     size : int
         Pixels along each side of the image.
     angles : int or array_like
-        A number of angles, spread evenly over [0°, 180°), or the angles in degrees.
+        A number of angles, spread evenly over [0, 180) degrees, or the angles in degrees.
 
     Returns
     -------
@@ -58,8 +58,8 @@ def tomography(size: int, angles: ArrayLike) -> TomographyProblem:
 
     Notes
     -----
-    With the origin at the centre of the image, x to the right and y up, the rays of angle θ are
-    the lines x·cos θ + y·sin θ = s, in ascending order of s. A ray along a pixel border gives
+    With the origin at the centre of the image, x to the right and y up, the rays of angle t are
+    the lines x*cos(t) + y*sin(t) = s, in ascending order of s. A ray along a pixel border gives
     half of its length to the pixel on either side.
 
     ``x_true`` takes seconds at size 128. For a much larger scan, or one so short of angles that

@@ -1,8 +1,8 @@
 """Proved bounds on the convergence of the methods, and the rates that runs really show.
 
-A factor q bounds one step on a consistent system: ‖xₖ₊₁ − x*‖² ≤ q·‖xₖ − x*‖², where x* is the
-solution nearest to x₀. For the greedy methods that holds for every draw, and for "rk" and "skm"
-in expectation.
+A factor q bounds one step on a consistent system: ||x_{k+1} - x*||^2 <= q ||x_k - x*||^2, where x*
+is the solution nearest to x_0. For the greedy methods that holds for every draw, and for "rk" and
+"skm" in expectation.
 """
 
 from ._factors import convergence_factor, step_factors

@@ -24,7 +24,7 @@ from ._spectrum import Spectrum
 def convergence_factor(
     A: Any, method: str | Method, *, first_step: bool = False, lambda_min: float | None = None
 ) -> float:
-    """A bound on ‖xₖ₊₁ − x*‖² / ‖xₖ − x*‖² for every step k ≥ 1, whatever b and x₀ are.
+    """A bound on ||x_{k+1} - x*||^2 / ||x_k - x*||^2 for every step k >= 1, whatever b and x_0 are.
 
     For "grmk" and "gmbk" it is Theorem 1 or 2 of Zhang and Li at its worst case over the sets of
     rows, for "grk" and "gdbk" the factor of Bai and Wu, and for "rk" that of Strohmer and
@@ -38,7 +38,7 @@ def convergence_factor(
     first_step : bool
         Give the slightly weaker bound that holds for step 0 too.
     lambda_min : float, optional
-        The smallest positive eigenvalue of AᴴA, or a lower bound on it. A large matrix needs it:
+        The smallest positive eigenvalue of A^H A, or a lower bound on it. A large matrix needs it:
         see `smallest_positive_eigenvalue`.
 
     Returns
@@ -61,7 +61,7 @@ def convergence_factor(
 def step_factors(
     A: Any, result: Result, *, b: Any = None, x0: Any = None, lambda_min: float | None = None
 ) -> Array:
-    """A bound on ‖xₖ₊₁ − x*‖² / ‖xₖ − x*‖² for each step of a run, from the rows that it used.
+    """A bound on ||x_{k+1} - x*||^2 / ||x_k - x*||^2 for each step of a run, from its rows.
 
     None is above `convergence_factor`. For "gmbk" they are Theorem 2 of Zhang and Li.
 
@@ -82,7 +82,7 @@ def step_factors(
     Returns
     -------
     ndarray, shape (result.iterations,)
-        Their cumulative product bounds ‖xₖ − x*‖² / ‖x₀ − x*‖².
+        Their cumulative product bounds ||x_k - x*||^2 / ||x_0 - x*||^2.
 
     Examples
     --------

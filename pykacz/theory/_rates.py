@@ -10,7 +10,7 @@ from .._support import Array
 
 
 def observed_rate(results: Result | Iterable[Result]) -> Array:
-    """ρₖ = (E‖xₖ − x*‖² / ‖x₀ − x*‖²)^(1/k), with the mean over `results` as the expectation.
+    """rho_k = (E||x_k - x*||^2 / ||x_0 - x*||^2)^(1/k), where E is the mean over `results`.
 
     Parameters
     ----------
@@ -20,9 +20,9 @@ def observed_rate(results: Result | Iterable[Result]) -> Array:
     Returns
     -------
     ndarray
-        ρₖ for each recorded k ≥ 1 that all the runs share, so with ``report_every=1`` entry k − 1
-        is ρₖ. It ends with the shortest run: solve with ``rtol=0`` and `maxiter` to set its
-        length. If b has several columns, so has the array.
+        rho_k for each recorded k >= 1 that all the runs share, so with ``report_every=1`` entry
+        k - 1 is rho_k. It ends with the shortest run: solve with ``rtol=0`` and `maxiter` to set
+        its length. If b has several columns, so has the array.
 
     Examples
     --------

@@ -19,12 +19,12 @@ _LEAST_PANEL_ENTRIES = 2**20
 
 
 def smallest_positive_eigenvalue(A: Any) -> float:
-    """λmin: the smallest eigenvalue of AᴴA that is not zero to working precision.
+    """lambda_min: the smallest eigenvalue of A^H A that is not zero to working precision.
 
     Parameters
     ----------
     A : array_like or sparse, shape (m, n)
-        Of any rank. A `ValueError` is raised at once if m·n·min(m, n) is above 5·10¹⁰, not
+        Of any rank. A `ValueError` is raised at once if m*n*min(m, n) is above 5e10, not
         counting zero rows, or the empty columns of a sparse matrix.
 
     Returns
@@ -52,7 +52,7 @@ class Spectrum:
         self.nonzero = np.flatnonzero(self.weights)
         self._epsilon = problem.epsilon
         if not len(self.nonzero):
-            raise ValueError("A has no nonzero row, so AᴴA has no positive eigenvalue")
+            raise ValueError("A has no nonzero row, so A^H A has no positive eigenvalue")
 
     def lambda_min(self, given: Any = None) -> float:
         if given is not None:
@@ -61,7 +61,7 @@ class Spectrum:
         if _work(*shape) > _MOST_WORK:
             raise ValueError(
                 f"A is too large to find its spectrum ({shape[0]} x {shape[1]} without its empty "
-                "parts): pass lambda_min=, the smallest positive eigenvalue of AᴴA or a lower "
+                "parts): pass lambda_min=, the smallest positive eigenvalue of A^H A or a lower "
                 "bound on it, to convergence_factor or step_factors"
             )
         part = self._part(self.nonzero)
@@ -95,7 +95,7 @@ class Spectrum:
     def _checked(self, given: float) -> float:
         scaled = shifted_number(given, -2 * self.exponent)
         if scaled > self.total_weight * (1 + self._epsilon**0.5):
-            raise ValueError(f"lambda_min is {given}, but no eigenvalue of AᴴA exceeds ‖A‖_F²")
+            raise ValueError(f"lambda_min is {given}, but no eigenvalue of A^H A exceeds ||A||_F^2")
         return scaled
 
     def _rank(self, values: Array, shape: tuple[int, int]) -> int:
