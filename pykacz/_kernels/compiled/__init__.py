@@ -6,6 +6,7 @@ from .greedy.loop import Greedy
 from .greedy.selection import GreedyRule
 from .greedy.steps import AverageStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
+from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
@@ -19,6 +20,7 @@ STEP_OVERHEAD = 1e-7
 __all__ = [
     "NAME",
     "STEP_OVERHEAD",
+    "ActiveSet",
     "AverageStep",
     "BelowQuantile",
     "BlockStep",

@@ -1,5 +1,6 @@
 """The NumPy backend: every kernel as its formula, and the reference for the compiled twins."""
 
+from .active_set import ActiveSet
 from .conjugate import ConjugateGradients
 from .greedy.loop import Greedy
 from .greedy.selection import GreedyRule
@@ -18,6 +19,7 @@ STEP_OVERHEAD = 3e-5
 __all__ = [
     "NAME",
     "STEP_OVERHEAD",
+    "ActiveSet",
     "AverageStep",
     "BelowQuantile",
     "BlockStep",

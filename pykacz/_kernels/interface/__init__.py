@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..._support import Array
-from . import control, greedy, least_squares, matrix, panels, sweeps
+from . import active_set, control, greedy, least_squares, matrix, panels, sweeps
 
 
 class Backend(Protocol):
     NAME: str
     STEP_OVERHEAD: float  # nominal seconds that any step takes, however small
+    ActiveSet: type[active_set.ActiveSet]
     AverageStep: type[greedy.AverageStep]
     BelowQuantile: type[sweeps.BelowQuantile]
     BlockStep: type[greedy.BlockStep]

@@ -1,0 +1,1 @@
+from ...interface.active_set import ActiveSet as ActiveSet
