@@ -86,8 +86,9 @@ class BuildAllOrNone(build_ext):
             extension.sources = in_c.sources
         if self.compiler.compiler_type != "msvc":
             flags = GNU_FLAGS + (CLANG_FLAGS if self.accepts(CLANG_FLAGS) else [])
-            for extension in self.extensions:
-                extension.extra_compile_args, extension.extra_link_args = flags, GNU_FLAGS
+            for extension, in_c in zip(self.extensions, translated, strict=True):
+                extension.extra_compile_args = flags + in_c.extra_compile_args
+                extension.extra_link_args = GNU_FLAGS
 
     def discard_extensions(self):
         for extension in self.extensions:

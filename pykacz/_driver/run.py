@@ -96,10 +96,12 @@ class Run:
                 system, criterion, engine, kind, first, limit, self._least_squares_ending
             )
         on_error = criterion.error_target >= 0
-        self._checks_error = on_error and kind == Iteration.PASS
+        # A kernel that judged the error itself would go by its own process's copy of x.
+        self._checks_error = on_error and (kind == Iteration.PASS or system.problem.group.size > 1)
+        error_target = -1.0 if self._checks_error else criterion.error_target
         tracks_error = on_error or (request.history and engine.keeps_residual)
         self._monitor = system.problem.backend.Monitor(
-            system.x_true if tracks_error else None, criterion.error_target, request.history
+            system.x_true if tracks_error else None, error_target, request.history
         )
         return engine
 

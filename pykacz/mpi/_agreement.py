@@ -12,10 +12,13 @@ import numpy as np
 from .._input.matrix import check_matrix, with_dtype
 from .._input.request import Request, check_request
 from .._input.settings import Settings
+from .._kernels.backends import version
 from .._kernels.stored import Stored
 from .._methods import Method, check_method
 from .._support import Array
 from ._ranks import Ranks
+
+_version = functools.cache(version)
 
 
 def require_same(facts_by_rank: Sequence[Mapping[str, Any]]) -> None:
@@ -45,6 +48,9 @@ def agree_on_system(
     own = check_request(stored.shape, stored.data.dtype, b, x0=x0)
     columns = () if own.is_vector else (len(own.columns),)
     facts = {
+        # These two decide which collectives a rank starts.
+        "pykacz's version": _version(),
+        "backend": settings.backend.NAME,
         "the number of columns of A": n,
         "the shape of b": "(m,)" if own.is_vector else f"(m, {len(own.columns)})",
     }

@@ -1,6 +1,5 @@
 """`solve`, for a matrix of which each rank holds some rows."""
 
-import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +17,7 @@ from ._agreement import (
     check_distributed_method,
     with_own_weights,
 )
-from ._arithmetic import match_arithmetic
-from ._placement import share_of_machine
+from ._placement import limited_blas, share_of_machine
 from ._ranks import Ranks, run_together
 from ._results import common_result
 
@@ -104,8 +102,7 @@ def solve(
         )
         if max_memory is None:
             settings.max_memory /= share.ranks_on_machine
-        with contextlib.ExitStack() as cleanup:
-            match_arithmetic(ranks, settings.backend, settings.workers, cleanup)
+        with limited_blas(settings.workers):
             stored, b, edges = agree_on_system(ranks, A_local, b_local, x0, settings)
             checked = with_own_weights(checked, edges, ranks.rank)
             request = check_request(stored.shape, stored.data.dtype, b, **options)

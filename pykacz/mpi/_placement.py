@@ -2,11 +2,12 @@
 
 import collections
 import contextlib
+import functools
 import os
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._support.machine import usable_cores
+from .._support.machine import allotted_cores, thread_limit
 from ._ranks import Ranks
 
 # Where launchers say how many ranks of the job are on this machine: MPICH's and Intel's, Open
@@ -28,13 +29,14 @@ def share_of_machine(ranks: Ranks) -> Share:
     own = _cores_of(0)
     places = ranks.gather((ranks.machine, own))
     neighbours = [cores for machine, cores in places if machine == ranks.machine]
-    threads = fair_threads(own, neighbours, usable_cores())
+    allotted = allotted_cores()
+    threads = min(fair_threads(own, neighbours, allotted), thread_limit() or allotted)
     count = ranks_on_machine(len(neighbours), ranks.world_size - ranks.size)
     if count > len(neighbours):
         # Ranks outside the communicator cannot be asked where they run. They are taken to be spread
         # evenly over the launcher's cores.
         cores = len(_cores_of(os.getppid()).union(*neighbours))
-        threads = min(threads, (cores if usable_cores() >= len(own) else usable_cores()) // count)
+        threads = min(threads, (allotted if allotted < len(own) else cores) // count)
     return Share(max(threads, 1), count)
 
 
@@ -55,8 +57,24 @@ def fair_threads(own: set[int], neighbours: list[set[int]], usable: int) -> int:
     return max(threads, 1)
 
 
+def limited_blas(threads: int) -> contextlib.AbstractContextManager[Any]:
+    """Holds the BLAS to at most so many threads, if threadpoolctl is there."""
+    if (blas := _blas()) is None:
+        return contextlib.nullcontext()
+    return blas.limit(limits=min([threads, *(each["num_threads"] for each in blas.info())]))
+
+
 def _cores_of(process: int) -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         with contextlib.suppress(OSError):
             return os.sched_getaffinity(process)
     return set(range(os.cpu_count() or 1))
+
+
+@functools.cache
+def _blas() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(user_api="blas")

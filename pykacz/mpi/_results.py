@@ -28,12 +28,12 @@ def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
         every_row = np.arange(edges[-1])
         every_row.flags.writeable = False
         rows = [[every_row] * len(passes) for passes in columns]
-    # Clocks differ, so one rank's serves for all.
-    times = history.time.copy() if ranks.rank == 0 else np.zeros_like(history.time)
-    ranks.add(times)
+    # Clocks differ, and so may the last bits of x, from which each rank has taken its errors.
+    times, errors = ranks.from_leader(lambda: (history.time, history.error_norm))
     return dataclasses.replace(
         history,
         time=times,
+        error_norm=errors,
         rows=rows[0] if is_single else rows,
         method=_with_all_weights(ranks, history.method),
     )

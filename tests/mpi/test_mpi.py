@@ -7,7 +7,7 @@ import re
 import mpi_cases as cases
 import numpy as np
 import pytest
-from mpi_cases import STEPS, M, N, Raised, system
+from mpi_cases import STEPS, N, Raised, system
 from mpi_launch import launch, require_mpi
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -230,14 +230,11 @@ def test_ranks_divide_the_cores(common, size):
 
 
 def test_split_communicators_divide_the_machine(common, size):
-    assert common("split_communicators") == (12 // size, 3e9 / size)
+    assert common("split_communicators") == (12 // size, 3e6 / size)
 
 
-def test_all_ranks_use_the_instructions_of_the_oldest_processor(common):
-    result, during, restored = common("older_processor")
-    assert_close(result.x, pykacz.solve(*system(m=M, n=100), "cgls", **STEPS).x)
-    assert during == {"portable"}
-    assert restored
+def test_omp_num_threads_holds_for_each_rank(common):
+    assert common("threads_under_a_limit") == 3
 
 
 @pytest.mark.parametrize("size", [2])

@@ -6,6 +6,7 @@ Each rank saves what each case returned or raised, and the tests judge that.
 import contextlib
 import functools
 import io
+import os
 import pickle
 import signal
 import sys
@@ -409,14 +410,14 @@ def threads(rank):
 
 
 def split_communicators(rank):
-    """The last rank solves alone, on a machine that seems to have 12 cores and 12 GB free."""
+    """The last rank solves alone, on a machine that seems to have 12 cores and 12 MB free."""
     from pykacz.mpi import _api
 
     comm = rank.comm.Split(rank.is_last)
     with (
         mock.patch("os.sched_getaffinity", return_value=set(range(12)), create=True),
         mock.patch("pykacz._support.machine._container_cores", list),
-        mock.patch("pykacz._input.settings.available_memory", return_value=12e9),
+        mock.patch("pykacz._support.machine.free_memory", return_value=12e6),
         mock.patch.object(_api, "agree_on_system", wraps=_api.agree_on_system) as agree,
     ):
         rank.solve(comm=comm)
@@ -425,22 +426,10 @@ def split_communicators(rank):
     return settings.workers, settings.max_memory
 
 
-def older_processor(rank):
-    from pykacz._kernels.compiled.simd import vectors
-
-    best, during = vectors.instructions_in_use(), set()
-    before = "portable" if rank.is_last else best
-    vectors.use_instructions(before)
-    try:
-        result = solve(
-            *rank.own(*system(n=100)),
-            backend="compiled",
-            callback=lambda x: during.add(vectors.instructions_in_use()),
-            **STEPS,
-        )
-        return result, during, vectors.instructions_in_use() == before
-    finally:
-        vectors.use_instructions(best)
+def threads_under_a_limit(rank):
+    """OMP_NUM_THREADS is for each process, so it is not divided."""
+    with mock.patch.dict("os.environ", OMP_NUM_THREADS="3"):
+        return threads(rank)["workers"]
 
 
 def handler_restored(rank):
@@ -465,7 +454,7 @@ def cases(size):
         *(stop_on_one, unsendable, two_errors, time_limit_on_one, warning_is_an_error_on_one),
         *(inconsistent_blocks, history_on_one, own_weights, mixed_slabs, untyped_empty_slab),
         *(no_rows_at_all, arguments_kept, progress, own_communicator, not_a_communicator),
-        *(users_messages, in_a_thread, threads, older_processor, handler_restored),
+        *(users_messages, in_a_thread, threads, threads_under_a_limit, handler_restored),
         split_communicators,
     ):
         yield case.__name__, case
@@ -476,6 +465,7 @@ def main(folder):
 
     # A job in the background of a shell starts with Ctrl-C ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    os.environ.pop("OMP_NUM_THREADS", None)
     rank, outcomes = Rank(MPI.COMM_WORLD), {}
     for name, case in cases(rank.size):
         if rank.rank == 0:

@@ -119,6 +119,8 @@ class _Claim:
 
     def _ratio(self, estimate: float, bound: float, offset: float) -> float:
         """A tolerance below the default tightens the estimate, down to the rounding of x."""
+        # Each process's BLAS rounds in its own way, and what follows may start collectives.
+        estimate, bound = self._problem.group.share(None, estimate, bound)
         ratio = (bound + offset) / self._allowed_at_worst
         if ratio <= 1 and estimate > self._allowed:
             rounding = 4 * self._problem.epsilon * self._scaled_size

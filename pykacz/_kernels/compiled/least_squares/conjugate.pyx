@@ -1,3 +1,5 @@
+# distutils: extra_compile_args = -ffp-contract=off
+# Processes must round the scalars and the copied vectors alike, whatever has compiled them.
 """Preconditioned conjugate gradients on the normal equations."""
 
 cimport cython
@@ -6,6 +8,7 @@ from libc.string cimport memcpy
 
 import numpy as np
 
+from .replicas cimport add_alike
 from ..control.monitor cimport Monitor
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Pass
@@ -71,6 +74,12 @@ cdef class ConjugateGradients:
             memcpy(self.p, self.z, self.n * self.ops.itemsize)
         self.length2 = self.gamma2
 
+    cdef void add_to(self, void* vector, double factor, const void* change) noexcept nogil:
+        if self.is_distributed:
+            add_alike(self.ops, vector, factor, change, vector, self.n)
+        else:
+            axpy(self.ops, factor, change, vector, self.n)
+
     cdef int adjoint(self) except -1 nogil:
         """s = A.H @ r"""
         if self.matrix is not None:
@@ -99,7 +108,7 @@ cdef class ConjugateGradients:
             with gil:
                 self.group.add(self.s_array)
         if self.damp2:
-            axpy(self.ops, -self.damp2, self.x, self.s, self.n)
+            self.add_to(self.s, -self.damp2, self.x)
         self.drift = 0
         return self.measure()
 
@@ -141,19 +150,22 @@ cdef class ConjugateGradients:
             self.next_mark += 1 + self.steps // 5
         self.steps += 1
         self.decrease += alpha * alpha * curvature
-        axpy(ops, alpha, self.p, self.x, n)
+        self.add_to(self.x, alpha, self.p)
         axpy(ops, -alpha, self.q, self.residual, m)
         if self.fused:
-            axpy(ops, -alpha, self.t, self.s, n)
+            self.add_to(self.s, -alpha, self.t)
             if self.damp2:
-                axpy(ops, -alpha * self.damp2, self.p, self.s, n)
+                self.add_to(self.s, -alpha * self.damp2, self.p)
             self.drift += fabs(alpha) * self.matrix_norm ** 2 * sqrt(length2)
             self.measure()
         if not self.fused or ops.epsilon * self.drift ** 2 > self.gamma2:
             self.adjoint()
             self.finish_gradient()
         cdef double beta = self.gamma2 / previous
-        ops.xpby(self.z, beta, self.p, n)
+        if self.is_distributed:
+            add_alike(ops, self.z, beta, self.p, self.p, n)
+        else:
+            ops.xpby(self.z, beta, self.p, n)
         self.length2 = self.gamma2 + beta * beta * length2
         return True
 
