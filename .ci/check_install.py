@@ -16,17 +16,17 @@ import pykacz
 PACKAGE = Path(pykacz.__file__).resolve().parent
 
 
+def modules_with(*suffixes):
+    paths = (PACKAGE / "_kernels" / "compiled").rglob("*")
+    return {path.parent / path.name.split(".")[0] for path in paths if path.name.endswith(suffixes)}
+
+
 def check_files(backend):
     assert PACKAGE.parent == Path(sysconfig.get_path("platlib")).resolve(), PACKAGE
     assert (PACKAGE / "py.typed").exists()
     assert not list(PACKAGE.rglob("*.c")), "generated C was installed"
-    modules = {path.stem for path in PACKAGE.glob("_kernels/compiled/*/*.pyx")}
-    stubs = {path.stem for path in PACKAGE.glob("_kernels/compiled/*/*.pyi")}
-    built = {
-        path.name.partition(".")[0]
-        for path in PACKAGE.glob("_kernels/compiled/*/*")
-        if path.name.endswith(tuple(importlib.machinery.EXTENSION_SUFFIXES))
-    }
+    modules, stubs = modules_with(".pyx"), modules_with(".pyi")
+    built = modules_with(*importlib.machinery.EXTENSION_SUFFIXES)
     assert modules
     assert stubs == modules, stubs ^ modules
     assert built == (modules if backend == "compiled" else set()), built
