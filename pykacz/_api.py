@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from ._driver.loop import drive
-from ._input.matrix import check_matrix, with_dtype
+from ._input.matrix import check_matrix_or_operator
+from ._input.objective import check_objective, scalar_part
+from ._input.operators import Operator
 from ._input.request import check_request
 from ._input.settings import Settings
 from ._kernels.group import ALONE
 from ._methods import Method, check_method
-from ._problem.problem import Problem, pose
+from ._problem.forms.whole import pose_objective
+from ._problem.problem import Problem
 from ._result import Result
 from ._support import Array
 
@@ -22,7 +25,9 @@ def solve(
     b: Any,
     method: str | Method = "auto",
     *,
-    damp: float = 0.0,
+    damp: Any = 0.0,
+    row_weights: Any = None,
+    real: bool = False,
     backend: str = "auto",
     workers: int | None = None,
     max_memory: float | None = None,
@@ -48,15 +53,21 @@ def solve(
 
     Parameters
     ----------
-    A : array_like or sparse, shape (m, n)
-        C-ordered dense and CSR matrices of the solution's dtype are used in place.
+    A : array_like, sparse or operator, shape (m, n)
+        C-ordered dense and CSR matrices of the solution's dtype are used in place. "auto" and
+        "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``.
     b : array_like or sparse, shape (m,) or (m, k)
     method : str or method object
         "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
         "skm", "quantile" or "cgls", or an object with parameters, such as ``GMBK(xi=0.5)``.
-    damp : float
-        Minimise ||Ax - b||^2 + damp^2 ||x||^2. The test is then
-        ||A^H(b - Ax) - damp^2 x|| <= max(rtol*||A^H b||, atol).
+    damp : float, array_like of shape (n,), or a matrix or operator with n columns
+        Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
+        or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
+    row_weights : array_like, shape (m,), optional
+        Each squared residual counts this many times, in the objective and in the tests. A zero
+        drops its row.
+    real : bool
+        Find the best real x for a complex system. `bounds` imply it.
     backend : {"auto", "compiled", "python"}
         "auto" is the environment variable PYKACZ_BACKEND, or else compiled if that is installed.
     workers : int, optional
@@ -106,7 +117,8 @@ def solve(
     (True, array([2., 3.]))
     """
     began = time.perf_counter()
-    prepared = _Prepared(A, method, Settings(damp, backend, workers, max_memory))
+    settings = Settings(scalar_part(damp), backend, workers, max_memory)
+    prepared = _Prepared(A, method, settings, damp, row_weights, real)
     options = {
         "x0": x0,
         "bounds": bounds,
@@ -146,14 +158,18 @@ class Solver:
         A: Any,
         method: str | Method = "auto",
         *,
-        damp: float = 0.0,
+        damp: Any = 0.0,
+        row_weights: Any = None,
+        real: bool = False,
         backend: str = "auto",
         workers: int | None = None,
         max_memory: float | None = None,
     ) -> None:
         self._arguments = dict(damp=damp, backend=backend, workers=workers, max_memory=max_memory)
-        self._prepared = _Prepared(A, method, Settings(damp, backend, workers, max_memory))
-        self._prepared.problem(self._prepared.stored.data.dtype)
+        self._arguments |= dict(row_weights=row_weights, real=real)
+        settings = Settings(scalar_part(damp), backend, workers, max_memory)
+        self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
+        prepared.problem(prepared.dtype, prepared.objective.is_real)
 
     def solve(
         self,
@@ -178,37 +194,46 @@ class Solver:
         return self._prepared.solve(b, options, time.perf_counter())
 
     def __repr__(self) -> str:
-        m, n = self._prepared.stored.shape
+        m, n = self._prepared.A.shape
         return f"<Solver for a {m} x {n} matrix with {self._prepared.method!r}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """For sending to another process, which redoes the kept work."""
-        prepared = self._prepared
-        return {"A": prepared.stored.as_array(), "method": prepared.method, **self._arguments}
+        A, method = self._prepared.A, self._prepared.method
+        given = A.source if isinstance(A, Operator) else A.as_array()
+        return {"A": given, "method": method, **self._arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Solver.__init__(self, **state)
 
 
 class _Prepared:
-    """A checked matrix and method, with a problem for each dtype that b has called for."""
+    """A checked matrix, objective and method, with a problem for each type of b and x."""
 
-    def __init__(self, A: Any, method: Any, settings: Settings) -> None:
+    def __init__(
+        self, A: Any, method: Any, settings: Settings, damp: Any, row_weights: Any, real: Any
+    ) -> None:
         self.method, self._settings = check_method(method), settings
+        self.A = check_matrix_or_operator(A, settings)
+        self.objective = check_objective(self.A.shape, damp, row_weights, real, settings)
+        self.dtype = self.objective.dtype_with(self.A.dtype)
+        self.method._check_forms(isinstance(self.A, Operator), self.objective.penalty is not None)
         self.method._check_problem(settings.damp, has_bounds=False)
-        self.stored = check_matrix(A, settings)
-        self.method._check_rows(self.stored.shape[0])
-        self._problems: dict[np.dtype, Problem] = {}
+        self.method._check_rows(self.A.shape[0])
+        self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 
-    def problem(self, dtype: np.dtype, trust_sample: bool = False) -> Problem:
-        if dtype not in self._problems:
-            stored = with_dtype(self.stored, dtype, self._settings)
-            self._problems.setdefault(dtype, pose(stored, self._settings, ALONE, trust_sample))
-        return self._problems[dtype]
+    def problem(self, dtype: np.dtype, is_real: bool, trust_sample: bool = False) -> Problem:
+        key = dtype, is_real and dtype.kind == "c"
+        if key not in self._problems:
+            objective = self.objective._replace(is_real=True) if key[1] else self.objective
+            posed = pose_objective(self.A, objective, dtype, self._settings, ALONE, trust_sample)
+            self._problems.setdefault(key, posed)
+        return self._problems[key]
 
     def solve(
         self, b: Any, options: dict[str, Any], began: float, trust_sample: bool = False
     ) -> Result:
-        request = check_request(self.stored.shape, self.stored.data.dtype, b, **options)
+        request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
         self.method._check_problem(self._settings.damp, request.has_bounds)
-        return drive(self.method, self.problem(request.dtype, trust_sample), request, began)
+        problem = self.problem(request.dtype, request.is_real, trust_sample)
+        return drive(self.method, problem, request, began)

@@ -13,6 +13,7 @@ from .._methods import Method
 from .._problem.system import System
 from .._result import History
 from .._support import Array
+from .._support.scaling import shifted
 
 
 class NoRecorder:
@@ -49,8 +50,15 @@ class Recorder(NoRecorder):
         self._rows: list[Array] = []
         self._block_sizes: list[Array] = []
 
+    def _reads_monitor(self, engine: Engine) -> bool:
+        return engine.keeps_residual and self._system.problem.has_plain_residual
+
     def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
-        return math.inf if engine.keeps_residual else (iteration // self._every + 1) * self._every
+        return (
+            math.inf
+            if self._reads_monitor(engine)
+            else (iteration // self._every + 1) * self._every
+        )
 
     def begin_slice(self) -> None:
         now = time.perf_counter()
@@ -62,17 +70,18 @@ class Recorder(NoRecorder):
         now = time.perf_counter()
         entries, rows, recording_time = monitor.record()
         residual, error, elapsed, sizes = entries.T
-        self._rows.append(engine.caller_rows(rows))
+        self._rows.append(engine.caller_rows(rows) // self._system.problem.rows_per_equation)
         self._block_sizes.append(sizes.astype(np.intp))
-        if engine.keeps_residual:
+        if self._reads_monitor(engine):
             steps = np.arange(iteration - len(entries), iteration) + 1
+            residual = shifted(residual.copy(), self._system.b_exponent)
             table = np.column_stack([steps, self._slice_began + elapsed, residual, error])
             self._figures.append(table[steps % self._every == 0])
         self._origin += recording_time + time.perf_counter() - now
-        if len(entries) and not engine.keeps_residual and self._is_alone:
+        if len(entries) and not self._reads_monitor(engine) and self._is_alone:
             self._stopped_at = self._slice_began + elapsed[-1]
             self._origin = time.perf_counter() - self._stopped_at
-        if not engine.keeps_residual and iteration % self._every == 0:
+        if not self._reads_monitor(engine) and iteration % self._every == 0:
             self.record(iteration, engine.solution())
 
     def count_time(self) -> None:
@@ -83,7 +92,7 @@ class Recorder(NoRecorder):
 
     def record(self, iteration: int, x: Array, residual_norm: float | None = None) -> None:
         now, system = time.perf_counter(), self._system
-        norm = system.residual_norm(x) if residual_norm is None else residual_norm
+        norm = system.caller_residual(x, residual_norm)
         error = system.error_norm(x, is_shared=False)
         self._figures.append(np.array([[iteration, now - self._origin, norm, error]]))
         self._origin += time.perf_counter() - now
@@ -93,7 +102,6 @@ class Recorder(NoRecorder):
         figures = np.concatenate(self._figures)
         figures = figures[np.append(figures[1:, 0] > figures[:-1, 0], True)]
         with np.errstate(over="ignore", under="ignore"):
-            figures[:, 2] = np.ldexp(figures[:, 2], self._system.b_exponent)
             figures[:, 3] = np.ldexp(figures[:, 3], self._system.x_exponent)
         return figures
 
@@ -101,7 +109,7 @@ class Recorder(NoRecorder):
         """Those of each iteration."""
         iterations = int(self._figures[-1][-1, 0])
         if self._kind == Iteration.PASS:
-            every_row = np.arange(self._system.problem.m)
+            every_row = np.arange(self._system.problem.plain.m)
             every_row.flags.writeable = False
             return [every_row] * iterations
         rows = np.concatenate([np.empty(0, np.intp), *self._rows])

@@ -45,7 +45,12 @@ def explain(
     """`ran` names the iterations that `method` has used."""
     problem = system.problem
     tolerance = f"the tolerance {shifted_number(verdict.tolerance, criterion.exponent):.3g}"
-    found = f"{criterion.label} = {shifted_number(verdict.measure, criterion.exponent):.3g}"
+    label = criterion.label
+    if problem.has_penalty:
+        label = label.replace("damp^2 x", "damp^H damp x")
+    if problem.is_weighted and not request.stop_on_error:
+        label = f"the weighted {label}"
+    found = f"{label} = {shifted_number(verdict.measure, criterion.exponent):.3g}"
     bounded = " within the bounds" if request.has_bounds else ""
     if ending == Status.CONVERGED:
         within = tolerance if verdict.measure <= verdict.tolerance else "the rounding errors"
@@ -60,7 +65,7 @@ def explain(
     if ending == Stall.PRECISION and request.stop_on_error:
         cause = (
             "Damping moves the solution, so give the damped one as x_true, or drop damp."
-            if problem.damp
+            if problem.is_damped
             else "Loosen rtol, and check that x_true is the solution nearest to x0, which is "
             "pinv(A) @ b from zero."
         )

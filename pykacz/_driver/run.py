@@ -85,9 +85,14 @@ class Run:
             is_fixed_count=request.fixed_count,
             may_be_stopped=request.callback is not None,
             reads_x_often=bool(request.callback or system.x_true is not None)
-            or bool(system.problem.damp and request.history),
+            or (
+                request.history
+                and (system.problem.is_damped or not system.problem.has_plain_residual)
+            ),
         )
-        self._engine = engine = self._method._engine(system, goal)
+        is_split = system.problem.rows_per_equation > 1
+        method = self._method._on_split_rows() if is_split else self._method
+        self._engine = engine = method._engine(system, goal)
         limit = default_maxiter(kind, engine, system) if request.maxiter is None else None
         self._maxiter, self._restarts = request.maxiter or limit or 0, Restarts()
         # A fixed count has no stall to find, but a kept residual has to be refreshed.
@@ -220,7 +225,7 @@ class Run:
         system, request, method = self._system, self._request, self._method
         is_worse = not (verdict.status or verdict.doubt or verdict.measure <= self._first.measure)
         # The iterates of a named method are returned as they are, unless it has failed.
-        may_go_back = method._may_go_back(bool(system.problem.damp)) or isinstance(ending, Stall)
+        may_go_back = method._may_go_back(system.problem.is_damped) or isinstance(ending, Stall)
         if not verdict.residual_norm < _LARGEST_RESIDUAL or (is_worse and may_go_back):
             x, verdict = self._best
         is_wanted = ending == Status.STOPPED or (
@@ -233,7 +238,7 @@ class Run:
                 ending, verdict, self.iteration, self._ran, method, self._criterion, system, request
             ),
             self.iteration,
-            system.caller_residual(verdict.residual_norm),
+            system.caller_residual(x, verdict.residual_norm),
             self._ran,
             not (verdict.status or is_wanted),
         )

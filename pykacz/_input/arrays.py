@@ -19,9 +19,11 @@ def as_numbers(name: str, value: Any) -> Array:
             )
         if hasattr(value, "matvec"):
             raise TypeError(
-                f"{name} is a LinearOperator, but Kaczmarz methods need the rows themselves: pass "
-                "a dense array or a sparse matrix, or use scipy.sparse.linalg.lsqr"
+                f"{name} is a LinearOperator, but its entries are needed here: pass a dense array "
+                "or a sparse matrix"
             )
+        if is_pydata_sparse(value):
+            value = value.todense()
         try:
             value = np.asarray(value)
         except ValueError as error:
@@ -32,6 +34,10 @@ def as_numbers(name: str, value: Any) -> Array:
         found = "strings" if value.dtype.kind in "SUT" else str(value.dtype)
         raise TypeError(f"{name} must hold real or complex numbers, not {found}")
     return value
+
+
+def is_pydata_sparse(value: Any) -> bool:
+    return hasattr(value, "fill_value") and hasattr(value, "todense")
 
 
 def _from_objects(name: str, array: Array) -> Array:

@@ -10,21 +10,29 @@ from .._kernels.stored import Stored
 from .._support import Array
 from .._support.machine import format_bytes
 from .arrays import as_numbers, converted, usable_in_place, working_dtype
+from .containers import as_scipy_if_sparse
+from .operators import Operator, is_operator
 from .settings import Settings
 from .sparse_formats import checked_triplets, malformed
 
 
-def check_matrix(A: Any, settings: Settings) -> Stored:
+def check_matrix_or_operator(A: Any, settings: Settings, name: str = "A") -> Stored | Operator:
+    return Operator(name, A) if is_operator(A) else check_matrix(A, settings, name)
+
+
+def check_matrix(A: Any, settings: Settings, name: str = "A") -> Stored:
     """A in a form that the kernels take, in its own memory wherever that is possible."""
-    array = A if sparse.issparse(A) else as_numbers("A", A)
+    if type(A) is not np.ndarray and not sparse.issparse(A):
+        A = as_scipy_if_sparse(name, A)
+    array = A if sparse.issparse(A) else as_numbers(name, A)
     if array.ndim != 2:
-        raise ValueError(f"A must be two-dimensional, but its shape is {array.shape}")
+        raise ValueError(f"{name} must be two-dimensional, but its shape is {array.shape}")
     if isinstance(array, np.ndarray):
         stored = Stored(array, None, None, array.shape)
     elif array.format == "csr":
-        stored = _check_compressed(array, "CSR", array.shape, settings)
+        stored = _check_compressed(name, array, "CSR", array.shape, settings)
     else:
-        stored = _from_other_format(array, settings)
+        stored = _from_other_format(name, array, settings)
     return with_dtype(stored, working_dtype(stored.data.dtype), settings)
 
 
@@ -37,12 +45,16 @@ def with_dtype(stored: Stored, dtype: np.dtype, settings: Settings) -> Stored:
     return stored._replace(data=converted(data, dtype))
 
 
-def refuse_large_copy(source: Array, size: int, change: str, settings: Settings) -> None:
-    """A matrix is memory-mapped because it may not fit, so it is not copied past the budget."""
-    base: Any = source
+def is_mapped(array: Array) -> bool:
+    base: Any = array
     while base is not None and not isinstance(base, mmap.mmap):
         base = base.obj if isinstance(base, memoryview) else getattr(base, "base", None)
-    if base is not None and size > settings.max_memory:
+    return base is not None
+
+
+def refuse_large_copy(source: Array, size: int, change: str, settings: Settings) -> None:
+    """A matrix is memory-mapped because it may not fit, so it is not copied past the budget."""
+    if is_mapped(source) and size > settings.max_memory:
         raise ValueError(
             f"A is memory-mapped, and converting it {change} needs {format_bytes(size)}, more than "
             f"max_memory ({format_bytes(settings.max_memory)}). Store it in C order, or as CSR "
@@ -52,10 +64,12 @@ def refuse_large_copy(source: Array, size: int, change: str, settings: Settings)
         )
 
 
-def _check_compressed(A: Any, kind: str, shape: tuple[int, int], settings: Settings) -> Stored:
+def _check_compressed(
+    name: str, A: Any, kind: str, shape: tuple[int, int], settings: Settings
+) -> Stored:
     """Check data, indices and indptr as those of a CSR matrix of that shape."""
-    data = as_numbers("A", A.data)
-    indices, indptr, repeats = _check_indices(A, kind, shape, data.shape, settings)
+    data = as_numbers(name, A.data)
+    indices, indptr, repeats = _check_indices(name, A, kind, shape, data.shape, settings)
     stored = Stored(data[: len(indices)], indices, indptr, shape)
     if not repeats:
         return stored
@@ -66,20 +80,25 @@ def _check_compressed(A: Any, kind: str, shape: tuple[int, int], settings: Setti
 
 
 def _check_indices(
-    A: Any, kind: str, shape: tuple[int, int], data_shape: tuple[int, ...], settings: Settings
+    name: str,
+    A: Any,
+    kind: str,
+    shape: tuple[int, int],
+    data_shape: tuple[int, ...],
+    settings: Settings,
 ) -> tuple[Array, Array, bool]:
     indices, indptr = np.asarray(A.indices), np.asarray(A.indptr)
     if len(data_shape) != 1 or indices.ndim != 1 or indptr.ndim != 1:
-        raise malformed("A", kind, "data, indices and indptr must be one-dimensional")
+        raise malformed(name, kind, "data, indices and indptr must be one-dimensional")
     if indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
-        raise malformed("A", kind, "indices and indptr must be integers")
+        raise malformed(name, kind, "indices and indptr must be integers")
     if len(indptr) != shape[0] + 1:
-        raise malformed("A", kind, f"indptr has {len(indptr)} entries, not {shape[0] + 1}")
+        raise malformed(name, kind, f"indptr has {len(indptr)} entries, not {shape[0] + 1}")
     if indptr[0] != 0 or np.count_nonzero(indptr[1:] < indptr[:-1]):
-        raise malformed("A", kind, "indptr must start at 0 and never decrease")
+        raise malformed(name, kind, "indptr must start at 0 and never decrease")
     entries = int(indptr[-1])
     if entries > min(len(indices), data_shape[0]):
-        raise malformed("A", kind, f"indptr ends at {entries}, past the end of indices or data")
+        raise malformed(name, kind, f"indptr ends at {entries}, past the end of indices or data")
     narrow = indices.dtype == np.int32 and entries < 2**31
     index_type = np.dtype(np.int32 if narrow else np.int64)
     if not usable_in_place(indices, index_type):
@@ -87,7 +106,9 @@ def _check_indices(
     indices, indptr = converted(indices[:entries], index_type), converted(indptr, index_type)
     in_range, repeats = settings.backend.survey_indices(indices, indptr, shape[1])
     if not in_range:
-        raise malformed("A", kind, f"an index is out of range: indices must lie in [0, {shape[1]})")
+        raise malformed(
+            name, kind, f"an index is out of range: indices must lie in [0, {shape[1]})"
+        )
     return indices, indptr, repeats
 
 
@@ -96,18 +117,18 @@ def _summable(data: Array) -> Array:
     return data if data.dtype == bool else converted(data, working_dtype(data.dtype))
 
 
-def _from_other_format(A: Any, settings: Settings) -> Stored:
+def _from_other_format(name: str, A: Any, settings: Settings) -> Stored:
     """SciPy's conversions trust the index arrays, so those are checked first."""
     m, n = A.shape
     if isinstance(getattr(A, "data", None), np.ndarray):
         refuse_large_copy(A.data, 2 * A.data.nbytes, "to CSR", settings)
     if A.format == "csc":
-        data, indices, indptr, _ = _check_compressed(A, "CSC", (n, m), settings)
+        data, indices, indptr, _ = _check_compressed(name, A, "CSC", (n, m), settings)
         checked = sparse.csc_array((_summable(data), indices, indptr), (m, n))
         return Stored.from_csr(checked.tocsr())
     if A.format == "bsr":
         height, width = A.blocksize
-        _check_indices(A, "BSR", (m // height, n // width), A.data.shape[:1], settings)
-    triplets = checked_triplets("A", A)  # a new object, over the caller's arrays
-    triplets.data = _summable(as_numbers("A", triplets.data))
+        _check_indices(name, A, "BSR", (m // height, n // width), A.data.shape[:1], settings)
+    triplets = checked_triplets(name, A)  # a new object, over the caller's arrays
+    triplets.data = _summable(as_numbers(name, triplets.data))
     return Stored.from_csr(triplets.tocsr())

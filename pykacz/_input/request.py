@@ -30,7 +30,8 @@ class Column(NamedTuple):
 class Request:
     columns: list[Column]
     is_vector: bool
-    dtype: np.dtype
+    dtype: np.dtype  # of A and b
+    is_real: bool  # x is, whatever `dtype` is
     has_bounds: bool
     rtol: float
     atol: float
@@ -52,6 +53,7 @@ def check_request(
     shape: tuple[int, int],
     matrix_dtype: np.dtype,
     b: Any,
+    is_real: bool = False,
     *,
     x0: Any = None,
     bounds: Any = None,
@@ -89,10 +91,14 @@ def check_request(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     lower, upper = _check_bounds(bounds, n, k, dtype)
+    is_real, x_dtype = is_real or lower is not None, dtype
+    if is_real and dtype.kind == "c":
+        x_dtype = np.finfo(dtype).dtype
+        x0, x_true = _real_part("x0", x0), _real_part("x_true", x_true)
     columns = zip(
         _finite_columns("b", b, m, k, dtype),
-        _finite_columns("x0", x0, n, k, dtype),
-        _finite_columns("x_true", x_true, n, k, dtype),
+        _finite_columns("x0", x0, n, k, x_dtype),
+        _finite_columns("x_true", x_true, n, k, x_dtype),
         _columns("bounds", lower, n, k),
         _columns("bounds", upper, n, k),
         _generators(rng, k),
@@ -102,6 +108,7 @@ def check_request(
         columns=[Column(*column) for column in columns],
         is_vector=b.ndim == 1,
         dtype=dtype,
+        is_real=is_real,
         has_bounds=lower is not None,
         rtol=real("rtol", rtol),
         atol=real("atol", atol),
@@ -123,6 +130,12 @@ def _check_maxiter(maxiter: Any) -> int | None:
 
 def _dense(name: str, value: Any) -> Array:
     return as_numbers(name, densified(name, value) if sparse.issparse(value) else value)
+
+
+def _real_part(name: str, array: Array | None) -> Array | None:
+    if array is not None and array.imag.any():
+        raise ValueError(f"{name} is complex, but real=True and bounds ask for a real x")
+    return None if array is None else array.real
 
 
 def _finite_columns(
@@ -165,8 +178,7 @@ def _check_bounds(bounds: Any, n: int, k: int, dtype: np.dtype) -> tuple[Any, An
         ) from None
     if lower is None and upper is None:
         return None, None
-    if dtype.kind == "c":
-        raise ValueError("bounds need a real system, but A, b or x0 is complex")
+    dtype = np.finfo(dtype).dtype
     lower, upper = _bound(lower, -1, n, k, dtype), _bound(upper, 1, n, k, dtype)
     crossed = lower.reshape(n, -1) > upper.reshape(n, -1) if n and k else np.False_
     if crossed.any() or (lower == np.inf).any() or (upper == -np.inf).any():

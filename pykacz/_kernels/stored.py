@@ -24,6 +24,10 @@ class Stored(NamedTuple):
         return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    @property
     def is_sparse(self) -> bool:
         return self.indices is not None
 

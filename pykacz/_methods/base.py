@@ -1,5 +1,7 @@
 """What every method declares about itself, so that nobody has to ask for its class."""
 
+import copy
+import dataclasses
 from typing import Any, ClassVar
 
 import numpy as np
@@ -60,6 +62,29 @@ class Method:
     def _check_rows(self, m: int) -> None:
         """Check the parameters that refer to the rows of A."""
 
+    def _on_split_rows(self: Any) -> "Method":
+        """The method to run where each complex row has become two real ones, side by side."""
+        split = copy.copy(self)
+        for field in dataclasses.fields(self):
+            split._set(field.name, self._split_parameter(getattr(self, field.name)))
+        return split
+
+    def _split_parameter(self, value: Any) -> Any:
+        """By default a tuple has a value for each row."""
+        return _Values(np.repeat(value, 2).tolist()) if isinstance(value, tuple) else value
+
+    def _check_forms(self, is_operator: bool, has_penalty: bool) -> None:
+        if is_operator and not self._minimises:
+            raise TypeError(
+                f"A is a LinearOperator, but method {self._name!r} needs its rows: use 'auto' or "
+                "'cgls', or pass a dense array or a sparse matrix"
+            )
+        if has_penalty and not self._minimises:
+            raise ValueError(
+                f"method {self._name!r} does not support damp as a vector, a matrix or an "
+                "operator: use 'auto' or 'cgls'"
+            )
+
     def _check_problem(self, damp: float, has_bounds: bool) -> None:
         name = self._name
         if damp and not self._takes_damp:
@@ -80,6 +105,11 @@ class _Values(tuple[Any, ...]):
 
     def __repr__(self) -> str:
         return super().__repr__() if len(self) <= 12 else f"<{len(self)} values>"
+
+
+def split_rows(rows: Any) -> _Values:
+    """The real and the imaginary row of each of these complex ones."""
+    return _Values(2 * row + part for row in rows for part in (0, 1))
 
 
 def row_values(name: str, value: Any) -> _Values:

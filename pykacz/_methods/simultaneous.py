@@ -14,7 +14,7 @@ from .._input.arrays import as_numbers
 from .._input.scalars import integer, real
 from .._problem.problem import Problem
 from .._problem.system import System
-from .base import Method, _Values
+from .base import Method, _Values, split_rows
 
 
 class SimultaneousMethod(Method):
@@ -89,6 +89,11 @@ class SART(SimultaneousMethod):
     def _check_rows(self, m: int) -> None:
         if isinstance(self.blocks, tuple) and (last := max(map(max, self.blocks))) >= m:
             raise ValueError(f"blocks holds row {last}, but A has {m} rows")
+
+    def _split_parameter(self, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return _Values(map(split_rows, value))
+        return 2 * value if isinstance(value, int) else value
 
     def _partition(self, problem: Problem) -> Blocks:
         if isinstance(self.blocks, tuple):

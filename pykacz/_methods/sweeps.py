@@ -4,6 +4,7 @@ The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, ove
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +16,7 @@ from .._input.scalars import choice, integer, real
 from .._kernels.interface.sweeps import RowRule
 from .._problem.system import System
 from .._support import Array
-from .base import Method, _Values, require_one_per_row, row_values
+from .base import Method, _Values, require_one_per_row, row_values, split_rows
 
 
 class SweepMethod(Method):
@@ -75,6 +76,9 @@ class Cyclic(SweepMethod):
     def _check_rows(self, m: int) -> None:
         if isinstance(self.order, tuple) and max(self.order) >= m:
             raise ValueError(f"order holds row {max(self.order)}, but A has {m} rows")
+
+    def _split_parameter(self, value: Any) -> Any:
+        return split_rows(value) if isinstance(value, tuple) else value
 
     def _usable_rows(self, weights: Array) -> Array:
         if not isinstance(self.order, tuple):

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from .._input.settings import Settings
 from .._kernels.group import ALONE, Group
 from .._kernels.stored import Stored
@@ -21,7 +23,15 @@ Work = TypeVar("Work")
 
 
 class Problem:
-    """The caller's A and damp are 2**exponent times `matrix` and `damp`."""
+    """The caller's A and damp are 2**exponent times `matrix` and `damp`.
+
+    Where the objective has weights or a penalty, or x has to be real, `matrix` includes that.
+    """
+
+    is_weighted = has_penalty = False
+    has_plain_residual = True  # the residual of `matrix` has the norm of the caller's b − Ax
+    rows_per_equation = 1  # a complex equation in a real x is two rows
+    penalty_floor: Array | None = None  # a diagonal that penalises no x more than the penalty does
 
     def __init__(
         self, matrix: LinearMap, settings: Settings, group: Group = ALONE, exponent: int = 0
@@ -31,6 +41,8 @@ class Problem:
         self.m, self.n, self.dtype = matrix.m, matrix.n, matrix.dtype
         self.epsilon, self.least_weight = limits(self.dtype)
         self.damp = shifted_number(settings.damp, -exponent)
+        self.is_damped = bool(self.damp)  # or has a penalty
+        self.plain, self.plain_exponent = matrix, exponent  # the caller's A alone
         sampled_weight = sum(matrix.sample) * matrix.m / max(len(matrix.sample), 1)
         self.pass_seconds, rows, entries, weight = group.summarise(
             matrix.pass_seconds, matrix.m, matrix.entries, sampled_weight
@@ -84,6 +96,16 @@ class Problem:
         exponent = exponent_of(largest)
         (squared,) = combine(None, self.backend.norm2(shifted(vector, -exponent)))
         return shifted_number(math.sqrt(squared), exponent)
+
+    def right_hand_side(self, b: Array) -> tuple[Array, int]:
+        """That of `matrix` for the caller's b, as a vector and the power of two it is short of."""
+        return b, 0
+
+    def plain_residual_norm(self, x: Array, x_exponent: int, b: Array) -> float:
+        """The caller's ‖b − Ax‖, for their b and an x that is short of that power of two."""
+        r, exponent = np.empty_like(b), x_exponent + self.plain_exponent
+        self.plain.kernel.residual(x.astype(b.dtype, copy=False), None if exponent else b, r)
+        return self.norm(b - shifted(r, exponent) if exponent else r, over_rows=True)
 
     def checked(self) -> "Problem":
         """This problem once all of A has been read, or a rescaled one if its entries need that."""

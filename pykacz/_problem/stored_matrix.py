@@ -1,11 +1,11 @@
 """A matrix whose entries are in memory, or mapped into it."""
 
 import copy
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._kernels.interface import Backend
 from .._kernels.interface.matrix import Matrix
@@ -13,17 +13,15 @@ from .._kernels.stored import Stored
 from .._support import Array
 from .._support.cached import cached_property
 from .._support.scaling import parts
-from .linear_map import LinearMap
+from .linear_map import GOLDEN_SECTION, GivenMatrix
 
-GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 _SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
 _SECONDS_PER_DENSE_ENTRY, _SECONDS_PER_SPARSE_ENTRY, _SECONDS_PER_ROW = 3e-10, 6e-10, 2e-9
 _ENTRIES_IN_A_BLOCK = 2**16
 
 
-class StoredMatrix(LinearMap):
-    kernel: Matrix
-    has_entries = fuses_products = True
+class StoredMatrix(GivenMatrix):
+    fuses_products = True
 
     def __init__(self, stored: Stored, backend: Backend, workers: int) -> None:
         self.stored, self._backend = stored, backend
@@ -32,9 +30,13 @@ class StoredMatrix(LinearMap):
         self.is_sparse = stored.is_sparse
         per_entry = _SECONDS_PER_SPARSE_ENTRY if self.is_sparse else _SECONDS_PER_DENSE_ENTRY
         self.pass_seconds = per_entry * self.entries + _SECONDS_PER_ROW * m
-        self.kernel = backend.Matrix(*stored, workers)
+        self._kernel = backend.Matrix(*stored, workers)
         rows = (_SAMPLE_PLACES * m).astype(np.intp) if m > 64 else np.arange(m)
-        self.sample = self.kernel.weights_of(rows).tolist()
+        self.sample = self._kernel.weights_of(rows).tolist()
+
+    @property
+    def kernel(self) -> Matrix:
+        return self._kernel
 
     @cached_property
     def row_weights(self) -> Array:
@@ -42,10 +44,13 @@ class StoredMatrix(LinearMap):
         with np.errstate(all="ignore"):
             return self.kernel.weights()
 
-    def column_weights(self) -> Array:
-        weights = np.zeros(self.n)
-        entries = max(_ENTRIES_IN_A_BLOCK, 2 * self.n) * (1 if self.is_sparse else 64)
+    def column_weights(self, row_scales: Array | None = None) -> Array:
+        weights, start = np.zeros(self.n), 0
+        entries = max(_ENTRIES_IN_A_BLOCK, 2 * self.n)
+        entries *= 1 if self.is_sparse or row_scales is not None else 64
         for block in self.blocks(1 + entries * self.m // max(self.entries, 1)):
+            if row_scales is not None:
+                block = scaled_rows(block, row_scales[start : (start := start + block.shape[0])])
             if self.is_sparse:
                 squares = np.square(np.abs(block.data), dtype=float)
                 weights += np.bincount(block.indices, squares, self.n)
@@ -59,14 +64,21 @@ class StoredMatrix(LinearMap):
         for start in range(0, self.m, height):
             yield self.stored.span(start, min(start + height, self.m)).as_array()
 
-    def some_rows(self, count: int) -> Any:
-        # One from each of `count` equal spans, at no fixed place, since data is often periodic.
-        count = min(count, self.m)
-        edges = np.arange(count + 1) * self.m // max(count, 1)
-        offsets = np.arange(count) * GOLDEN_SECTION % 1 * np.diff(edges)
-        return self.stored.as_array()[edges[:-1] + offsets.astype(np.intp)]
+    def rows_at(self, rows: Array) -> Any:
+        return self.stored.as_array()[rows]
+
+    def weights_at(self, rows: Array) -> Array:
+        return self.kernel.weights_of(rows)
 
     def with_workers(self, workers: int) -> "StoredMatrix":
         other = copy.copy(self)
-        other.kernel = self._backend.Matrix(*self.stored, workers)
+        other._kernel = self._backend.Matrix(*self.stored, workers)
         return other
+
+
+def scaled_rows(block: Any, scales: Array) -> Any:
+    """A new array or CSR array."""
+    if isinstance(block, np.ndarray):
+        return block * scales[:, None]
+    data = block.data * np.repeat(scales, np.diff(block.indptr))
+    return sparse.csr_array((data, block.indices, block.indptr), block.shape)

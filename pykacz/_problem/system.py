@@ -16,15 +16,20 @@ _UNSQUARABLE = 1e-150
 
 
 class System:
-    """The caller's b is b · 2**b_exponent here, and their x is x · 2**x_exponent."""
+    """The caller's b is b · 2**b_exponent here, and their x is x · 2**x_exponent.
+
+    b and all residuals are those of the whole objective, unless they are called the caller's.
+    """
 
     def __init__(self, problem: Problem, column: Column, deadline: Deadline) -> None:
         self.problem, self.deadline = problem, deadline
-        self.b_norm = problem.norm(column.b, over_rows=True)
-        self.b_exponent = self._choose_exponent(column)
+        b, exponent = problem.right_hand_side(column.b)
+        self.b_norm = problem.norm(b, over_rows=True)
+        shift = self._choose_exponent(column, problem.exponent - exponent)
+        self.b_exponent = exponent + shift
         self.x_exponent = self.b_exponent - problem.exponent
-        self.b = shifted(column.b, -self.b_exponent)
-        if self.b_exponent:
+        self.b = shifted(b, -shift)
+        if shift:
             self.b_norm = problem.norm(self.b, over_rows=True)
         self.x0, self.x_true, self.lower, self.upper = (
             None if vector is None else shifted(vector, -self.x_exponent)
@@ -32,13 +37,13 @@ class System:
         )
         self._column = column
 
-    def _choose_exponent(self, column: Column) -> int:
-        problem, safe = self.problem, safe_exponent(self.problem.dtype)
+    def _choose_exponent(self, column: Column, matrix_exponent: int) -> int:
+        safe = safe_exponent(self.problem.dtype)
         b_size = exponent_of(min(self.b_norm, 1e308))
         sizes = [b_size] if self.b_norm else []
         start = _within(column.x0, column.lower, column.upper)
         if start is not None and (largest := largest_part(start)):
-            sizes.append(exponent_of(largest) + problem.exponent)
+            sizes.append(exponent_of(largest) + matrix_exponent)
         size = max(sizes, default=0)
         if self.b_norm and size - b_size > 3 * safe + (20 if safe < 100 else 550):
             raise ValueError("x0 or bounds are too large beside b to be used in floating point")
@@ -116,8 +121,11 @@ class System:
         x = shifted(x, self.x_exponent)
         return x if column.lower is None else np.clip(x, column.lower, column.upper)
 
-    def caller_residual(self, norm: float) -> float:
-        return shifted_number(norm, self.b_exponent)
+    def caller_residual(self, x: Array, norm: float | None = None) -> float:
+        """The plain ‖b − Ax‖ in the caller's units. `norm` is `residual_norm(x)`, if known."""
+        if not self.problem.has_plain_residual:
+            return self.problem.plain_residual_norm(x, self.x_exponent, self._column.b)
+        return shifted_number(self.residual_norm(x) if norm is None else norm, self.b_exponent)
 
 
 def _within(x: Array | None, lower: Array | None, upper: Array | None) -> Array | None:

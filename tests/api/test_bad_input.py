@@ -19,7 +19,22 @@ BAD_ARGUMENTS = {
     "x0": [[1, 2, 3], np.ones((2, 2)), "zeros", np.ma.ones(2), np.ones((2, 1, 1))],
     "x_true": [[1], [1j, 1], "x"],
     "method": ["lsqr", "", 3, None, object, ["grmk"]],
-    "damp": [-1, NAN, INF, 1j, "1", [1, 2]],
+    "damp": [
+        -1,
+        NAN,
+        INF,
+        1j,
+        "1",
+        None,
+        [1, 2, 3],
+        [1, -2],
+        [1, NAN],
+        [1j, 1],
+        np.eye(3),
+        [[1, INF]],
+    ],
+    "row_weights": [1.0, [1, 2], [1, -1, 1], [1, NAN, 1], [1, INF, 1], [1j, 1, 1], np.eye(3), "w"],
+    "real": ["yes", None],
     "backend": ["cython", None, 1],
     "workers": [0, -2, 1.5, "2"],
     "max_memory": [-1, NAN, "1GB"],
@@ -59,9 +74,9 @@ def test_numpy_scalars_and_whole_floats_are_good_arguments():
     assert distance(pykacz.solve(A, b, np.str_("GRMK"), **options, **more).x, np.ones(2)) < 1e-5
 
 
-def test_bounds_need_real_numbers():
-    with pytest.raises(ValueError, match=r"bounds.*complex"):
-        pykacz.solve(A, 1j * b, bounds=(0, 1))
+def test_bounds_need_a_real_start():
+    with pytest.raises(ValueError, match=r"x0 is complex.*bounds"):
+        pykacz.solve(A, 1j * b, bounds=(0, 1), x0=[1j, 1])
 
 
 @pytest.mark.parametrize(

@@ -260,7 +260,7 @@ def test_what_is_not_an_array_of_numbers_says_what_is_needed(solve):
     for matrix, vector, needed in [
         (np.ma.masked_equal(A, 0), b, "A is a masked.*filled"),
         (A, np.ma.masked_less(b, 0), "b is a masked.*filled"),
-        (aslinearoperator(A), b, "LinearOperator.*dense array or a sparse matrix"),
+        (A, aslinearoperator(A), "b is a LinearOperator.*dense array or a sparse matrix"),
         (A.astype(str), b, "A must hold.*numbers"),
         (A, b.astype(str).astype(object), "b must hold.*numbers"),
     ]:

@@ -12,4 +12,4 @@ def choose_criterion(method: Method, system: System, request: Request) -> Criter
         return ErrorCriterion(system, request)
     if (q := method._trusted_share()) is not None:
         return TrimmedCriterion(system, request, q)
-    return (DampedCriterion if system.problem.damp else ResidualCriterion)(system, request)
+    return (DampedCriterion if system.problem.is_damped else ResidualCriterion)(system, request)

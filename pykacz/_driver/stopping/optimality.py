@@ -13,6 +13,7 @@ import numpy as np
 from ..._engines.base import Evidence
 from ..._problem.factors.base import Factor, inverse_or_zero
 from ..._problem.factors.costs import rounding_cutoff
+from ..._problem.factors.penalty_bound import penalty_bound
 from ..._problem.factors.recipes import CHOLESKY, ORTHOGONAL, ROW_SAMPLE
 from ..._problem.system import System
 from ..._support import Array
@@ -87,6 +88,8 @@ class _Claim:
             yield 0.0
         if problem.damp:
             yield problem.norm(self._gradient) / problem.damp / self._allowed
+        if problem.has_penalty:
+            yield from self._by_factor(problem.shared(penalty_bound))
         if self._evidence.factor:
             yield from self._by_factor(self._evidence.factor)
         elif ROW_SAMPLE.seconds(problem) <= min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET):

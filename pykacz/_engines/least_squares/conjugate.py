@@ -18,7 +18,7 @@ class ConjugateEngine(Engine):
     def __init__(self, system: System, goal: Goal, x: Array, factor: Factor | None = None) -> None:
         problem = system.problem
         self._system, self._goal, self._x, self._factor = system, goal, x, factor
-        self._damped, self._reason = bool(problem.damp), Exit.RUNNING
+        self._damped, self._reason = problem.is_damped, Exit.RUNNING
         self.name = factor.name if factor else "cgls"
         self.target = goal.thresholds.gradient if self._damped else goal.thresholds.residual
         # A strong preconditioner would magnify the errors of a gradient that follows a recurrence.

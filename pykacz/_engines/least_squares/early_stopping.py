@@ -17,7 +17,7 @@ def is_like_imaging(problem: Problem) -> bool:
     """
     if problem.n < _LEAST_PIXELS or problem.total_rows > _MOST_ROWS_PER_PIXEL * problem.n:
         return False
-    if not problem.matrix.has_entries:
+    if not problem.matrix.is_stored:
         return True
     rows = problem.matrix.some_rows(_ROWS_LOOKED_AT)
     values = (rows if isinstance(rows, np.ndarray) else rows.data).real

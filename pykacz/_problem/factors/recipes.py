@@ -26,12 +26,14 @@ class Recipe(NamedTuple):
         return problem.work.once(self.cost, lambda: self._seconds(problem))
 
     def _seconds(self, problem: Problem) -> float:
-        seconds, memory = self.cost(problem)
+        (seconds, memory), listing = self.cost(problem), problem.matrix.listing
+        seconds, memory = seconds + listing.seconds, memory + listing.memory
         is_refused = not (problem.matrix.has_entries and problem.settings.allows(memory))
         return problem.group.summarise(math.inf if is_refused else seconds)[0]
 
     def factor(self, system: System) -> Factor | None:
         problem = system.problem
+        problem.matrix.list_entries(system.deadline)
         return problem.work.once(self.make, lambda: self.make(problem, system.deadline))
 
 

@@ -1,0 +1,87 @@
+"""The arguments that turn ‖b − Ax‖² into Σ ωᵢ|bᵢ − aᵢx|² + ‖Lx‖²."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.stored import Stored
+from .._support import Array
+from .._support.scaling import first_not_finite
+from .arrays import as_numbers, not_finite, require_finite
+from .matrix import check_matrix_or_operator
+from .operators import Operator
+from .scalars import flag
+from .settings import Settings
+
+
+class Objective(NamedTuple):
+    """A damp that is one number is not here but in `Settings`, since the kernels apply it."""
+
+    row_weights: Array | None = None
+    penalty: Array | Stored | Operator | None = None  # an array is the diagonal of L
+    is_real: bool = False  # x has to be
+
+    def dtype_with(self, dtype: np.dtype) -> np.dtype:
+        """A complex L makes the system complex. Its precision does not count, or A was copied."""
+        is_complex = self.penalty is not None and self.penalty.dtype.kind == "c"
+        return np.promote_types(dtype, np.complex64) if is_complex else dtype
+
+
+PLAIN = Objective()
+
+
+def scalar_part(damp: Any) -> Any:
+    """What `Settings` takes of the caller's damp."""
+    return damp if _is_scalar(damp) else 0.0
+
+
+def _is_scalar(damp: Any) -> bool:
+    if type(damp) is float or isinstance(damp, numbers.Number | str):
+        return True
+    return not (isinstance(damp, list | tuple) or hasattr(damp, "matvec") or np.ndim(damp))
+
+
+def check_objective(
+    shape: tuple[int, int], damp: Any, row_weights: Any, real: Any, settings: Settings
+) -> Objective:
+    """A diagonal with one value all along it becomes `settings.damp`."""
+    if row_weights is None and real is False and _is_scalar(damp):
+        return PLAIN
+    if row_weights is not None:
+        row_weights = _nonnegative("row_weights", row_weights, shape[0], "row")
+    penalty = None if _is_scalar(damp) else _check_penalty(damp, shape[1], settings)
+    if isinstance(penalty, np.ndarray) and (penalty == penalty[:1]).all():
+        settings.damp, penalty = float(penalty.max(initial=0)), None
+    return Objective(row_weights, penalty, flag("real", real))
+
+
+def _check_penalty(damp: Any, n: int, settings: Settings) -> Array | Stored | Operator:
+    if isinstance(damp, list | tuple):
+        damp = as_numbers("damp", damp)
+    if len(getattr(damp, "shape", ())) == 1:
+        return _nonnegative("damp", damp, n, "column")
+    penalty = check_matrix_or_operator(damp, settings, "damp")
+    if penalty.shape[1] != n:
+        raise ValueError(f"damp must have {n} columns, as A has, but its shape is {penalty.shape}")
+    if isinstance(penalty, Stored) and (entry := first_not_finite(penalty.data)) >= 0:
+        raise not_finite("damp", penalty.position(entry), penalty.data.flat[entry])
+    return penalty
+
+
+def _nonnegative(name: str, value: Any, length: int, part: str) -> Array:
+    """A new vector in double precision."""
+    values = as_numbers(name, value)
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {values.dtype}")
+    if values.shape != (length,):
+        raise ValueError(
+            f"{name} must have shape ({length},), one number for each {part} of A, but its shape "
+            f"is {values.shape}"
+        )
+    values = values.astype(float)
+    require_finite(name, values)
+    if values.min(initial=0) < 0:
+        place = int(np.argmax(values < 0))
+        raise ValueError(f"{name} must not be negative, but {name}[{place}] is {values[place]}")
+    return values

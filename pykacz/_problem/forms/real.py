@@ -1,0 +1,60 @@
+"""A complex matrix as it acts on a real x."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._support import Array
+from ..linear_map import LinearMap
+from .wrapper import Wrapper
+
+
+class RealRows(Wrapper):
+    """Row 2i is Re aᵢ and row 2i + 1 is Im aᵢ, so a complex residual is its own real one."""
+
+    def __init__(self, inner: LinearMap) -> None:
+        super().__init__(inner)
+        self._complex, self.dtype = inner.dtype, np.finfo(inner.dtype).dtype
+        self.m, self.entries = 2 * inner.m, 2 * inner.entries
+        self.sample = [weight / 2 for weight in inner.sample]
+
+    def _paired(self, vector: Any) -> Any:
+        return None if vector is None else vector.view(self._complex)
+
+    def residual(self, x: Array, b: Array | None, r: Array) -> float:
+        return self._wrapped.kernel.residual(
+            x.astype(self._complex), self._paired(b), self._paired(r)
+        )
+
+    def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
+        x, whole = x.astype(self._complex), np.empty(self.n, self._complex)
+        squared = self._wrapped.kernel.normal(x, self._paired(b), self._paired(r), whole)
+        total[:] = whole.real
+        return squared
+
+    def adjoint(self, r: Array, total: Array) -> None:
+        whole = np.empty(self.n, self._complex)
+        self._wrapped.kernel.adjoint(self._paired(r), whole)
+        total[:] = whole.real
+
+    def column_weights(self) -> Array:
+        return self._wrapped.column_weights()
+
+    def blocks(self, height: int) -> Iterator[Any]:
+        return map(_real_rows, self._wrapped.blocks((height + 1) // 2))
+
+    def some_rows(self, count: int) -> Any:
+        return _real_rows(self._wrapped.some_rows((count + 1) // 2))[:count]
+
+
+def _real_rows(block: Any) -> Any:
+    m, n = block.shape
+    if isinstance(block, np.ndarray):
+        return np.stack([block.real, block.imag], axis=1).reshape(2 * m, n)
+    halves = [
+        sparse.csr_array((part.copy(), block.indices, block.indptr), block.shape)
+        for part in (block.data.real, block.data.imag)
+    ]
+    return sparse.vstack(halves, format="csr")[np.arange(2 * m).reshape(2, m).T.ravel()]

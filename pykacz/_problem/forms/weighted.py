@@ -1,0 +1,75 @@
+"""Each row times the root of its weight."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.interface import Backend
+from ..._support import Array
+from ..._support.scaling import safe_exponent
+from ..linear_map import GivenMatrix, spread
+from ..stored_matrix import StoredMatrix, scaled_rows
+from .wrapper import Wrapper
+
+_SAMPLE_SIZE = 64
+
+
+class WeightedRows(Wrapper):
+    """diag(scales)·A. A right-hand side has to be zero where the scale is."""
+
+    def __init__(self, inner: GivenMatrix, scales: Array, backend: Backend) -> None:
+        super().__init__(inner)
+        self._inner, self._backend, self._wide_scales = inner, backend, scales
+        self._scales = scales.astype(np.finfo(self.dtype).dtype, copy=False)
+        rows = self._kept_rows(_SAMPLE_SIZE)
+        self.sample = (inner.weights_at(rows) * scales[rows] * scales[rows]).tolist()
+        self._stored: StoredMatrix | None = None  # if its own passes can apply the weights
+        least = scales.min(initial=1, where=scales > 0)
+        bound = 2.0 ** safe_exponent(self.dtype)
+        if isinstance(inner, StoredMatrix) and 1 / bound < least and scales.max(initial=0) < bound:
+            self._stored, self._weights = inner, scales * scales
+
+    def _kept_rows(self, count: int) -> Array:
+        if self._wide_scales.all():
+            return spread(count, self.m)
+        kept = np.flatnonzero(self._wide_scales)
+        return kept[spread(count, len(kept))]
+
+    def _unscaled(self, b: Array | None) -> Array | None:
+        if b is None:
+            return None
+        return np.divide(b, self._scales, out=np.zeros_like(b), where=self._scales > 0)
+
+    def _scale(self, r: Array) -> float:
+        r *= self._scales
+        return self._backend.norm2(r)
+
+    def residual(self, x: Array, b: Array | None, r: Array) -> float:
+        if b is None or self._stored:
+            self._wrapped.kernel.residual(x, self._unscaled(b), r)
+            return self._scale(r)
+        self._wrapped.kernel.residual(x, None, r)
+        r *= self._scales
+        return self._backend.norm2(np.subtract(b, r, out=r))
+
+    def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
+        if not self._stored:
+            return super().normal(x, b, r, total)
+        self._stored.kernel.normal(x, self._unscaled(b), r, total, self._weights)
+        return self._scale(r)
+
+    def adjoint(self, r: Array, total: Array) -> None:
+        self._wrapped.kernel.adjoint(r * self._scales, total)
+
+    def column_weights(self) -> Array:
+        return self._inner.column_weights(self._wide_scales)
+
+    def blocks(self, height: int) -> Iterator[Any]:
+        start = 0
+        for block in self._inner.blocks(height):
+            yield scaled_rows(block, self._scales[start : (start := start + block.shape[0])])
+
+    def some_rows(self, count: int) -> Any:
+        rows = self._kept_rows(count)
+        return scaled_rows(self._inner.rows_at(rows), self._scales[rows])

@@ -1,0 +1,204 @@
+"""The whole objective as one least-squares problem: [√ω·A; L]·x ≈ [√ω·b; 0]."""
+
+import math
+
+import numpy as np
+
+from ..._input.matrix import is_mapped, with_dtype
+from ..._input.objective import Objective
+from ..._input.operators import Operator
+from ..._input.settings import Settings
+from ..._kernels.group import ALONE, Group
+from ..._kernels.stored import Stored
+from ..._support import Array
+from ..._support.cached import cached_property
+from ..._support.scaling import exponent_of, largest_part, safe_exponent, shifted
+from ..linear_map import GivenMatrix, LinearMap
+from ..magnitudes import exponent_needed, is_in_range, rescaled
+from ..matrix_free import MatrixFree
+from ..problem import Problem, pose
+from ..rows import Rows
+from ..stored_matrix import StoredMatrix
+from .penalty import Stacked, diagonal_matrix
+from .real import RealRows
+from .weighted import WeightedRows
+
+
+def pose_objective(
+    A: Stored | Operator,
+    objective: Objective,
+    dtype: np.dtype,
+    settings: Settings,
+    group: Group = ALONE,
+    trust_sample: bool = False,
+) -> Problem:
+    """`dtype` is that of A and b. See `pose` for `trust_sample`."""
+    weights, penalty, is_real = objective
+    if isinstance(A, Stored):
+        A = with_dtype(A, dtype, settings)
+        if weights is None and penalty is None and not (is_real and dtype.kind == "c"):
+            return pose(A, settings, group, trust_sample)
+    with np.errstate(all="ignore"):
+        return _Parts(A, objective, dtype, settings, group).problem(trust_sample)
+
+
+class _Parts:
+    """A and L as maps, each with the power of two that the caller's matrix is that map times."""
+
+    def __init__(
+        self,
+        A: Stored | Operator,
+        objective: Objective,
+        dtype: np.dtype,
+        settings: Settings,
+        group: Group,
+    ) -> None:
+        self.settings, self.group = settings, group
+        weights, L, is_real = objective
+        self.is_real = is_real and dtype.kind == "c"
+        self.scales = None if weights is None else np.sqrt(weights)
+        self.plain, self.plain_exponent = self._as_map(A, dtype)
+        self.penalty: GivenMatrix | None = None
+        self.penalty_exponent, self.penalty_size = 0, settings.damp
+        if L is not None:
+            self._add_penalty(
+                Stored.from_csr(diagonal_matrix(L)) if isinstance(L, np.ndarray) else L
+            )
+
+    def _as_map(self, given: Stored | Operator, dtype: np.dtype) -> tuple[GivenMatrix, int]:
+        settings = self.settings
+        if isinstance(given, Stored):
+            stored = with_dtype(given, dtype, settings)
+            return StoredMatrix(stored, settings.backend, settings.workers), 0
+        free = MatrixFree(given, dtype, self.is_real, settings.backend)
+        return free, free.exponent
+
+    def _add_penalty(self, L: Stored | Operator) -> None:
+        dtype = self.plain.dtype
+        if self.is_real and L.dtype.kind != "c":
+            dtype = np.finfo(dtype).dtype
+        if isinstance(L, Operator):
+            self.penalty, self.penalty_exponent = self._as_map(L, dtype)
+            self.penalty_size = math.ldexp(self.penalty.sample[0] ** 0.5, self.penalty_exponent)
+            return
+        self.penalty_size = largest_part(L.data)
+        if abs(size := exponent_of(self.penalty_size)) >= safe_exponent(dtype):
+            L, self.penalty_exponent = L._replace(data=shifted(L.data, -size)), size
+        self.penalty, _ = self._as_map(L, dtype)
+
+    def problem(self, trust_sample: bool) -> "WholeProblem":
+        plain, sampled = self.plain, sum(self.plain.sample)
+        heaviest = 1.0 if self.scales is None else float(self.scales.max(initial=0))
+        if (
+            trust_sample
+            and plain.is_stored
+            and is_in_range(sampled, 0.0, plain.dtype)
+            and is_in_range(sampled * heaviest * heaviest, self.penalty_size, plain.dtype)
+        ):
+            problem = WholeProblem(self, 0)
+            problem.is_checked = False
+            return problem
+        return WholeProblem(self, self.check())
+
+    def check(self) -> int:
+        """Read all of a stored A. Returns the power of two to divide the whole matrix by."""
+        plain, scales = self.plain, 1.0 if self.scales is None else self.scales
+        if isinstance(plain, StoredMatrix):
+            if exponent := exponent_needed(plain, 0.0, self.group):
+                self.plain = plain = rescaled(plain, exponent, self.settings)
+                self.plain_exponent += exponent
+            weights = plain.row_weights
+        else:
+            weights = np.array(plain.sample)
+        (rows,) = self.group.summarise(float((np.sqrt(weights) * scales).max(initial=0)))
+        (penalty,) = self.group.summarise(self.penalty_size)
+        sizes = [exponent_of(rows) + self.plain_exponent] if rows else []
+        size = max([*sizes, exponent_of(penalty)] if penalty else sizes, default=0)
+        is_near = abs(size - self.plain_exponent) < safe_exponent(plain.dtype)
+        return self.plain_exponent if is_near else size
+
+
+class WholeProblem(Problem):
+    """`matrix` is that of the whole objective, and `plain` is the caller's A."""
+
+    def __init__(self, given: _Parts, exponent: int) -> None:
+        self._given, backend = given, given.settings.backend
+        self._scales = _rescaled(given.scales, given.plain.m, given.plain_exponent - exponent)
+        matrix = self._formed(given.plain, self._scales)
+        if (L := given.penalty) is not None:
+            shift = given.penalty_exponent - exponent
+            self.penalty_floor = _diagonal_below(L, shift)
+            if given.group.rank == 0:  # its rows count once
+                matrix = Stacked(matrix, self._formed(L, _rescaled(None, L.m, shift)), backend)
+        super().__init__(matrix, given.settings, given.group, exponent)
+        self.plain, self.plain_exponent = given.plain, given.plain_exponent
+        self.is_weighted = given.scales is not None
+        self.has_penalty, self.rows_per_equation = L is not None, 1 + given.is_real
+        self.is_damped |= self.has_penalty
+        self.has_plain_residual = self._scales is None and L is None
+        (self.epsilon,) = self.group.summarise(max(self.epsilon, matrix.epsilon))
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The row methods read entries directly, so they get a copy with the forms applied."""
+        assert isinstance(self.plain, StoredMatrix)
+        data, settings = self.plain.stored.data, self.settings
+        if data.nbytes > settings.max_memory and is_mapped(data):
+            raise ValueError(
+                "A is memory-mapped, and with row_weights or a real x this method needs a copy "
+                "that is larger than max_memory: use method='auto', which needs none"
+            )
+        whole = next(self.matrix.blocks(2 * self.m + 1), np.empty((0, self.n), self.dtype))
+        is_dense = isinstance(whole, np.ndarray)
+        stored = Stored(whole, None, None, whole.shape) if is_dense else Stored.from_csr(whole)
+        return Rows(StoredMatrix(stored, self.backend, self.workers), self.damp, self.group)
+
+    def _formed(self, given: GivenMatrix, scales: Array | None) -> LinearMap:
+        backend = self._given.settings.backend
+        matrix = given if scales is None else WeightedRows(given, scales, backend)
+        return RealRows(matrix) if self._given.is_real and given.dtype.kind == "c" else matrix
+
+    def right_hand_side(self, b: Array) -> tuple[Array, int]:
+        exponent, whole = self.exponent - self.plain_exponent, np.zeros(self.m, self.dtype)
+        top = whole[: len(b) * self.rows_per_equation].view(b.dtype)
+        if self._scales is None:
+            top[:] = b
+            return whole, exponent
+        # What a dropped row holds must not set the units.
+        b = np.where(self._scales > 0, b, 0).astype(np.promote_types(b.dtype, float), copy=False)
+        for scales in (self._scales, None):
+            (largest,) = self.group.summarise(largest_part(b))
+            if abs(size := exponent_of(largest)) > safe_exponent(self.dtype):
+                b, exponent = shifted(b, -size), exponent + size
+            if scales is not None:
+                b *= scales
+        top[:] = b
+        return whole, exponent
+
+    def checked(self) -> Problem:
+        if not self.is_checked:
+            with np.errstate(all="ignore"):
+                exponent = self._given.check()
+                if exponent or self._given.plain_exponent:
+                    return WholeProblem(self._given, exponent)
+            self.is_checked = True
+        return self
+
+
+def _rescaled(scales: Array | None, m: int, exponent: int) -> Array | None:
+    """None stands for ones."""
+    if not exponent:
+        return scales
+    return shifted(np.ones(m) if scales is None else scales, exponent)
+
+
+def _diagonal_below(L: GivenMatrix, exponent: int) -> Array | None:
+    """A d with ‖Lx‖ ≥ ‖d·x‖ for all x, from the sparse rows that have a single entry."""
+    if not isinstance(L, StoredMatrix):
+        return None
+    data, indices, indptr, _ = L.stored
+    if indices is None or indptr is None:
+        return None
+    alone = indptr[:-1][np.diff(indptr) == 1]
+    squares = np.bincount(indices[alone], np.square(np.abs(data[alone]), dtype=float), L.n)
+    return shifted(np.sqrt(squares), exponent) if len(alone) else None
