@@ -54,9 +54,10 @@ class Collectives:
         self._request, self._started = mpi.Request(), 0
         self._unconfirmed: dict[int, _Call] = {}  # what other ranks may not have started yet
 
-    def _exchange(self, kind: Kind, message: Array, root: int = 0) -> Array:
+    def _exchange(self, kind: Kind, message: Array, root: int = 0, out: Any = None) -> Array:
+        """A table is put in `out`, if that is given."""
         self.interrupts.deliver()
-        outcome = self._start(kind, message, root)
+        outcome = self._start(kind, message, root, out)
         polls = 0
         while not self._request.Test():
             polls += 1
@@ -68,17 +69,16 @@ class Collectives:
             self._unconfirmed.clear()
         return outcome
 
-    def _start(self, kind: Kind, message: Array, root: int) -> Array:
+    def _start(self, kind: Kind, message: Array, root: int, out: Any = None) -> Array:
         """Returns the array that the outcome will be in."""
-        if kind is Kind.GATHER:
-            outcome = np.empty((self.size, len(message)), message.dtype)
-            self._request = self._comm.Iallgather(message, outcome)
-        elif kind is Kind.DEAL:
-            outcome = np.empty((self.size, len(message) // self.size), message.dtype)
-            self._request = self._comm.Ialltoall(message, outcome)
+        if kind is Kind.BROADCAST:
+            outcome, self._request = message, self._comm.Ibcast(message, root)
         else:
-            outcome = message
-            self._request = self._comm.Ibcast(message, root)
+            gathers = kind is Kind.GATHER
+            shape = self.size, len(message) // (1 if gathers else self.size)
+            outcome = np.empty(shape, message.dtype) if out is None else out.reshape(shape)
+            start = self._comm.Iallgather if gathers else self._comm.Ialltoall
+            self._request = start(message, outcome)
         self._started += 1
         self._unconfirmed[self._started] = _Call(kind, root, len(message), message.dtype.char)
         return outcome

@@ -44,8 +44,10 @@ def run_together(comm: Any, work: Callable[["Ranks"], Value]) -> Value:
 
 
 class Ranks(Collectives, Group):
+    _scratch = np.empty(0)  # kept, since new pages cost ten times what a sum does
+
     def add(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
-        return _in_pieces(self._sum, vector, scalars)
+        return self._in_pieces(self._sum, vector, scalars)
 
     def summarise(self, largest: float, *scalars: float) -> tuple[float, ...]:
         # MPI has no operation that is part maximum and part sum, and its maximum may drop a NaN.
@@ -53,7 +55,7 @@ class Ranks(Collectives, Group):
         return float(table[:, 0].max()), *_sum_in_order(table[:, 1:]).tolist()
 
     def share(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
-        return _in_pieces(lambda piece: self._exchange(Kind.BROADCAST, piece), vector, scalars)
+        return self._in_pieces(self._copy, vector, scalars)
 
     def from_leader(self, work: Callable[[], Value]) -> Value:
         if self.rank:
@@ -88,15 +90,38 @@ class Ranks(Collectives, Group):
         padded = np.frombuffer(own.ljust(longest), np.uint8)
         return [pickle.loads(row.data) for row in self._exchange(Kind.GATHER, padded)]
 
-    def _sum(self, numbers: Array) -> Array:
-        length = len(numbers)
+    def _in_pieces(
+        self, exchange: Callable[[int], Array], vector: Array | None, scalars: tuple[float, ...]
+    ) -> tuple[float, ...]:
+        """`exchange(length)` works on the start of the scratch.
+
+        The scalars ride with the last piece, so all travels in the double precision that they need.
+        """
+        numbers = np.empty(0) if vector is None else parts(vector)
+        while True:
+            piece, numbers = numbers[:_ITEMS_IN_A_PIECE], numbers[_ITEMS_IN_A_PIECE:]
+            riders = () if len(numbers) else scalars
+            count, length = len(piece), len(piece) + len(riders)
+            if len(self._scratch) < 3 * (length + self.size):
+                self._scratch = np.zeros(3 * (length + self.size))
+            self._scratch[:count], self._scratch[count:length] = piece, riders
+            outcome = exchange(length)
+            piece[:] = outcome[:count]
+            if not len(numbers):
+                return tuple(outcome[count:length].tolist())
+
+    def _copy(self, length: int) -> Array:
+        return self._exchange(Kind.BROADCAST, self._scratch[:length])
+
+    def _sum(self, length: int) -> Array:
         if length <= max(_MOST_GATHERED // self.size, _MOST_SCALARS):
-            return _sum_in_order(self._exchange(Kind.GATHER, numbers))
+            return _sum_in_order(self._exchange(Kind.GATHER, self._scratch[:length]))
         # Each rank sums one part, as in an all-reduce, which would move as much data.
-        if padding := -length % self.size:
-            numbers = np.append(numbers, np.zeros(padding))
-        part = _sum_in_order(self._exchange(Kind.DEAL, numbers))
-        return self._exchange(Kind.GATHER, part).ravel()[:length]
+        width = -(-length // self.size)
+        numbers, table, part = self._scratch[: 3 * width * self.size].reshape(3, -1)
+        table = self._exchange(Kind.DEAL, numbers, out=table)
+        self._exchange(Kind.GATHER, _sum_in_order(table, part[:width]), out=numbers)
+        return numbers
 
     def _broadcast_bytes(self, root: int, own: bytes = b"") -> memoryview:
         (length,) = self._exchange(Kind.BROADCAST, np.array([len(own)], np.int64), root)
@@ -106,25 +131,10 @@ class Ranks(Collectives, Group):
         return data.data
 
 
-def _in_pieces(
-    exchange: Callable[[Array], Array], vector: Array | None, scalars: tuple[float, ...]
-) -> tuple[float, ...]:
-    """The scalars ride with the last piece, so all travels in the double precision they need."""
-    if vector is None:
-        return tuple(exchange(np.array(scalars, float)).tolist())
-    numbers = parts(vector)
-    while len(numbers) > _ITEMS_IN_A_PIECE:
-        piece, numbers = numbers[:_ITEMS_IN_A_PIECE], numbers[_ITEMS_IN_A_PIECE:]
-        piece[:] = exchange(piece.astype(float))
-    outcome = exchange(np.concatenate([numbers, scalars], dtype=float))
-    numbers[:] = outcome[: len(numbers)]
-    return tuple(outcome[len(numbers) :].tolist())
-
-
-def _sum_in_order(table: Array) -> Array:
+def _sum_in_order(table: Array, out: Array | None = None) -> Array:
     with np.errstate(all="ignore"):
         # NumPy adds row after row, except in a single column, which it sums in pairs.
-        return table.sum(axis=0) if table.shape[1] > 1 else table.cumsum(axis=0)[-1]
+        return np.add.reduce(table, out=out) if table.shape[1] > 1 else table.cumsum(axis=0)[-1]
 
 
 def _pickled(value: object) -> bytes:

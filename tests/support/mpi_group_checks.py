@@ -110,9 +110,9 @@ def a_long_history_travels_in_pieces():
             lengths.append(len(MPI.pickle.dumps(value)))
             return super().allgather(value)
 
-    def measure(ranks, kind, message, root):
+    def measure(ranks, kind, message, *rest):
         lengths.append(len(message))
-        return start(ranks, kind, message, root)
+        return start(ranks, kind, message, *rest)
 
     start = _ranks.Ranks._start
     with mock.patch.object(_ranks.Ranks, "_start", measure):
