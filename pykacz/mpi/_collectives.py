@@ -19,6 +19,7 @@ from ._interrupts import HeldInterrupts
 
 # After this many, the rank that is waited for may be one that needs this core.
 _POLLS_BEFORE_YIELDING = 20
+_LONG_YIELD_SECONDS, _NAP_SECONDS, _NAPS = 1e-3, 1e-5, 200
 _yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
@@ -51,7 +52,7 @@ class Collectives:
         self.interrupts = interrupts
         # The second carries alarms and the closing, which come in no order with the collectives.
         self._comm, self._control = comm.Dup(), comm.Dup()
-        self._request, self._started = mpi.Request(), 0
+        self._request, self._started, self._naps_left = mpi.Request(), 0, 0
         self._unconfirmed: dict[int, _Call] = {}  # what other ranks may not have started yet
 
     def _exchange(self, kind: Kind, message: Array, root: int = 0, out: Any = None) -> Array:
@@ -64,10 +65,21 @@ class Collectives:
             if polls > _POLLS_BEFORE_YIELDING:
                 if self._control.Iprobe():
                     raise Alarm
-                _yield_core()
+                self._pause()
         if kind is not Kind.BROADCAST:  # which alone can end before all ranks have started it
             self._unconfirmed.clear()
         return outcome
+
+    def _pause(self) -> None:
+        """A yield is quickest, unless another program takes the core for a whole time slice."""
+        if self._naps_left:
+            self._naps_left -= 1
+            time.sleep(_NAP_SECONDS)
+            return
+        began = time.perf_counter()
+        _yield_core()
+        if time.perf_counter() - began > _LONG_YIELD_SECONDS:
+            self._naps_left = _NAPS
 
     def _start(self, kind: Kind, message: Array, root: int, out: Any = None) -> Array:
         """Returns the array that the outcome will be in."""
