@@ -139,11 +139,13 @@ def _add_system(add: Any) -> None:
     add("--random-rhs", action="store_true", help="use Ax for a random x even if a b is stored")
     add(
         "--damp",
-        metavar="X",
-        type=values.number,
+        metavar="{X,FILE}",
+        type=values.damp,
         default=0.0,
-        help="minimise ||Ax - b||^2 + damp^2 ||x||^2",
+        help="minimise ||Ax - b||^2 + ||Lx||^2, with L = X*I, or a file with L or its diagonal",
     )
+    add("--row-weights", metavar="FILE", type=values.file, help="of the squared residuals")
+    add("--real", action="store_true", help="find the best real x for a complex system")
     add(
         "--bounds",
         nargs=2,

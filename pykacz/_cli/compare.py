@@ -3,6 +3,7 @@
 import argparse
 import functools
 import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def compare_command(args: argparse.Namespace) -> bool:
         with ticking(f"{label} ({place} of {len(methods)})", args.progress):
             results[label] = fastest(functools.partial(task.solve, method))
     rows = dict(results)
-    if not has_bounds(args):
+    if not (has_bounds(args) or args.row_weights or args.real or isinstance(args.damp, Path)):
         with ticking("lsqr", args.progress):
             rows["lsqr"] = solve_with_lsqr(task, next(iter(results.values())).x.dtype)
     if args.json:
@@ -50,6 +51,8 @@ def compare_command(args: argparse.Namespace) -> bool:
 
 
 def _method_names(args: argparse.Namespace) -> list[str]:
+    if args.methods is None and isinstance(args.damp, Path):
+        return ["auto"] if has_bounds(args) else ["cgls", "auto"]
     if args.methods is None and has_bounds(args):
         return ["auto"] if args.damp else ["cyclic", "rk", "auto"]
     names = split_methods(args.methods or ["grk", "grmk", "gdbk", "gmbk", "auto"])
@@ -88,7 +91,7 @@ def _text(task: Task, results: dict[str, Result]) -> str:
     facts = task.facts() | {"backend": next(iter(results.values())).backend}
     notes = {label: reworded(run.message) for label, run in results.items() if not run.converged}
     if reference is None:
-        notes["lsqr"] = "Left out, as it takes no bounds."
+        notes["lsqr"] = "Left out, as it takes no bounds, weights, --real or file for --damp."
     parts = [as_lines(facts), as_table(rows, flush_left=("method", "status"))]
     return "\n".join([*parts, as_lines(notes)] if notes else parts)
 

@@ -1,6 +1,7 @@
 """Reading the command's input files, under its flags for tables."""
 
 import argparse
+import contextlib
 import functools
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,16 @@ def read_rhs(args: argparse.Namespace) -> Array:
 
 def read_other_vector(path: Path, args: argparse.Namespace) -> Array:
     return load_vector(path, None, TextOptions(if_in_doubt=_labels_of_matrix(args), spell=_as_flag))
+
+
+def read_penalty(path: Path, args: argparse.Namespace) -> Any:
+    """A matrix, or the diagonal of one if the file has a single row or column."""
+    options = TextOptions(if_in_doubt=_labels_of_matrix(args), spell=_as_flag)
+    with contextlib.suppress(ValueError):  # reading it as a vector names any other fault too
+        matrix, _ = read_system(path, None, options, wants_b=False)
+        if min(matrix.shape) > 1:
+            return matrix
+    return load_vector(path, None, options)
 
 
 def _labels_of_matrix(args: argparse.Namespace) -> dict[str, bool | None]:

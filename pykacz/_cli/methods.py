@@ -45,14 +45,15 @@ class Choice(NamedTuple):
     parameters: dict[str, Any]
     args: argparse.Namespace
 
-    def build(self, damp: float, has_bounds: bool) -> Method:
+    def build(self, damp: float | Path, has_bounds: bool) -> Method:
         parameters = {
             name: _read_parameter(name, value, self.args) if isinstance(value, Path) else value
             for name, value in self.parameters.items()
         }
         method = self.kind(**parameters)
         with in_command_terms():
-            method._check_problem(damp, has_bounds)
+            # A file may hold one number n times, which more methods take than any other penalty.
+            method._check_problem(0.0 if isinstance(damp, Path) else damp, has_bounds)
         return method
 
 

@@ -16,6 +16,8 @@ _COMMAND_TERMS = {
     r"\b(method|backend)='([\w-]+)'": r"--\1 \2",
     r"\bx0=result\.x": "this x with -o and --x0",
     r"\bmax_(time|memory)\b": r"--max-\1",
+    r"\brow_weights\b(?!\[)": "--row-weights",
+    r"\breal=True": "--real",
     r"\bx_true(?!\|\|)": "--x-true",
     r"\b(maxiter|rtol|atol)\b": r"--\1",
 }

@@ -17,14 +17,14 @@ from .._result import Result
 from .._support import Array
 from ..problems import Problem
 from ..problems._names import NAMES_HELP, from_name
-from .files import read_matrix_and_b, read_other_vector, read_rhs
+from .files import read_matrix_and_b, read_other_vector, read_penalty, read_rhs
 from .methods import Choice
 from .report import in_command_terms
 from .terminal import ticking
 
 _LEAST_BYTES_TO_MAP = 64 * 10**6
 _ENTRIES_AT_ONCE = 2**20
-_PLAIN_OPTIONS = "damp backend workers max_memory rtol atol maxiter max_time stop"
+_PLAIN_OPTIONS = "real backend workers max_memory rtol atol maxiter max_time stop"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +103,8 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
 
     return {name: getattr(args, name) for name in _PLAIN_OPTIONS.split()} | {
         "rng": args.seed,
+        "damp": read_penalty(args.damp, args) if isinstance(args.damp, Path) else args.damp,
+        "row_weights": read(args.row_weights),
         "x0": read(args.x0),
         "x_true": read(args.x_true),
         "bounds": tuple(map(read, args.bounds)) if has_bounds(args) else None,

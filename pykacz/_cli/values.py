@@ -58,6 +58,13 @@ def bound(text: str) -> float | Path | None:
     return value
 
 
+def damp(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return _existing_file(text, "a number")
+
+
 def weights(text: str) -> str | Path:
     return text if text == "uniform" else _existing_file(text, "'uniform'")
 

@@ -92,8 +92,8 @@ def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request
         "maxiter": request.maxiter,
         "stop": "'error'" if request.stop_on_error else "'residual'",
         "the dtype that x0 calls for": request.dtype.name,
-        "x0": _fingerprint([column.x0 for column in request.columns]),
-        "x_true": _fingerprint([column.x_true for column in request.columns]),
+        "x0": fingerprint([column.x0 for column in request.columns]),
+        "x_true": fingerprint([column.x_true for column in request.columns]),
     }
     callback = request.callback
     if callback is not None or request.history:
@@ -128,7 +128,7 @@ def _describe(method: Any) -> str:
     return f"{type(method).__name__}({', '.join(shown)})"
 
 
-def _fingerprint(vectors: list[Any]) -> str:
+def fingerprint(vectors: list[Any]) -> str:
     if not vectors or vectors[0] is None:
         return "None"
     digest = hashlib.sha256()

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from .._driver.loop import drive
+from .._input.objective import scalar_part
 from .._input.request import check_request
 from .._input.settings import Settings
 from .._methods import Method
-from .._problem.problem import pose
+from .._problem.forms.whole import pose_objective
 from .._result import Result
 from .._support import Array
 from ._agreement import (
@@ -17,6 +18,7 @@ from ._agreement import (
     check_distributed_method,
     with_own_weights,
 )
+from ._objective import agree_on_objective
 from ._placement import limited_blas, share_of_machine
 from ._ranks import Ranks, run_together
 from ._results import common_result
@@ -28,7 +30,9 @@ def solve(
     method: str | Method = "auto",
     *,
     comm: Any = None,
-    damp: float = 0.0,
+    damp: Any = 0.0,
+    row_weights: Any = None,
+    real: bool = False,
     backend: str = "auto",
     workers: int | None = None,
     max_memory: float | None = None,
@@ -63,6 +67,8 @@ def solve(
         or for all rows.
     comm : mpi4py.MPI.Intracomm, optional
         By default ``MPI.COMM_WORLD``. Messages travel on duplicates of it.
+    row_weights : array_like, optional
+        For this rank's rows or for all rows.
     workers, max_memory : optional
         For this rank. The defaults are divided among the ranks that share a machine.
     bounds : None
@@ -98,16 +104,22 @@ def solve(
         checked = check_distributed_method(method)
         share = share_of_machine(ranks)
         settings = Settings(
-            damp, backend, share.threads if workers is None else workers, max_memory
+            scalar_part(damp), backend, share.threads if workers is None else workers, max_memory
         )
         if max_memory is None:
             settings.max_memory /= share.ranks_on_machine
         with limited_blas(settings.workers):
             stored, b, edges = agree_on_system(ranks, A_local, b_local, x0, settings)
             checked = with_own_weights(checked, edges, ranks.rank)
-            request = check_request(stored.shape, stored.data.dtype, b, **options)
+            objective = agree_on_objective(
+                ranks, edges, stored.shape[1], damp, row_weights, real, settings
+            )
+            dtype = objective.dtype_with(stored.dtype)
+            request = check_request(stored.shape, dtype, b, objective.is_real, **options)
             request = agree_on_request(ranks, checked, settings.damp, request)
-            result = drive(checked, pose(stored, settings, ranks), request, began)
+            checked._check_forms(False, objective.penalty is not None)
+            problem = pose_objective(stored, objective, request.dtype, settings, ranks)
+            result = drive(checked, problem, request, began)
         return common_result(ranks, result, edges, began)
 
     return run_together(comm, work)

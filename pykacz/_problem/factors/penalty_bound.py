@@ -40,6 +40,10 @@ def penalty_bound(problem: Problem) -> PenaltyBound | None:
         unit[j] = 1
         problem.matrix.kernel.normal(unit, None, r, column)
         problem.group.add(column)
+    return problem.group.from_leader(lambda: _eliminated(problem, d, free, columns))
+
+
+def _eliminated(problem: Problem, d: Array, free: Array, columns: Array) -> PenaltyBound | None:
     rows = columns.conj().astype(np.promote_types(problem.dtype, float))
     scales = inverse_or_zero(np.abs(rows[:, free].diagonal()) ** 0.5)
     block = rows[:, free] * scales * scales[:, None]
