@@ -39,6 +39,7 @@ def solve(
     max_time: float | None = None,
     x_true: Any = None,
     stop: str = "residual",
+    prox: Callable[[Array], Any] | None = None,
     rng: Any = None,
     callback: Callable[[Array], Any] | None = None,
     history: bool = False,
@@ -88,8 +89,11 @@ def solve(
         Seconds.
     x_true : array_like, shape (n,) or (n, k), optional
         Adds the error to the history.
-    stop : {"residual", "error"}
-        "error" stops at ||x - x_true|| <= max(rtol*||x_true||, atol).
+    stop : {"residual", "error", "noise"}
+        "error" stops at ||x - x_true|| <= max(rtol*||x_true||, atol). "noise" stops before the
+        noise in b is fitted, and needs no estimate of it; on clean data it is "residual".
+    prox : callable, optional
+        ``x = prox(x)`` after each sweep of "cyclic", "rk", "sart" or "sirt".
     rng : optional
         Whatever `numpy.random.default_rng` takes.
     callback : callable, optional
@@ -128,6 +132,7 @@ def solve(
         "max_time": max_time,
         "x_true": x_true,
         "stop": stop,
+        "prox": prox,
         "rng": rng,
         "callback": callback,
         "history": history,
@@ -183,6 +188,7 @@ class Solver:
         max_time: float | None = None,
         x_true: Any = None,
         stop: str = "residual",
+        prox: Callable[[Array], Any] | None = None,
         rng: Any = None,
         callback: Callable[[Array], Any] | None = None,
         history: bool = False,
@@ -236,4 +242,5 @@ class _Prepared:
         request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
         self.method._check_problem(self._settings.damp, request.has_bounds)
         problem = self.problem(request.dtype, request.is_real, trust_sample)
+        self.method._check_request(request)
         return drive(self.method, problem, request, began)

@@ -21,6 +21,8 @@ class Status(enum.Enum):
     """The recomputed residual, or error, met the tolerance."""
     LEAST_SQUARES = "least_squares"
     """No exact solution was found, and x is the least-squares one. Counts as converged."""
+    NOISE_LEVEL = "noise_level"
+    """With stop="noise": later iterates than x would fit the noise in b. Counts as converged."""
     MAX_ITER = "max_iter"
     MAX_TIME = "max_time"
     STALLED = "stalled"
@@ -35,6 +37,7 @@ WORST_FIRST = (
     Status.MAX_TIME,
     Status.MAX_ITER,
     Status.STOPPED,
+    Status.NOISE_LEVEL,
     Status.LEAST_SQUARES,
     Status.CONVERGED,
 )
@@ -83,7 +86,7 @@ class Result:
     x : ndarray
         Shape (n,) or (n, k), as b has. It is always finite.
     converged : bool
-        Whether the status is CONVERGED or LEAST_SQUARES.
+        Whether the status is CONVERGED, LEAST_SQUARES or NOISE_LEVEL.
     status : Status
         With several right-hand sides, that of the column that did worst.
     message : str

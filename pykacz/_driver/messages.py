@@ -20,11 +20,14 @@ _ENDINGS = {
     Stall.INCONSISTENT: "Stalled with {gap}: the system is inconsistent{bounded}, and {method} "
     "needs an exact solution. Use method='auto' for the least-squares solution, or loosen rtol.",
     Stall.LEFT_OUT: "Stalled with {gap}: the rows that {method} may take are solved, but its "
-    "order, p or blocks leave out others that are needed.",
+    "order, p, blocks or skip_below leave out others that are needed.",
     Stall.FLAT: "Stalled with {gap}. The rows that fit may be noisy, or too few to outvote the "
     "others. Loosen rtol, change q, or use method='auto' for the least-squares solution.",
     Stall.SLOW: "Stalled with {gap}: progress is too slow to get there. The system is "
     "ill-conditioned{or_inconsistent}. Use method='auto', or set maxiter to run on regardless.",
+    Stall.ABOVE_NOISE: "Stalled with {gap}: b is noisy, and no iterate of {method} came near to "
+    "what conjugate gradients make of it. Rows of tiny norm may magnify the noise: set skip_below "
+    "or a smaller relaxation, or use method='auto'.",
     Stall.DIVERGED: "The iterates diverged, so x is the best that was checked, with {gap}. The "
     "system may be inconsistent, or the method's weights too large. Use method='auto'.",
     Stall.OUT_OF_RANGE: "The solution is outside the range of {dtype}, which leaves {gap}. "
@@ -57,6 +60,8 @@ def explain(
         return f"Converged: {found}, within {within}."
     if ending == Status.LEAST_SQUARES:
         return f"Found no exact solution{bounded}: x is the least-squares one, with {found}."
+    if ending == Status.NOISE_LEVEL:
+        return f"Stopped at the noise in b, with {found}."
     if ending == Status.MAX_ITER and request.fixed_count:
         return f"Ran the {iterations} iterations asked for: {found}."
     gap = f"{found}, above {tolerance}"
@@ -70,6 +75,11 @@ def explain(
             "pinv(A) @ b from zero."
         )
         return f"Stalled with {gap}: x has settled elsewhere. {cause}"
+    if request.prox is not None and ending in (Stall.INCONSISTENT, Stall.SLOW, Stall.ABOVE_NOISE):
+        return (
+            f"Stalled with {gap}: the sweeps and prox have settled on an x that does not fit b. If "
+            "that is meant, ask for a number of iterations with rtol=0 and maxiter."
+        )
     if ending == Stall.INCONSISTENT and method._weights_residual:
         return (
             f"Stalled with {gap}: {ran} minimises a residual that is weighted by the inverse row "
@@ -90,7 +100,9 @@ def explain(
         bounded=bounded,
         remedy=remedy,
         or_resume=", or go on from x0=result.x" if method._resumes(bool(problem.damp)) else "",
-        or_auto="" if is_strongest else " If that is slow, use method='auto' with its defaults.",
+        or_auto=""
+        if is_strongest or request.prox or request.stop_on_noise
+        else " If that is slow, use method='auto' with its defaults.",
         or_widen=", or use double precision" if is_single else "",
         or_inconsistent="" if problem.damp else " or inconsistent",
     )

@@ -47,7 +47,7 @@ def combine(
     names = [part for each in outcomes if each.iterations for part in each.ran.split("+")]
     return Result(
         x=x,
-        converged=status in (Status.CONVERGED, Status.LEAST_SQUARES),
+        converged=status in (Status.CONVERGED, Status.LEAST_SQUARES, Status.NOISE_LEVEL),
         status=status,
         message=message,
         iterations=max([0] + [each.iterations for each in outcomes]),

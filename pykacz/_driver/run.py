@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engines.base import Engine, Goal, Iteration
+from .._engines.sweeps.between import WithProx
 from .._input.request import Request
 from .._kernels.interface.control import Exit
 from .._methods import Auto, Method
@@ -83,6 +84,7 @@ class Run:
             reduction=1 / first.ratio if first.ratio else 1.0,
             maxiter=math.inf if request.maxiter is None else request.maxiter,
             is_fixed_count=request.fixed_count,
+            stops_at_noise=request.stop_on_noise,
             may_be_stopped=request.callback is not None,
             reads_x_often=bool(request.callback or system.x_true is not None)
             or (
@@ -90,9 +92,7 @@ class Run:
                 and (system.problem.is_damped or not system.problem.has_plain_residual)
             ),
         )
-        is_split = system.problem.rows_per_equation > 1
-        method = self._method._on_split_rows() if is_split else self._method
-        self._engine = engine = method._engine(system, goal)
+        self._engine = engine = self._new_engine(system, goal)
         limit = default_maxiter(kind, engine, system) if request.maxiter is None else None
         self._maxiter, self._restarts = request.maxiter or limit or 0, Restarts()
         # A fixed count has no stall to find, but a kept residual has to be refreshed.
@@ -109,6 +109,12 @@ class Run:
             system.x_true if tracks_error else None, error_target, request.history
         )
         return engine
+
+    def _new_engine(self, system: System, goal: Goal) -> Engine:
+        is_split = system.problem.rows_per_equation > 1
+        method = self._method._on_split_rows() if is_split else self._method
+        engine, prox = method._engine(system, goal), self._request.prox
+        return engine if prox is None else WithProx(engine, prox, system, goal)
 
     def advance(self, until: float, seconds: float) -> None:
         """Iterate for about `seconds`, but not past iteration `until`."""
@@ -201,7 +207,7 @@ class Run:
         """How the default solver ends on this system, after that much more of nominal time."""
         if self._probe is None:
             request = dataclasses.replace(
-                self._request, maxiter=None, stop_on_error=False, history=False, callback=None
+                self._request.unwatched(), maxiter=None, stop_on_error=False, stop_on_noise=False
             )
             self._probe = Run(Auto(), self._system, request, NoRecorder())
         probe = self._probe
@@ -255,8 +261,8 @@ class Run:
         """On a logarithmic scale from the first residual to the tolerance."""
         engine, first = self._engine, self._first
         if engine is None:
-            finished = (Status.CONVERGED, Status.LEAST_SQUARES, Status.MAX_ITER)
-            return float(self.outcome is not None and self.outcome.status in finished)
+            unfinished = (Status.STALLED, Status.MAX_TIME, Status.STOPPED)
+            return float(self.outcome is not None and self.outcome.status not in unfinished)
         counted = self.iteration / self._maxiter
         if engine.target > 0:
             left = engine.estimate / engine.target

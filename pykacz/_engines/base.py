@@ -19,6 +19,7 @@ class Goal(NamedTuple):
     reduction: float  # tolerance over the first measure, to estimate the length of the run
     maxiter: float
     is_fixed_count: bool
+    stops_at_noise: bool
     may_be_stopped: bool  # by the callback or the clock
     reads_x_often: bool
 

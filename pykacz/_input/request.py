@@ -38,6 +38,8 @@ class Request:
     maxiter: int | None
     max_time: float
     stop_on_error: bool
+    stop_on_noise: bool
+    prox: Callable[[Array], Any] | None
     callback: Callable[[Array], Any] | None
     history: bool
     report_every: int
@@ -47,6 +49,10 @@ class Request:
     def fixed_count(self) -> bool:
         """The caller asked for a number of iterations, not for an accuracy."""
         return self.rtol == self.atol == 0 and self.maxiter not in (None, 2**62)
+
+    def unwatched(self) -> "Request":
+        """For a run of the solver's own, which calls none of the caller's functions."""
+        return dataclasses.replace(self, prox=None, callback=None, history=False)
 
 
 def check_request(
@@ -63,6 +69,7 @@ def check_request(
     max_time: Any = None,
     x_true: Any = None,
     stop: Any = "residual",
+    prox: Any = None,
     rng: Any = None,
     callback: Any = None,
     history: Any = False,
@@ -90,6 +97,8 @@ def check_request(
         raise ValueError("stop='error' needs x_true")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
+    if prox is not None and not callable(prox):
+        raise TypeError(f"prox must be callable, not {prox!r}")
     lower, upper = _check_bounds(bounds, n, k, dtype)
     is_real, x_dtype = is_real or lower is not None, dtype
     if is_real and dtype.kind == "c":
@@ -115,6 +124,8 @@ def check_request(
         maxiter=_check_maxiter(maxiter),
         max_time=math.inf if max_time is None else real("max_time", max_time, "[0, inf]"),
         stop_on_error=stop == "error",
+        stop_on_noise=stop == "noise",
+        prox=prox,
         callback=callback,
         history=flag("history", history),
         report_every=integer("report_every", report_every, 1),

@@ -8,9 +8,11 @@ import numpy as np
 
 from .._engines.base import Engine, Goal, Iteration
 from .._input.arrays import as_numbers, require_finite
+from .._input.request import Request
 from .._input.settings import Settings
 from .._problem.problem import Problem
 from .._problem.system import System
+from .._support import Array
 
 
 class Method:
@@ -20,7 +22,8 @@ class Method:
     _iteration: ClassVar[Iteration]
     _takes_bounds: ClassVar[bool] = False
     _takes_damp: ClassVar[bool] = True
-    _takes_damp_with_bounds: ClassVar[bool] = False
+    _takes_prox: ClassVar[bool] = False
+    _stops_at_noise: ClassVar[bool] = False
     _minimises: ClassVar[bool] = False  # it needs no exact solution, and no row norms
     _weights_residual: ClassVar[bool] = False  # what it minimises is not ‖b − Ax‖
     _is_greedy: ClassVar[bool] = False
@@ -93,8 +96,17 @@ class Method:
             raise ValueError(
                 f"method {name!r} does not support bounds: use 'auto', 'cyclic' or 'rk'"
             )
-        if has_bounds and damp and not self._takes_damp_with_bounds:
-            raise ValueError(f"method {name!r} does not support bounds with damp: use 'auto'")
+
+    def _check_request(self, request: Request) -> None:
+        if request.prox is not None and not self._takes_prox:
+            raise ValueError(
+                f"method {self._name!r} does not support prox: use 'cyclic', 'rk', 'sart' or 'sirt'"
+            )
+        if request.stop_on_noise and not self._stops_at_noise:
+            raise ValueError(
+                f"method {self._name!r} does not support stop='noise': use 'auto', 'cgls', "
+                "'cyclic', 'rk', 'sart' or 'sirt'"
+            )
 
     def _set(self, field: str, value: Any) -> None:
         object.__setattr__(self, field, value)
@@ -110,6 +122,11 @@ class _Values(tuple[Any, ...]):
 def split_rows(rows: Any) -> _Values:
     """The real and the imaginary row of each of these complex ones."""
     return _Values(2 * row + part for row in rows for part in (0, 1))
+
+
+def long_enough(weights: Array, skip_below: float) -> Array:
+    """Which rows of these squared norms have at least that share of the largest norm."""
+    return weights >= skip_below**2 * weights.max(initial=0)
 
 
 def row_values(name: str, value: Any) -> _Values:

@@ -16,7 +16,7 @@ _LEAST_PASS_SECONDS_FOR_COLUMN_THREADS = 3e-5
 
 class LeastSquaresMethod(Method):
     _iteration = Iteration.PASS
-    _minimises = True
+    _minimises = _stops_at_noise = True
 
     def _first_name(self) -> str:
         return "cgls"
@@ -43,7 +43,7 @@ class Auto(LeastSquaresMethod):
     """Accelerated sweeps or conjugate gradients, and a factor of A once that would pay."""
 
     _name = "auto"
-    _takes_bounds = _takes_damp_with_bounds = True
+    _takes_bounds = True
 
     def _engine(self, system: System, goal: Goal) -> Engine:
         return auto_engine(system, goal)

@@ -4,19 +4,21 @@ The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, ove
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.sweeps.between import WithinBounds, without_bounds
 from .._engines.sweeps.engine import SweepEngine, quantile_rank
 from .._input.arrays import as_numbers
 from .._input.scalars import choice, integer, real
 from .._kernels.interface.sweeps import RowRule
 from .._problem.system import System
 from .._support import Array
-from .base import Method, _Values, require_one_per_row, row_values, split_rows
+from .base import Method, _Values, long_enough, require_one_per_row, row_values, split_rows
 
 
 class SweepMethod(Method):
@@ -33,12 +35,18 @@ class SweepMethod(Method):
         raise NotImplementedError
 
     def _engine(self, system: System, goal: Goal) -> Engine:
-        rows = self._usable_rows(system.problem.rows.weights)
+        weights, skip_below = system.problem.rows.weights, getattr(self, "skip_below", 0)
+        rows = self._usable_rows(
+            weights * long_enough(weights, skip_below) if skip_below else weights
+        )
         if not len(rows):
             return IdleEngine(self._name, system)
         rule, relaxation = self._row_rule(system, rows), getattr(self, "relaxation", 1.0)
         rows_read = min(getattr(self, "sample_size", 0), len(rows))
-        return SweepEngine(self._name, rule, rows, rows_read, relaxation, system, goal)
+        sweeps = functools.partial(SweepEngine, self._name, rule, rows, rows_read, relaxation)
+        if system.problem.damp and system.lower is not None:
+            return WithinBounds(sweeps(without_bounds(system), goal), system)
+        return sweeps(system, goal)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,14 +59,20 @@ class Cyclic(SweepMethod):
         Storage order, a new random order for each sweep, or the given rows again and again.
     relaxation : float in (0, 2)
         The share of each projection that is taken.
+    skip_below : float in [0, 1]
+        Skip the rows whose norm is below this share of the largest, such as rays that graze a
+        corner of the image, whose noise a step would magnify.
     """
 
     order: ArrayLike | None = None
     relaxation: float = 1.0
+    skip_below: float = 0.0
     _name = "cyclic"
+    _takes_prox = _stops_at_noise = True
 
     def __post_init__(self) -> None:
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
         if isinstance(self.order, str):
             choice("order, if a string,", self.order, "shuffle")
         elif self.order is not None:
@@ -100,14 +114,20 @@ class RK(SweepMethod):
         Draw in proportion to these instead.
     relaxation : float in (0, 2)
         The share of each projection that is taken.
+    skip_below : float in [0, 1]
+        Skip the rows whose norm is below this share of the largest, such as rays that graze a
+        corner of the image, whose noise a step would magnify.
     """
 
     p: ArrayLike | None = None
     relaxation: float = 1.0
+    skip_below: float = 0.0
     _name = "rk"
+    _takes_prox = _stops_at_noise = True
 
     def __post_init__(self) -> None:
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
         if self.p is not None:
             self._set("p", row_values("p", self.p))
 

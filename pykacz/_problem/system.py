@@ -121,6 +121,10 @@ class System:
         x = shifted(x, self.x_exponent)
         return x if column.lower is None else np.clip(x, column.lower, column.upper)
 
+    def own_x(self, x: Array) -> Array:
+        """The inverse of `caller_x`. It may be the same vector."""
+        return shifted(x, -self.x_exponent)
+
     def caller_residual(self, x: Array, norm: float | None = None) -> float:
         """The plain ‖b − Ax‖ in the caller's units. `norm` is `residual_norm(x)`, if known."""
         if not self.problem.has_plain_residual:

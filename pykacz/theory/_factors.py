@@ -13,6 +13,7 @@ from .._input.arrays import as_numbers, require_finite
 from .._input.scalars import flag
 from .._kernels.interface.greedy import Rule
 from .._methods import RK, SKM, Method, check_method
+from .._methods.base import long_enough
 from .._methods.greedy import GreedyMethod
 from .._result import History, Result
 from .._support import Array
@@ -153,7 +154,7 @@ def _worst_gain(spectrum: Spectrum, method: Method, first_step: bool) -> float:
         return threshold * _decrease(spectrum, rule, spectrum.nonzero, as_block=False)
     if isinstance(method, RK):
         p = weights if method.p is None else np.array(method.p)[spectrum.nonzero]
-        if not p.all():
+        if not (p * long_enough(weights, method.skip_below)).all():
             return 0.0
         p = p / p.max()
         return method.relaxation * (2 - method.relaxation) * (p / p.sum() / weights).min()

@@ -183,7 +183,6 @@ def test_bounds_with_zero_b_and_several_columns(backend):
     ("method", "options"),
     [
         *((name, {"bounds": (0, 1)}) for name in METHODS if name not in [*BOUNDED, "quantile"]),
-        *((name, {"bounds": (0, 1), "damp": 1}) for name in SWEEPS),
         ("quantile", {"damp": 1}),
     ],
     ids=str,

@@ -30,6 +30,7 @@ class Stall(enum.Enum):
     LEFT_OUT = enum.auto()
     FLAT = enum.auto()
     SLOW = enum.auto()
+    ABOVE_NOISE = enum.auto()
     DIVERGED = enum.auto()
     OUT_OF_RANGE = enum.auto()
 

@@ -27,4 +27,4 @@ def is_like_imaging(problem: Problem) -> bool:
 
 def may_stop_early(problem: Problem, goal: Goal) -> bool:
     is_limited = goal.may_be_stopped or goal.is_fixed_count or goal.maxiter <= _LONGEST_EARLY_STOP
-    return is_limited and problem.shared(is_like_imaging)
+    return goal.stops_at_noise or (is_limited and problem.shared(is_like_imaging))
