@@ -24,7 +24,7 @@ from .cells import times, verdict
 from .report import machine_description, markdown_table, replace_section
 
 ROOT = Path(__file__).parent.parent
-PAGE = ROOT / "docs" / "benchmarks.md"
+PAGE = ROOT / "docs" / "development.md"
 PRIMITIVES = Path(__file__).with_name("primitives.c")
 COMPILERS, TARGET, ROUNDS = ("gcc", "clang"), 1.25, 7
 INSTRUCTIONS = ("portable", "avx2", "avx512")
