@@ -28,6 +28,7 @@ def solve(
     damp: Any = 0.0,
     row_weights: Any = None,
     real: bool = False,
+    M: Any = "auto",
     backend: str = "auto",
     workers: int | None = None,
     max_memory: float | None = None,
@@ -69,6 +70,10 @@ def solve(
         drops its row.
     real : bool
         Find the best real x for a complex system. `bounds` imply it.
+    M : "auto", None, "columns", matrix or operator
+        The preconditioner of "auto" and "cgls". By default "auto" builds one when that pays, and
+        "cgls" has none. None: never. "columns": scale them to unit length. Or something close to
+        the inverse of A^H A. The last two need not give the solution of least norm.
     backend : {"auto", "compiled", "python"}
         "auto" is the environment variable PYKACZ_BACKEND, or else compiled if that is installed.
     workers : int, optional
@@ -121,7 +126,7 @@ def solve(
     (True, array([2., 3.]))
     """
     began = time.perf_counter()
-    settings = Settings(scalar_part(damp), backend, workers, max_memory)
+    settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
     prepared = _Prepared(A, method, settings, damp, row_weights, real)
     options = {
         "x0": x0,
@@ -166,13 +171,14 @@ class Solver:
         damp: Any = 0.0,
         row_weights: Any = None,
         real: bool = False,
+        M: Any = "auto",
         backend: str = "auto",
         workers: int | None = None,
         max_memory: float | None = None,
     ) -> None:
         self._arguments = dict(damp=damp, backend=backend, workers=workers, max_memory=max_memory)
-        self._arguments |= dict(row_weights=row_weights, real=real)
-        settings = Settings(scalar_part(damp), backend, workers, max_memory)
+        self._arguments |= dict(row_weights=row_weights, real=real, M=M)
+        settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
         self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
         prepared.problem(prepared.dtype, prepared.objective.is_real)
 
@@ -225,6 +231,8 @@ class _Prepared:
         self.dtype = self.objective.dtype_with(self.A.dtype)
         self.method._check_forms(isinstance(self.A, Operator), self.objective.penalty is not None)
         self.method._check_problem(settings.damp, has_bounds=False)
+        self.method._check_preconditioner(settings)
+        settings.check_columns(self.A.shape[1])
         self.method._check_rows(self.A.shape[0])
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 

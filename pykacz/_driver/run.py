@@ -80,6 +80,7 @@ class Run:
         kind, first = self._method._iteration, self._first
         goal = Goal(
             residual=criterion.residual_target,
+            tolerance=criterion.relative,
             thresholds=criterion.thresholds(),
             reduction=1 / first.ratio if first.ratio else 1.0,
             maxiter=math.inf if request.maxiter is None else request.maxiter,

@@ -15,6 +15,7 @@ class Goal(NamedTuple):
     """What a run aims for, as hints: only the driver's own check decides that it is there."""
 
     residual: float
+    tolerance: float  # relative
     thresholds: Thresholds  # for the engines that minimise
     reduction: float  # tolerance over the first measure, to estimate the length of the run
     maxiter: float

@@ -88,6 +88,10 @@ class Method:
                 "operator: use 'auto' or 'cgls'"
             )
 
+    def _check_preconditioner(self, settings: Settings) -> None:
+        if settings.names_preconditioner and not self._minimises:
+            raise ValueError(f"method {self._name!r} does not support M: use 'auto' or 'cgls'")
+
     def _check_problem(self, damp: float, has_bounds: bool) -> None:
         name = self._name
         if damp and not self._takes_damp:

@@ -4,7 +4,7 @@ import dataclasses
 
 from .._engines.base import Engine, Goal, Iteration
 from .._engines.least_squares.auto import auto_engine
-from .._engines.least_squares.conjugate import ConjugateEngine
+from .._engines.least_squares.unbounded import conjugate_gradients
 from .._input.settings import Settings
 from .._problem.problem import Problem
 from .._problem.system import System
@@ -35,7 +35,7 @@ class CGLS(LeastSquaresMethod):
     _name = "cgls"
 
     def _engine(self, system: System, goal: Goal) -> Engine:
-        return ConjugateEngine(system, goal, system.start())
+        return conjugate_gradients(system, goal, system.start())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Auto(LeastSquaresMethod):
         return not is_damped  # a damped run lowers its objective, whatever its gradient does
 
     def _preconditions(self, settings: Settings) -> bool:
-        return settings.M == "auto"
+        return settings.may_precondition
 
     def _column_threads(self, problem: Problem) -> int:
         """A sweep is serial, so each thread does better with a column of its own."""

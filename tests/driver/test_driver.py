@@ -132,7 +132,7 @@ def test_max_time(method, seconds, backend):
     hard = with_spectrum(300, 200, np.geomspace(1, 1e-12, 200))
     with pytest.warns(ConvergenceWarning, match="max_time") as caught:
         result = pykacz.solve(
-            *hard, method, rtol=1e-15, maxiter=10**12, max_time=seconds, backend=backend
+            *hard, method, M=None, rtol=1e-15, maxiter=10**12, max_time=seconds, backend=backend
         )
     assert (len(caught), result.status) == (1, Status.MAX_TIME)
     assert result.elapsed >= seconds
@@ -181,8 +181,8 @@ def test_history_of_a_run_without_iterations(method, backend):
 def test_history_and_callback_across_a_hand_over():
     A, b = uneven(500, 60, spread=2)
     b, seen = noisy(b, 0.01), []
-    plain = pykacz.solve(A, b, backend="compiled")
-    result = pykacz.solve(A, b, history=True, callback=seen.append, backend="compiled")
+    plain = pykacz.solve(A, b, M=None, backend="compiled")
+    result = pykacz.solve(A, b, M=None, history=True, callback=seen.append, backend="compiled")
     assert set(result.method.split("+")) == {"sweeps", "cgls"}
     assert len(seen) == result.iterations == plain.iterations
     expected = [residual_norm(A, b, x) for x in seen]

@@ -114,11 +114,17 @@ class _Claim:
         return self._system.descent(self._x, y), self._problem.norm(self._r - y, over_rows=True)
 
     def _by_factor(self, factor: Factor | None) -> Iterator[float]:
-        if factor:
-            yield self._ratio(*factor.excess(self._gradient, self._is_projected), 0.0)
-            if self._witness:
-                gradient, offset = self._witness
-                yield self._ratio(*factor.excess(gradient, self._is_projected), offset)
+        if not factor:
+            return
+        # A factor sets the null space aside, but damping makes any part of x in it count.
+        damp, waste, pull = self._problem.damp, 0.0, np.zeros_like(self._x)
+        if damp:
+            null_part = self._x - factor.without_null_part(self._x)
+            waste, pull = damp * self._problem.norm(null_part), damp**2 * null_part
+        yield self._ratio(*factor.excess(self._gradient + pull, self._is_projected), waste)
+        if self._witness:
+            gradient, offset = self._witness
+            yield self._ratio(*factor.excess(gradient + pull, self._is_projected), waste + offset)
 
     def _ratio(self, estimate: float, bound: float, offset: float) -> float:
         """A tolerance below the default tightens the estimate, down to the rounding of x."""

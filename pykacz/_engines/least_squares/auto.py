@@ -4,57 +4,23 @@ from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
-from ..base import Engine, Evidence, Goal
+from ..base import Engine, Goal
 from ..sweeps.accelerated import AcceleratedSweeps
-from .conjugate import ConjugateEngine
+from .early_stopping import may_factor
+from .phases import Phased
 from .projected import ProjectedEngine
+from .unbounded import unbounded_minimiser
+from .when_to_factor import least_factor_seconds
 from .when_to_sweep import TRIAL_GAIN, sweep_plan
 
-
-def minimiser(system: System, goal: Goal, x: Array) -> Engine:
-    """An engine that moves `x` in place to the least objective."""
-    return (ConjugateEngine if system.lower is None else ProjectedEngine)(system, goal, x)
+_SWEEPS_BETWEEN_REVIEWS, _ROUND_SECONDS = 3, 3e-5
 
 
-class Phased(Engine):
-    """An engine that hands its work to one engine after another."""
-
-    def __init__(self, first: Engine) -> None:
-        self._names: dict[str, None] = {}
-        self._enter(first)
-        self.step_seconds, self.target = first.step_seconds, first.target
-
-    def _enter(self, phase: Engine) -> None:
-        self._phase, self.restarts_at_checks = phase, phase.restarts_at_checks
-
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
-        phase = self._phase
-        outcome = phase.advance(count, monitor)
-        self._names.update(dict.fromkeys(phase.name.split("+")))
-        self.name, self.is_provisional = "+".join(self._names), phase.is_provisional
-        return outcome
-
-    def solution(self) -> Array:
-        return self._phase.solution()
-
-    def best_solution(self) -> Array:
-        return self._phase.best_solution()
-
-    @property
-    def estimate(self) -> float:
-        return self._phase.estimate
-
-    def evidence(self) -> Evidence | None:
-        return self._phase.evidence()
-
-    def resume(self, reason: Exit, ratio: float) -> None:
-        self._phase.resume(reason, ratio)
-
-    def tighten(self, reason: Exit, ratio: float) -> None:
-        self._phase.tighten(reason, ratio)
-
-    def escalate(self) -> bool:
-        return self._phase.escalate()
+def minimiser(system: System, goal: Goal, x: Array, spent: float = 0.0) -> Engine:
+    """An engine that goes on from `x`, which it may overwrite, to the least objective."""
+    if system.lower is None:
+        return unbounded_minimiser(system, goal, x, spent)
+    return ProjectedEngine(system, goal, x)
 
 
 def auto_engine(system: System, goal: Goal) -> Engine:
@@ -73,14 +39,18 @@ class SweepsFirst(Phased):
         self._system, self._goal, self._patience, self._trial_left = system, goal, patience, trial
         self._keeps_result, self._is_sweeping = keeps_result, not trial
         self._before_sweeps: Array | None = None  # if that is not the start
-        x = system.start()
+        self._sweeps, x = 0, system.start()
         super().__init__(
             minimiser(system, goal, x) if trial else AcceleratedSweeps(system, goal, x, patience)
         )
         self._first_estimate = self.estimate
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
-        done, reason = super().advance(min(count, self._trial_left or count), monitor)
+        if self._is_sweeping and self._sweeps_cost_too_much():
+            self._hand_over()
+        most = _SWEEPS_BETWEEN_REVIEWS if self._is_sweeping else self._trial_left
+        done, reason = super().advance(min(count, most or count), monitor)
+        self._sweeps += done * self._is_sweeping
         if self._trial_left:
             self._trial_left = 0 if reason else self._trial_left - done
             slow = self.estimate > max(self._first_estimate / TRIAL_GAIN, self.target * TRIAL_GAIN)
@@ -93,6 +63,15 @@ class SweepsFirst(Phased):
             return done, Exit.TARGET if self.estimate <= self.target else Exit.RUNNING
         return done, reason
 
+    def _sweeps_cost_too_much(self) -> bool:
+        """More than a factor would, however steadily they gain."""
+        problem = self._system.problem
+        if self._sweeps < _SWEEPS_BETWEEN_REVIEWS or not may_factor(problem, self._goal):
+            return False
+        return self._sweeps * (3 * problem.pass_seconds + _ROUND_SECONDS) > least_factor_seconds(
+            problem
+        )
+
     def _earlier(self) -> tuple[Array, float]:
         system = self._system
         x = system.start() if self._before_sweeps is None else self._before_sweeps
@@ -103,13 +82,14 @@ class SweepsFirst(Phased):
         del self._phase  # and its vectors
         earlier, earlier_residual = self._earlier()
         self._is_sweeping, self._before_sweeps = False, None
+        spent = 3 * self._sweeps * system.problem.pass_seconds
         if self._keeps_result:
-            self._enter(minimiser(system, self._goal, x))
+            self._enter(minimiser(system, self._goal, x, spent))
             # Noise in short rows can carry the sweeps further away than they began.
             if self.estimate <= earlier_residual:
                 return
             del self._phase
-        self._enter(minimiser(system, self._goal, earlier))
+        self._enter(minimiser(system, self._goal, earlier, spent))
 
     def best_solution(self) -> Array:
         x = super().best_solution()

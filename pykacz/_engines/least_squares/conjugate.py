@@ -15,7 +15,16 @@ class ConjugateEngine(Engine):
 
     restarts_at_checks = True
 
-    def __init__(self, system: System, goal: Goal, x: Array, factor: Factor | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        goal: Goal,
+        x: Array,
+        factor: Factor | None = None,
+        matrix_norm: float = 0.0,
+    ) -> None:
+        """`matrix_norm` is a lower bound for ‖A‖₂, which a preconditioned run cannot find."""
+        self._known_norm = matrix_norm
         problem = system.problem
         self._system, self._goal, self._x, self._factor = system, goal, x, factor
         self._damped, self._reason = problem.is_damped, Exit.RUNNING
@@ -70,16 +79,23 @@ class ConjugateEngine(Engine):
         return math.sqrt(self._kernel.gradient2)
 
     @property
+    def slope(self) -> float:
+        return self._kernel.slope
+
+    @property
+    def matrix_norm(self) -> float:
+        if self._factor:
+            return max(self._known_norm, self._system.problem.norm_lower_bound)
+        return self._kernel.matrix_norm
+
+    @property
     def estimate(self) -> float:
         return self.gradient_norm if self._damped else self.residual_norm
 
     def evidence(self) -> Evidence | None:
         if not (self._reason in (Exit.STATIONARY, Exit.EXHAUSTED) or self._damped):
             return None
-        matrix_norm = self._kernel.matrix_norm
-        if self._factor:
-            matrix_norm = self._system.problem.norm_lower_bound
-        return Evidence(matrix_norm, self._kernel.r, self._factor)
+        return Evidence(self.matrix_norm, self._kernel.r, self._factor)
 
     def resume(self, reason: Exit, ratio: float) -> None:
         if reason:

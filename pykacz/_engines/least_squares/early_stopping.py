@@ -3,11 +3,17 @@
 import numpy as np
 
 from ..._problem.problem import Problem
+from ..._problem.system import System
+from ..._support import Array
 from ..base import Goal
 
 _LEAST_PIXELS, _MOST_ROWS_PER_PIXEL, _ROWS_LOOKED_AT = 32, 16, 16
 # A larger maxiter is taken for a safety limit, and not for a number of iterations to stop at.
 _LONGEST_EARLY_STOP = 1000
+# A residual below this share of b shows that b has no noise, and a tolerance below it asks for none
+# to be spared.
+_NOISE_FREE = 1e-10
+_LIKE_UNITS = 5
 
 
 def is_like_imaging(problem: Problem) -> bool:
@@ -15,7 +21,7 @@ def is_like_imaging(problem: Problem) -> bool:
 
     A matrix whose entries cannot be seen is taken for one.
     """
-    if problem.n < _LEAST_PIXELS or problem.total_rows > _MOST_ROWS_PER_PIXEL * problem.n:
+    if not _is_shaped_like_imaging(problem):
         return False
     if not problem.matrix.is_stored:
         return True
@@ -28,3 +34,36 @@ def is_like_imaging(problem: Problem) -> bool:
 def may_stop_early(problem: Problem, goal: Goal) -> bool:
     is_limited = goal.may_be_stopped or goal.is_fixed_count or goal.maxiter <= _LONGEST_EARLY_STOP
     return goal.stops_at_noise or (is_limited and problem.shared(is_like_imaging))
+
+
+def may_factor(problem: Problem, goal: Goal) -> bool:
+    """A fixed count asks for the plain iterates, and so may a run on an image that is cut short."""
+    is_cut_short = goal.is_fixed_count or may_stop_early(problem, goal)
+    return problem.settings.may_precondition and not is_cut_short
+
+
+def may_have_amplified_noise(
+    system: System, goal: Goal, x: Array, residual: float, plain_x: Array, plain_residual: float
+) -> bool:
+    """Whether an x that a factor has fitted to b is suspect, beside an earlier, plain iterate."""
+    problem, b_norm = system.problem, system.b_norm
+    if problem.is_damped or goal.tolerance <= _NOISE_FREE or not _is_shaped_like_imaging(problem):
+        return False
+    if problem.total_rows > 1.1 * problem.n and residual <= _NOISE_FREE * b_norm:
+        return False
+    # Most of b needed only a small part of this x.
+    has_grown = plain_residual < 0.1 * b_norm and problem.norm(x) > 2 * problem.norm(plain_x)
+    return (has_grown or problem.shared(is_like_imaging)) and problem.shared(_is_in_like_units)
+
+
+def _is_in_like_units(problem: Problem) -> bool:
+    """Pixels have one unit, and so have measurements. Other weak directions come from scale."""
+    (longest_row,) = problem.group.summarise(max(problem.matrix.sample, default=0.0))
+    mean_row = problem.frobenius**2 / problem.total_rows
+    short, long = np.quantile(problem.column_norms[problem.column_norms > 0], [0.25, 0.95])
+    is_even = mean_row < _LIKE_UNITS * longest_row < _LIKE_UNITS**3 * mean_row
+    return bool(is_even and long < _LIKE_UNITS * short)
+
+
+def _is_shaped_like_imaging(problem: Problem) -> bool:
+    return problem.n >= _LEAST_PIXELS and problem.total_rows <= _MOST_ROWS_PER_PIXEL * problem.n

@@ -31,7 +31,7 @@ class SweepPlan(NamedTuple):
 
 def sweep_plan(system: System, goal: Goal) -> SweepPlan:
     problem = system.problem
-    if problem.settings.M != "auto" and problem.settings.M is not None:
+    if problem.settings.names_preconditioner:
         return SweepPlan()
     plan = problem.shared(_plan)
     is_short_resumption = system.x0 is not None and goal.maxiter <= _SHORT_RUN

@@ -8,6 +8,7 @@ from .greedy.steps import AverageStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
+from .least_squares.fill import cholesky_counts
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
 from .panels.panels import Panels, absolute_sums
@@ -40,6 +41,7 @@ __all__ = [
     "Sweeper",
     "absolute_sums",
     "add_scaled",
+    "cholesky_counts",
     "inner",
     "norm2",
     "survey_indices",

@@ -2,6 +2,7 @@
 
 from .active_set import ActiveSet
 from .conjugate import ConjugateGradients
+from .fill import cholesky_counts
 from .greedy.loop import Greedy
 from .greedy.selection import GreedyRule
 from .greedy.steps import AverageStep, BlockStep, Step
@@ -39,6 +40,7 @@ __all__ = [
     "Sweeper",
     "absolute_sums",
     "add_scaled",
+    "cholesky_counts",
     "inner",
     "norm2",
     "survey_indices",

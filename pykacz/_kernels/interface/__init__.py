@@ -30,6 +30,7 @@ class Backend(Protocol):
     Monitor: type[control.Monitor]
     absolute_sums: Callable[[matrix.Matrix], tuple[Array, Array]]
     add_scaled: Callable[[Array, float, Array], None]
+    cholesky_counts: Callable[[Array, Array], Array]
     inner: Callable[[Array, Array], float]
     norm2: Callable[[Array], float]
     survey_indices: Callable[[Array, Array, int], tuple[bool, bool]]

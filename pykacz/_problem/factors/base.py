@@ -13,12 +13,21 @@ class Factor:
 
     name = ""
     apply_seconds = 0.0
+    is_exact = True  # M is H but for rounding, so a step or two arrive
+    condition = math.inf  # of A, roughly, if it is known
     is_diagonal = False  # so it magnifies no rounding errors
     keeps_row_space = True  # so it leads to the solution of least norm
 
+    def solve(self, vector: Array) -> Array:
+        """M⁻¹·vector"""
+        raise NotImplementedError
+
+    def without_null_part(self, vector: Array) -> Array:
+        return vector
+
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         """M⁻¹·gradient. Some factors get that more accurately from x and its residual r."""
-        raise NotImplementedError
+        return self.solve(gradient)
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
         """An estimate and an upper bound for √(gᴴH⁺g), of which the square is F(x)² − min F².

@@ -18,7 +18,7 @@ from .costs import (
     flop_seconds,
     rounding_cutoff,
 )
-from .triangular import Triangular, dependencies, orthonormal, reciprocal_condition, start_vector
+from .triangular import Triangular, dependencies, orthonormal, start_vector
 
 # A Gram matrix of unit columns has rounding errors of 1e-16 to 1e-14, which blur singular values
 # of A below this.
@@ -41,7 +41,7 @@ def cholesky_cost(problem: Problem) -> Cost:
 def _gram_seconds(problem: Problem) -> tuple[float, float]:
     """By the BLAS on dense blocks, and by a sparse product."""
     m, n, entries = problem.total_rows, problem.n, problem.total_entries
-    is_copied = entries < m * n or problem.epsilon > 1e-10
+    is_copied = problem.matrix.is_sparse or problem.epsilon > 1e-10
     dense = m * n * (flop_seconds(problem) * (n + 30) + COPY * is_copied)
     return dense, OVERHEAD + SPARSE_PRODUCT * entries * (3 + entries / max(m, 1))
 
@@ -62,13 +62,13 @@ def gram_matrix(problem: Problem, deadline: Deadline) -> Array:
     for block in matrix.blocks(height):
         deadline.check()
         block = block.astype(dtype, copy=False)
-        # Both give the complex conjugate, for which the transpose of a block needs no copy.
+        # Both give the transpose, for which a block needs no copy.
         if stays_sparse and not isinstance(block, np.ndarray):
             gram += (block.T @ block.conj()).toarray(order="F")
         else:
-            update(1.0, densified(block).T, 1.0, gram, overwrite_c=True)
+            update(1.0, densified(block).T, 1.0, gram, lower=True, overwrite_c=True)
     problem.group.add(gram.T)
-    return np.conjugate(gram, out=gram) if dtype.kind == "c" else gram
+    return gram.T
 
 
 def densified(block: Any) -> Array:
@@ -80,25 +80,25 @@ def cholesky(problem: Problem, deadline: Deadline) -> Triangular | None:
     gram, damp, group = gram_matrix(problem, deadline), problem.damp, problem.group
     if not np.isfinite(gram.diagonal()).all():
         return None
-    plain = group.from_leader(lambda: shifted_cholesky(problem, gram, damp**2, deadline))
-    least = plain[1] if plain else 0.0
+    plain = group.from_leader(lambda: _shifted_cholesky(problem, gram, damp**2, deadline))
+    (least,) = group.share(None, plain.least_singular_value if plain else 0.0)
     resolved = max(_LEAST_RESOLVED, 4 * rounding_cutoff(problem))
     if plain and least > (_LEAST_SAFE_IF_DAMPED if damp else resolved):
-        return plain[0]
+        return plain
     if least <= resolved:
         plain = None
     if problem.n <= _LARGEST_BLOCKING:
         deadline.check()
-        pivoted = group.from_leader(lambda: _pivoted_cholesky(problem, gram, resolved, deadline))
-        if pivoted and _is_null_vector(problem, *pivoted[1:]):
-            return pivoted[0]
-    return plain[0] if plain else None
+        pivoted = group.from_leader(lambda: _pivoted_cholesky(gram, resolved))
+        if pivoted and _are_null_vectors(problem, *pivoted, np.sqrt(gram.diagonal().real)):
+            return group.from_leader(lambda: _with_null_space(problem, gram, *pivoted, deadline))
+    return plain
 
 
-def shifted_cholesky(
+def _shifted_cholesky(
     problem: Problem, gram: Array, shift: float, deadline: Deadline, kept: Array | None = None
-) -> tuple[Triangular, float] | None:
-    """The factor of gram + shift·I, and its least singular value on unit columns."""
+) -> Triangular | None:
+    """The factor of gram + shift·I on the columns `kept`, by default the nonzero ones."""
     scales = inverse_or_zero(np.sqrt(gram.diagonal().real + shift))
     kept = np.flatnonzero(scales) if kept is None else kept
     whole = len(kept) == len(gram)
@@ -106,7 +106,7 @@ def shifted_cholesky(
     R = _factor(scaled, flop_seconds(problem) * len(kept) ** 3, deadline)
     if R is None:
         return None
-    return Triangular("cholesky", R, scales, kept), reciprocal_condition(R)
+    return Triangular("cholesky", R, scales, kept)
 
 
 def _unit_diagonal(gram: Array, scales: Array) -> Array:
@@ -127,32 +127,39 @@ def _factor(upper: Array, seconds: float, deadline: Deadline) -> Array | None:
         return None
 
 
-def _pivoted_cholesky(
-    problem: Problem, gram: Array, resolved: float, deadline: Deadline
-) -> tuple[Triangular, Array, float] | None:
-    """A factor, a mixture of its null vectors, and the length of that on unit columns."""
-    norms = np.sqrt(gram.diagonal().real)
-    scales, pstrf = inverse_or_zero(norms), linalg.get_lapack_funcs("pstrf", (gram,))
+def _pivoted_cholesky(gram: Array, resolved: float) -> tuple[Triangular, Array] | None:
+    """A factor of the columns that the Gram matrix resolves, and how the others depend on them."""
+    scales = inverse_or_zero(np.sqrt(gram.diagonal().real))
+    pstrf = linalg.get_lapack_funcs("pstrf", (gram,))
     R, order, rank, _ = pstrf(_unit_diagonal(gram, scales), tol=resolved**2, overwrite_a=True)
     order -= 1
-    least = reciprocal_condition(np.asfortranarray(R[:rank, :rank]))
-    if not 0 < rank < len(gram) or least < resolved:
-        return None
-    vectors = dependencies(R, order, rank, scales, min(1e-14 / least**2, 1e-11))
-    mixture = np.einsum("ij,j->i", vectors, start_vector(vectors.shape[1]))
-    # Each null vector has to pass, so their number must not excuse one of them.
-    length = float(linalg.norm(mixture * norms)) / vectors.shape[1] ** 0.5
     factor = Triangular("cholesky", R[:rank, :rank], scales, order[:rank])
-    if problem.damp:
-        damped = shifted_cholesky(problem, gram, problem.damp**2, deadline, np.sort(order[:rank]))
-        if not damped:
-            return None
-        factor = damped[0]
-    return factor.with_null_space(orthonormal(vectors), bool(problem.damp)), mixture, length
+    if not 0 < rank < len(gram) or factor.least_singular_value < resolved:
+        return None
+    noise = min(1e-14 / factor.least_singular_value**2, 1e-11)
+    return factor, dependencies(R, order, rank, scales, noise)
 
 
-def _is_null_vector(problem: Problem, vector: Array, length: float) -> bool:
+def _are_null_vectors(problem: Problem, factor: Triangular, vectors: Array, norms: Array) -> bool:
     """Only A itself can tell a null vector from a weak one: its Gram matrix has lost that."""
-    product = np.empty(problem.m, problem.dtype)
-    problem.matrix.kernel.residual(vector.astype(problem.dtype), None, product)
-    return problem.norm(product, over_rows=True) <= rounding_cutoff(problem) * length
+    mixture = np.einsum("ij,j->i", vectors, start_vector(vectors.shape[1]))
+    # Each of them has to pass, so their number must not excuse one.
+    allowed = rounding_cutoff(problem) * problem.norm(mixture * norms) / vectors.shape[1] ** 0.5
+    product, gradient = np.empty(problem.m, problem.dtype), np.empty(problem.n, problem.dtype)
+    for _ in range(2):  # the second time without the errors of the Gram matrix
+        problem.group.share(mixture)
+        problem.matrix.kernel.normal(mixture.astype(problem.dtype), None, product, gradient)
+        if problem.norm(product, over_rows=True) <= allowed:
+            return True
+        problem.group.add(gradient)
+        mixture -= factor.solve(gradient)
+    return False
+
+
+def _with_null_space(
+    problem: Problem, gram: Array, plain: Triangular, vectors: Array, deadline: Deadline
+) -> Triangular | None:
+    factor: Triangular | None = plain
+    if problem.damp:
+        factor = _shifted_cholesky(problem, gram, problem.damp**2, deadline, np.sort(plain.kept))
+    return factor and factor.with_null_space(orthonormal(vectors), bool(problem.damp))

@@ -15,8 +15,10 @@ from .triangular import Triangular, dependencies, orthonormal, reciprocal_condit
 # length by more than about 40%. Conjugate gradients then gain a digit in under three iterations.
 _SKETCH_ROWS_PER_UNKNOWN, _SKETCH_ENTRIES, _SKETCH_SLACK, _SKETCH_PASSES = 6, 8, 2.0, 40
 _SECONDS_PER_SKETCHED_ENTRY = 5e-10
-# QR runs at a third of the speed of a product. A block has at least this many entries.
-_QR_SLOWDOWN, _LEAST_BLOCK = 3, 2**16
+# QR runs at half the speed of a product. A block has at least this many entries.
+_QR_SLOWDOWN, _LEAST_BLOCK = 2, 2**18
+# geqrt is the faster routine, but SciPy holds the GIL for it.
+_LONGEST_WITH_THE_GIL = 0.25
 
 
 def _height(problem: Problem) -> int:
@@ -43,16 +45,17 @@ def _sketches(problem: Problem) -> bool:
     return is_cheaper or problem.group.size > 1
 
 
-def orthogonal_cost(problem: Problem) -> Cost:
+def orthogonal_cost(problem: Problem, may_sketch: bool = True) -> Cost:
     n, rows = problem.n, problem.total_rows
-    seconds = _sketch_seconds(problem) if _sketches(problem) else _qr_seconds(problem, rows)
+    sketches = may_sketch and _sketches(problem)
+    seconds = _sketch_seconds(problem) if sketches else _qr_seconds(problem, rows)
     height = min(max(_height(problem), _LEAST_BLOCK // n), max(rows, problem.group.size * 6 * n))
     memory = factor_dtype(problem).itemsize * n * (3 * height + 5 * n)
     return Cost(OVERHEAD + seconds + _qr_seconds(problem, n), memory)
 
 
-def orthogonal(problem: Problem, deadline: Deadline) -> Triangular | None:
-    if _sketches(problem):
+def orthogonal(problem: Problem, deadline: Deadline, may_sketch: bool = True) -> Triangular | None:
+    if may_sketch and _sketches(problem):
         sketch = _sketch(problem, deadline)
         return problem.group.from_leader(
             lambda: _reveal_rank(problem, _reduced(problem, [sketch], deadline), True, deadline)
@@ -83,9 +86,13 @@ def _reduced(problem: Problem, blocks: list[Array], deadline: Deadline) -> Array
     """The R of the blocks, stacked."""
     stacked = np.empty((sum(map(len, blocks)), problem.n), factor_dtype(problem), order="F")
     np.concatenate(blocks, out=stacked)
+    seconds = _qr_seconds(problem, len(stacked))
+    if seconds < _LONGEST_WITH_THE_GIL and stacked.size:
+        deadline.check()
+        geqrt = linalg.get_lapack_funcs("geqrt", (stacked,))
+        return np.triu(geqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0][: problem.n])
     return deadline.wait_for(
-        lambda: linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1],
-        _qr_seconds(problem, len(stacked)),
+        lambda: linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1], seconds
     )
 
 

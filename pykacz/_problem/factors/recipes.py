@@ -1,5 +1,6 @@
 """The kinds of factor, what each would cost, and the one copy of each that a problem keeps."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,36 +8,95 @@ from typing import NamedTuple
 from ..deadline import Deadline
 from ..problem import Problem
 from ..system import System
+from . import superlu
 from .base import Factor
 from .cholesky import cholesky, cholesky_cost
 from .costs import Cost
 from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
+from .row_side import RowSide, adjoint_problem
+from .square import lu, lu_cost
+from .variants import with_damp
 
 
 class Recipe(NamedTuple):
+    """A sparse factor's cost is known only after an analysis, and `cost` is then that of this."""
+
     cost: Callable[[Problem], Cost]
     make: Callable[[Problem, Deadline], Factor | None]  # None if A turns out not to suit it
+    analysed_cost: Callable[[Problem, Deadline], Cost] | None = None
+    is_of_adjoint: bool = False
+
+    def _subject(self, problem: Problem) -> Problem:
+        return problem.shared(adjoint_problem) if self.is_of_adjoint else problem
 
     def seconds(self, problem: Problem) -> float:
         """Infinite if the factor cannot be had within `max_memory`.
 
         It is the same for a factor that is already kept, so that earlier solves change no answer.
         """
-        return problem.work.once(self.cost, lambda: self._seconds(problem))
+        return problem.work.once((self, "cost"), lambda: self._seconds(problem))
 
     def _seconds(self, problem: Problem) -> float:
-        (seconds, memory), listing = self.cost(problem), problem.matrix.listing
-        seconds, memory = seconds + listing.seconds, memory + listing.memory
-        is_refused = not (problem.matrix.has_entries and problem.settings.allows(memory))
-        return problem.group.summarise(math.inf if is_refused else seconds)[0]
+        is_wide = problem.total_rows < problem.n and problem.group.size == 1
+        seconds = math.inf
+        if problem.matrix.has_entries and (is_wide or not self.is_of_adjoint):
+            seconds = _if_allowed(problem, self.cost(self._subject(problem)))
+        return problem.group.summarise(seconds)[0]
+
+    def analyse(self, system: System) -> float:
+        """The seconds that the factor will take after the analysis, which this makes."""
+        assert self.analysed_cost
+        problem = system.problem
+        return _if_allowed(problem, self.analysed_cost(self._subject(problem), system.deadline))
 
     def factor(self, system: System) -> Factor | None:
         problem = system.problem
-        problem.matrix.list_entries(system.deadline)
-        return problem.work.once(self.make, lambda: self.make(problem, system.deadline))
+        return problem.work.once(self, lambda: self._build(problem, system.deadline))
+
+    def shifted_factor(self, system: System, damp: float) -> Factor | None:
+        """A factor of AᴴA + damp²I, which is not kept."""
+        problem = system.problem
+        return self._build(with_damp(problem, damp), system.deadline)
+
+    def _build(self, problem: Problem, deadline: Deadline) -> Factor | None:
+        problem.matrix.list_entries(deadline)
+        try:
+            factor = self.make(self._subject(problem), deadline)
+        except MemoryError:
+            if problem.group.size > 1:
+                raise  # the other processes cannot know
+            return None
+        return RowSide(factor, problem) if factor and self.is_of_adjoint else factor
+
+
+def _if_allowed(problem: Problem, cost: Cost) -> float:
+    listing = problem.matrix.listing
+    is_allowed = cost.seconds < math.inf and problem.settings.allows(cost.memory + listing.memory)
+    return cost.seconds + listing.seconds if is_allowed else math.inf
 
 
 ROW_SAMPLE = Recipe(row_sample_cost, row_sample)
 CHOLESKY = Recipe(cholesky_cost, cholesky)
 ORTHOGONAL = Recipe(orthogonal_cost, orthogonal)
+SPARSE_CHOLESKY = Recipe(superlu.gram_analysis_cost, superlu.sparse_gram, superlu.gram_cost)
+# Those that take a shift come in twins, for AᴴA and for AAᴴ.
+GRAM_FACTORS = (
+    CHOLESKY,
+    CHOLESKY._replace(is_of_adjoint=True),
+    SPARSE_CHOLESKY,
+    SPARSE_CHOLESKY._replace(
+        make=functools.partial(superlu.sparse_gram, may_rescale=False), is_of_adjoint=True
+    ),
+)
+PRECONDITIONERS = (
+    *GRAM_FACTORS,
+    Recipe(lu_cost, lu),
+    Recipe(superlu.lu_analysis_cost, superlu.sparse_lu, superlu.lu_cost),
+    ORTHOGONAL,
+    Recipe(
+        functools.partial(orthogonal_cost, may_sketch=False),
+        functools.partial(orthogonal, may_sketch=False),
+        is_of_adjoint=True,
+    ),
+)

@@ -23,7 +23,8 @@ class RowSample(Factor):
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
         getrs = linalg.get_lapack_funcs("getrs", (self._factors,))
-        solved = getrs(self._factors, self._pivots, gradient.conj() * self._scales)[0]
+        # getrs changes the pivots while it runs, so threads cannot share them.
+        solved = getrs(self._factors, self._pivots.copy(), gradient.conj() * self._scales)[0]
         bound = float(linalg.norm(solved, check_finite=False))
         return (bound, bound) if bound < math.inf else (math.inf, math.inf)
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._support import Array
+from ..._support.cached import cached_property
 from ..system import System
 from .base import Factor
 
@@ -26,7 +27,7 @@ class Triangular(Factor):
         kept: Array,
         slack: float = 1.0,
     ) -> None:
-        self.name, self._R, self._scales, self._kept = (
+        self.name, self._R, self._scales, self.kept = (
             name,
             np.asfortranarray(R),
             scales[kept],
@@ -34,7 +35,18 @@ class Triangular(Factor):
         )
         self._null_space: Array | None = None
         self._slack, self._unseen = slack, np.flatnonzero(scales == 0)
-        self.apply_seconds = 2e-5 + 6e-10 * R.size
+        self.apply_seconds, self.is_exact = 2e-5 + 6e-10 * R.size, slack == 1
+
+    @cached_property
+    def least_singular_value(self) -> float:
+        """On unit columns."""
+        return reciprocal_condition(self._R)
+
+    @property
+    def condition(self) -> float:  # type: ignore[override]
+        if not (len(self.kept) and self.least_singular_value):
+            return math.inf
+        return float(self._scales.max() / self._scales.min()) / self.least_singular_value
 
     def with_null_space(self, basis: Array | None, is_damped: bool = False) -> "Triangular":
         if basis is not None:
@@ -60,18 +72,15 @@ class Triangular(Factor):
     def solve(self, vector: Array) -> Array:
         """The solution of least norm of M·z = vector, for a vector in the range of M."""
         z = np.zeros(len(vector), self._R.dtype)
-        half = self._half_solve(vector[self._kept] * self._scales, 2)
-        z[self._kept] = self._half_solve(half, 0) * self._scales
+        half = self._half_solve(vector[self.kept] * self._scales, 2)
+        z[self.kept] = self._half_solve(half, 0) * self._scales
         return self.without_null_part(z)
-
-    def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
-        return self.solve(gradient)
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
         # A column whose squares underflow looks like zero, except in the gradient.
         if (is_projected and self._null_space is not None) or gradient[self._unseen].any():
             return math.inf, math.inf
-        half = self._half_solve(gradient[self._kept] * self._scales, 2)
+        half = self._half_solve(gradient[self.kept] * self._scales, 2)
         estimate = float(linalg.norm(half, check_finite=False))
         return estimate, self._slack * estimate
 
@@ -119,6 +128,13 @@ def dependencies(R: Array, order: Array, rank: int, scales: Array, noise: float)
 def orthonormal(vectors: Array) -> Array | None:
     if not vectors.shape[1]:
         return None
+    lengths = np.sqrt(np.einsum("ij,ij->j", vectors, vectors.conj()).real)
+    vectors = np.divide(vectors, lengths, order="F")
+    gemm, trsm = linalg.get_blas_funcs(("gemm", "trsm"), (vectors,))
+    potrf = linalg.get_lapack_funcs("potrf", (vectors,))
+    R, failed = potrf(gemm(1, vectors, vectors, trans_a=2), overwrite_a=True)
+    if not failed and reciprocal_condition(R) > 1e-2:  # so the quick way loses only four digits
+        return trsm(1, R, vectors, side=1, overwrite_b=True)
     # Householder's method keeps rows of very different sizes accurate if the largest come first.
     order = np.argsort(-np.abs(vectors).max(axis=1), kind="stable")
     basis = np.empty_like(vectors)

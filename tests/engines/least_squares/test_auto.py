@@ -145,7 +145,7 @@ def test_noise_makes_the_sweeps_hand_over_to_the_unweighted_solution(name):
     A, clean = SWEPT[name]()
     for level in (1e-7, 1e-2, 10):
         b = noisy(clean, level)
-        result = pykacz.solve(A, b, rtol=1e-8, workers=2, backend="compiled")
+        result = pykacz.solve(A, b, M=None, rtol=1e-8, workers=2, backend="compiled")
         assert result.status == Status.LEAST_SQUARES
         assert set(result.method.split("+")) == {"sweeps", "cgls"}
         assert distance(result.x, minimum_norm(A, b)) < 1e-4

@@ -1,0 +1,90 @@
+"""Which preconditioner the default solver turns to next, and when. All costs are nominal."""
+
+import math
+
+import numpy as np
+
+from ..._problem.factors.base import Factor
+from ..._problem.factors.costs import OVERHEAD
+from ..._problem.factors.recipes import PRECONDITIONERS, Recipe
+from ..._problem.factors.simple import UnitColumns
+from ..._problem.problem import Problem
+from ..._problem.system import System
+from .early_stopping import is_like_imaging
+
+# A forecast can be wrong, so a factor waits until the run has cost this share of it.
+_SPENT_BEFORE_FACTOR = 0.1
+# The analysis of a sparse factor may show that it is of no use, so it has to be worth more.
+_SPENT_BEFORE_ANALYSIS, _AHEAD_BEFORE_ANALYSIS = 0.3, 6
+# Unit columns need further runs to find the solution of least norm. They are tried if a factor
+# costs more than this many passes, and if columns differ by this much, among most or at all.
+_PASSES_BEFORE_UNIT_COLUMNS, _SPREAD_OF_MOST, _SPREAD_OF_ALL = 300, 5, 30
+SMALL_SECONDS = 4 * OVERHEAD
+
+
+class Candidates:
+    """The factors that a run has not tried yet."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._problem = system, system.problem
+        self._seconds = {recipe: recipe.seconds(self._problem) for recipe in PRECONDITIONERS}
+        self._unanalysed = {recipe for recipe in PRECONDITIONERS if recipe.analysed_cost}
+
+    def cheapest(self, among: tuple[Recipe, ...] = PRECONDITIONERS) -> tuple[Recipe, float]:
+        """Of those whose cost is known."""
+        known = [recipe for recipe in among if recipe not in self._unanalysed]
+        recipe = min(known, key=self._seconds.__getitem__)
+        return recipe, self._seconds[recipe]
+
+    def cheapest_analysed(self, among: tuple[Recipe, ...]) -> Recipe:
+        self._analyse(among, math.inf, math.inf)
+        return self.cheapest(among)[0]
+
+    def _analyse(self, among: tuple[Recipe, ...], spent: float, ahead: float) -> None:
+        for recipe in sorted(among, key=self._seconds.__getitem__):
+            seconds = self._seconds[recipe]
+            if (
+                recipe in self._unanalysed
+                and seconds < self.cheapest(among)[1] / 2
+                and seconds * _SPENT_BEFORE_ANALYSIS <= spent
+                and seconds * _AHEAD_BEFORE_ANALYSIS <= ahead
+            ):
+                self._seconds[recipe] = recipe.analyse(self._system)
+                self._unanalysed.remove(recipe)
+
+    def worth_making(self, spent: float, ahead: float) -> Recipe | None:
+        """`ahead` is the forecast. A run that has cost much already is not trusted to end soon."""
+        ahead += spent / 2
+        self._analyse(PRECONDITIONERS, spent, ahead)
+        recipe, seconds = self.cheapest()
+        pays = seconds < ahead and seconds * _SPENT_BEFORE_FACTOR <= spent
+        return recipe if pays else None
+
+    def take(self, recipe: Recipe) -> Factor | None:
+        factor = recipe.factor(self._system)
+        self._seconds[recipe] = math.inf
+        return factor
+
+    def unit_columns(self, ahead: float) -> Factor | None:
+        problem = self._problem
+        enough = _PASSES_BEFORE_UNIT_COLUMNS * problem.pass_seconds
+        if min(ahead, self.cheapest()[1]) > enough and problem.shared(_has_uneven_columns):
+            return problem.shared(UnitColumns)
+        return None
+
+
+def _has_uneven_columns(problem: Problem) -> bool:
+    """A wide matrix has too large a null space to find again, and an image would look different."""
+    if problem.total_rows < problem.n or problem.shared(is_like_imaging):
+        return False
+    norms = np.sort(problem.column_norms[problem.column_norms > 0])
+    margin = len(norms) // 20
+    return bool(len(norms)) and bool(
+        norms[-1 - margin] > _SPREAD_OF_MOST * norms[margin]
+        or norms[-1] > _SPREAD_OF_ALL * norms[0]
+    )
+
+
+def least_factor_seconds(problem: Problem) -> float:
+    """What the cheapest dense factor costs."""
+    return min(recipe.seconds(problem) for recipe in PRECONDITIONERS if not recipe.analysed_cost)

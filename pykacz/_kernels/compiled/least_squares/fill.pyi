@@ -1,0 +1,3 @@
+from ...._support import Array
+
+def cholesky_counts(indices: Array, indptr: Array) -> Array: ...

@@ -1,0 +1,70 @@
+"""Factors of AAᴴ, which for a wide A is the smaller Gram matrix."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._support import Array
+from ..._support.cached import cached_property
+from ..linear_map import LinearMap
+from ..problem import Problem
+from ..system import System
+from .base import Factor
+
+
+def whole(matrix: LinearMap) -> Any:
+    """All of a matrix as one array, which is a view if the matrix is stored as it is."""
+    blocks = list(matrix.blocks(max(matrix.m, 1)))
+    if len(blocks) == 1:
+        return blocks[0]
+    if matrix.is_sparse or any(map(sparse.issparse, blocks)):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.vstack(blocks)
+
+
+class _Adjoint(LinearMap):
+    """Aᴴ, with only as much as a factorisation needs."""
+
+    def __init__(self, matrix: LinearMap) -> None:
+        self._matrix, self.m, self.n, self.dtype = matrix, matrix.n, matrix.m, matrix.dtype
+        self.entries, self.is_sparse = matrix.entries, matrix.is_sparse
+        self.pass_seconds, self.sample = matrix.pass_seconds, []
+
+    @cached_property
+    def _transposed(self) -> Any:
+        transposed = whole(self._matrix).T
+        return transposed if isinstance(transposed, np.ndarray) else transposed.tocsr()
+
+    def blocks(self, height: int) -> Iterator[Any]:
+        for start in range(0, self.m, height):
+            block = self._transposed[start : start + height]
+            yield block.conj() if self.dtype.kind == "c" else block
+
+    def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
+        assert b is None
+        self._matrix.kernel.adjoint(x, r)
+        self._matrix.kernel.residual(r, None, total)
+        return float(np.einsum("i,i", r, r.conj()).real)
+
+
+def adjoint_problem(problem: Problem) -> Problem:
+    adjoint = Problem(_Adjoint(problem.matrix), problem.settings, problem.group, problem.exponent)
+    adjoint.damp = problem.damp
+    return adjoint
+
+
+class RowSide(Factor):
+    """(AᴴA + δI)⁻¹Aᴴ is Aᴴ(AAᴴ + δI)⁻¹, so the step comes from the residual."""
+
+    def __init__(self, of_adjoint: Factor, problem: Problem) -> None:
+        self._of_adjoint, self.name = of_adjoint, of_adjoint.name
+        self.apply_seconds = of_adjoint.apply_seconds + problem.pass_seconds
+        self.is_exact = of_adjoint.is_exact
+
+    def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
+        factor, is_damped = self._of_adjoint, bool(system.problem.damp)
+        solved = factor.solve(factor.without_null_part(system.b if is_damped else r))
+        step = system.adjoint(solved.astype(r.dtype))
+        return step - x if is_damped else step
