@@ -79,7 +79,9 @@ class _Claim:
         self._evidence = evidence or Evidence()
         self._allowed = _allowed_share(tolerance) * objective
         self._allowed_at_worst = _allowed_share(max(tolerance, _DEFAULT_TOLERANCE)) * objective
-        self._is_projected = system.lower is not None
+        self._is_projected = system.lower is not None and bool(
+            (x <= system.lower).any() or (x >= system.upper).any()
+        )
 
     def attempts(self, budget: float) -> Iterator[float]:
         """From cheap to dear."""
@@ -97,7 +99,7 @@ class _Claim:
         yield self._by_unit_columns(self._gradient, 0.0)
         if self._witness:
             yield self._by_unit_columns(*self._witness)
-        if self._is_projected:
+        if system.lower is not None:
             yield self._by_duality()
         for recipe in (CHOLESKY, ORTHOGONAL):
             seconds = recipe.seconds(problem)

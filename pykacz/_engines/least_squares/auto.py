@@ -6,9 +6,9 @@ from ..._support import Array
 from ..._support.scaling import is_zero
 from ..base import Engine, Goal
 from ..sweeps.accelerated import AcceleratedSweeps
+from .bounded.minimiser import bounded_minimiser
 from .early_stopping import may_factor
 from .phases import Phased
-from .projected import ProjectedEngine
 from .unbounded import unbounded_minimiser
 from .when_to_factor import least_factor_seconds
 from .when_to_sweep import TRIAL_GAIN, sweep_plan
@@ -20,7 +20,7 @@ def minimiser(system: System, goal: Goal, x: Array, spent: float = 0.0) -> Engin
     """An engine that goes on from `x`, which it may overwrite, to the least objective."""
     if system.lower is None:
         return unbounded_minimiser(system, goal, x, spent)
-    return ProjectedEngine(system, goal, x)
+    return bounded_minimiser(system, goal, x, spent)
 
 
 def auto_engine(system: System, goal: Goal) -> Engine:

@@ -103,7 +103,7 @@ def _shifted_cholesky(
     kept = np.flatnonzero(scales) if kept is None else kept
     whole = len(kept) == len(gram)
     scaled = _unit_diagonal(gram if whole else gram[np.ix_(kept, kept)], scales[kept])
-    R = _factor(scaled, flop_seconds(problem) * len(kept) ** 3, deadline)
+    R = upper_factor(scaled, flop_seconds(problem) * len(kept) ** 3, deadline)
     if R is None:
         return None
     return Triangular("cholesky", R, scales, kept)
@@ -116,7 +116,7 @@ def _unit_diagonal(gram: Array, scales: Array) -> Array:
     return scaled
 
 
-def _factor(upper: Array, seconds: float, deadline: Deadline) -> Array | None:
+def upper_factor(upper: Array, seconds: float, deadline: Deadline) -> Array | None:
     if len(upper) <= _LARGEST_BLOCKING:
         potrf = linalg.get_lapack_funcs("potrf", (upper,))
         R, failed = potrf(upper, clean=False, overwrite_a=True) if upper.size else (upper, 0)

@@ -21,11 +21,11 @@ _ORDER, _ENTRY, _MULTIPLY = 2e-7, 5e-8, 3e-10
 _INDEX_BYTES, _GROWTH = 4, 1.5
 # On unit columns, a Gram matrix gets this shift so that no pivot is zero. One whose least
 # eigenvalue is below the second figure is taken for singular.
-_LEAST_SHIFT, _SINGULAR = 1e-14, 1e-12
+LEAST_SHIFT, _SINGULAR = 1e-14, 1e-12
 # A singular one is shifted by this share of its largest diagonal entry, in the caller's units,
 # which keeps rounding errors out of the null space. That would swamp much shorter columns.
 _PLAIN_SHIFT, _MOST_SPREAD = 1e-9, 3e3
-_WITHOUT_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+WITHOUT_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 class _Analysis(NamedTuple):
@@ -67,27 +67,27 @@ def lu_analysis_cost(problem: Problem) -> Cost:
 
 
 def gram_cost(problem: Problem, deadline: Deadline) -> Cost:
-    return _analysis_of_gram(problem, deadline).cost
+    return analysis_of_gram(problem, deadline).cost
 
 
 def lu_cost(problem: Problem, deadline: Deadline) -> Cost:
     return _analysis_of_square(problem, deadline).cost
 
 
-def _analysis_of_gram(problem: Problem, deadline: Deadline) -> _Analysis:
+def analysis_of_gram(problem: Problem, deadline: Deadline) -> _Analysis:
     def analyse() -> _Analysis:
         A = sparse.csr_array(whole(problem.matrix)).astype(factor_dtype(problem), copy=False)
         gram = sparse.csc_array(A.T.conj(copy=False) @ A)
         scales = inverse_or_zero(np.sqrt(gram.diagonal().real + problem.damp**2))
         # The diagonal becomes 1, with the damping, and also for a zero column.
         unit = _scaled(gram, scales, scales)
-        unit = sparse.csc_array(unit + sparse.diags_array(1 + _LEAST_SHIFT - unit.diagonal().real))
+        unit = sparse.csc_array(unit + sparse.diags_array(1 + LEAST_SHIFT - unit.diagonal().real))
         order = _ordering(unit, "MMD_AT_PLUS_A")
         ordered = sparse.csc_array(unit[:, order][order])
         return _Analysis(ordered, order, (scales, scales), _fill_cost(problem, ordered, 1))
 
     seconds = gram_analysis_cost(problem).seconds
-    return problem.work.once(_analysis_of_gram, lambda: deadline.wait_for(analyse, 30 * seconds))
+    return problem.work.once(analysis_of_gram, lambda: deadline.wait_for(analyse, 30 * seconds))
 
 
 def _analysis_of_square(problem: Problem, deadline: Deadline) -> _Analysis:
@@ -128,7 +128,7 @@ def _ordering(matrix: Any, kind: str) -> Array:
     """SciPy offers SuperLU's orderings only with a factor, so this makes one that drops all."""
     from scipy.sparse.linalg import spilu
 
-    trial = spilu(_for_superlu(matrix), 1e30, 1, permc_spec=kind, **_WITHOUT_PIVOTING)
+    trial = spilu(_for_superlu(matrix), 1e30, 1, permc_spec=kind, **WITHOUT_PIVOTING)
     return np.argsort(trial.perm_c)
 
 
@@ -144,7 +144,7 @@ def _fill_cost(problem: Problem, pattern: Any, share: float) -> Cost:
     return Cost(seconds, _GROWTH * entries * (dtype.itemsize + _INDEX_BYTES))
 
 
-def _superlu(matrix: Any, cost: Cost, deadline: Deadline, **options: Any) -> Any:
+def factorise(matrix: Any, cost: Cost, deadline: Deadline, **options: Any) -> Any:
     from scipy.sparse.linalg import splu
 
     try:
@@ -181,9 +181,9 @@ class SparseGram(Factor):
 
 def sparse_gram(problem: Problem, deadline: Deadline, may_rescale: bool = True) -> Factor | None:
     """Without `may_rescale` the result is a function of AᴴA, also if that is singular."""
-    analysis = _analysis_of_gram(problem, deadline)
+    analysis = analysis_of_gram(problem, deadline)
     matrix, cost, scales = analysis.matrix, analysis.cost, analysis.scales[0][analysis.order]
-    factors = _superlu(matrix, cost, deadline, **_WITHOUT_PIVOTING)
+    factors = factorise(matrix, cost, deadline, **WITHOUT_PIVOTING)
     # With damping, a null space shows as small eigenvalues, in which rounding errors would collect.
     least = _PLAIN_SHIFT / 10 if problem.damp else _SINGULAR
     least = max(least, 16 * rounding_cutoff(problem) ** 2)
@@ -194,7 +194,7 @@ def sparse_gram(problem: Problem, deadline: Deadline, may_rescale: bool = True) 
     shifts = np.full(problem.n, 10 * _SINGULAR) if is_rescaled else (scales / longest) ** 2
     shifts *= 1 if is_rescaled else max(_PLAIN_SHIFT, 100 * problem.epsilon)
     del factors
-    factors = _superlu(matrix + sparse.diags_array(shifts), cost, deadline, **_WITHOUT_PIVOTING)
+    factors = factorise(matrix + sparse.diags_array(shifts), cost, deadline, **WITHOUT_PIVOTING)
     if not factors:
         return None
     factor = SparseGram(factors, analysis, 2 + math.sqrt(shifts.max()) / rounding_cutoff(problem))
@@ -213,7 +213,7 @@ def _least_eigenvalue(factors: Any, n: int) -> float:
 
 def sparse_lu(problem: Problem, deadline: Deadline) -> Factor | None:
     analysis = _analysis_of_square(problem, deadline)
-    factors, place = _superlu(analysis.matrix, analysis.cost, deadline), np.argsort(analysis.order)
+    factors, place = factorise(analysis.matrix, analysis.cost, deadline), np.argsort(analysis.order)
     if not factors:
         return None
     seconds = 3e-5 + 1.5e-9 * factors.nnz + 2e-8 * problem.n

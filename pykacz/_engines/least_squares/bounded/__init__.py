@@ -1,0 +1,1 @@
+"""Least squares within bounds: a projected iteration, and Newton steps to finish it."""

@@ -1,0 +1,156 @@
+"""Conjugate gradients within bounds."""
+
+import math
+
+import numpy as np
+
+from ...._kernels.interface.control import Exit, Monitor
+from ...._problem.factors.base import Factor
+from ...._problem.problem import Problem
+from ...._problem.system import System
+from ...._support import Array
+from ...base import Engine, Evidence, Goal
+
+_MOST_HALVINGS = 60
+_PYTHON_SECONDS_PER_ITERATION, _SECONDS_PER_UNKNOWN = 6e-5, 2e-8
+
+
+def iteration_seconds(problem: Problem) -> float:
+    vectors = _PYTHON_SECONDS_PER_ITERATION + _SECONDS_PER_UNKNOWN * problem.n
+    return 3 * problem.pass_seconds + vectors
+
+
+class ProjectedEngine(Engine):
+    """Conjugate gradients over the unknowns that no bound holds, with each step clipped.
+
+    While the same bounds hold this is CGLS, with the rows and columns of the preconditioner that
+    belong to the free unknowns. A clipped step is halved until it lowers the objective.
+    """
+
+    name = "projected-cgls"
+    restarts_at_checks = True
+
+    def __init__(
+        self, system: System, goal: Goal, x: Array, factor: Factor | None = None, norm: float = 0.0
+    ) -> None:
+        """Moves `x` in place. `norm` is a lower bound for ‖A‖₂."""
+        problem = system.problem
+        self._system, self._x, self._goal, self._factor = system, x, goal, factor
+        self._backend, self._damp2, self._is_damped = (
+            problem.backend,
+            problem.damp**2,
+            problem.is_damped,
+        )
+        self.matrix_norm, self._preconditioned_norm = norm, 0.0
+        self.step_seconds = iteration_seconds(problem) + (factor.apply_seconds if factor else 0)
+        self.target = goal.thresholds.gradient if self._is_damped else goal.residual
+        self._r, self._next_r = np.empty_like(system.b), np.empty_like(system.b)
+        self._restart()
+
+    def _restart(self) -> None:
+        self._thresholds, self._reason = self._goal.thresholds, Exit.RUNNING
+        self._descent, self._residual2 = self._evaluate(self._x, self._x, self._system.b, self._r)
+        self._find_free_descent()
+        self._direction = self._z
+
+    def _evaluate(self, x: Array, move: Array, before: Array, r: Array) -> tuple[Array, float]:
+        """r = before − A·move is the residual of x. Returns the gradient and ‖r‖²."""
+        descent = np.empty_like(x)
+        residual2 = self._system.problem.matrix.kernel.normal(move, before, r, descent)
+        if self._damp2:
+            self._backend.add_scaled(descent, -self._damp2, x)
+        return descent, residual2
+
+    def _find_free_descent(self) -> None:
+        system, x = self._system, self._x
+        self._free = self._z = free = system.feasible(x, self._descent)
+        if self._factor and free.any():
+            z = self._factor.precondition(system, x, self._r, free).astype(x.dtype, copy=False)
+            self._z = system.feasible(x, np.where(free == self._descent, z, 0))
+        self._along = self._backend.inner(free, self._z)
+
+    def _step(self) -> float:
+        """Returns the decrease of the objective, which is 0 if there was none to be had."""
+        system, inner, p, x = self._system, self._backend.inner, self._direction, self._x
+        length2 = self._backend.norm2(p)
+        curvature = system.problem.matrix.kernel.residual(p, None, self._next_r)
+        curvature += self._damp2 * length2
+        if not (0 < curvature < math.inf and length2 > 0 and self._along > 0):
+            return 0.0
+        self.matrix_norm = max(self.matrix_norm, math.sqrt(curvature / length2))
+        if self._factor and (p is self._z or not self._preconditioned_norm):
+            self._preconditioned_norm = max(
+                self._preconditioned_norm, math.sqrt(curvature / self._along)
+            )
+        alpha = inner(p, self._descent) / curvature
+        for _ in range(_MOST_HALVINGS):
+            move = alpha * p
+            reach = x + move
+            trial = np.clip(reach, system.lower, system.upper)
+            # The residual leaves out the rounding of x, so that its gradient can fall further.
+            np.subtract(trial, x, out=move, where=trial != reach)
+            descent, residual2 = self._evaluate(trial, move, self._r, self._next_r)
+            # Exact for a quadratic, and free of the cancellation in a difference of objectives.
+            slope = inner(move, self._descent)
+            decrease = slope + inner(move, descent)
+            if decrease > 0.1 * slope > 0:
+                x[:], self._descent, self._residual2 = trial, descent, residual2
+                self._r, self._next_r = self._next_r, self._r
+                self._turn()
+                return decrease
+            if np.array_equal(trial, x):
+                break
+            alpha /= 2
+        return 0.0
+
+    def _turn(self) -> None:
+        """The next direction, by Polak and Ribière's formula, which restarts by itself."""
+        inner, earlier_z, earlier_along = self._backend.inner, self._z, self._along
+        self._find_free_descent()
+        free, z = self._free, self._z
+        beta = max(0.0, self._along - inner(free, earlier_z)) / earlier_along
+        direction = np.where(free == self._descent, z + beta * self._direction, 0)
+        direction = self._system.feasible(self._x, direction)
+        self._direction = direction if inner(direction, free) > 0.1 * self._along else z
+
+    def _exit_reason(self, decrease: float) -> Exit:
+        if not decrease:
+            return Exit.EXHAUSTED
+        residual2, norm = (
+            max(self._residual2, 1e-300),
+            self._preconditioned_norm or self.matrix_norm,
+        )
+        slope = math.sqrt(max(self._along, 0) / residual2) / norm
+        return self._thresholds.reached(
+            math.sqrt(self._residual2), self.gradient_norm, slope, decrease / residual2
+        )
+
+    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+        done, self._reason = 0, Exit.RUNNING if self._free.any() else Exit.EXHAUSTED
+        while done < count and not self._reason and not (done and monitor.late()):
+            done, self._reason = done + 1, self._exit_reason(self._step())
+        return done, self._reason
+
+    def solution(self) -> Array:
+        return self._x
+
+    @property
+    def gradient_norm(self) -> float:
+        return math.sqrt(self._backend.norm2(self._free))
+
+    @property
+    def estimate(self) -> float:
+        return self.gradient_norm if self._is_damped else math.sqrt(self._residual2)
+
+    def evidence(self) -> Evidence | None:
+        is_stationary = self._reason in (Exit.STATIONARY, Exit.EXHAUSTED)
+        return Evidence(self.matrix_norm, self._r) if is_stationary else None
+
+    def resume(self, reason: Exit, ratio: float) -> None:
+        if reason:
+            self._restart()
+        if reason == Exit.STATIONARY:
+            self.tighten(reason, 10)
+
+    def tighten(self, reason: Exit, ratio: float) -> None:
+        self._thresholds = self._thresholds._replace(gradient=self.gradient_norm / ratio)
