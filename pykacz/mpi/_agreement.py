@@ -45,12 +45,15 @@ def agree_on_system(
     """This rank's A in the dtype of the whole system, its b, and the edges of all the slabs."""
     stored = check_matrix(A, settings)
     m, n = stored.shape
+    settings.check_columns(n)
     own = check_request(stored.shape, stored.data.dtype, b, x0=x0)
     columns = () if own.is_vector else (len(own.columns),)
+    is_named = settings.M is None or isinstance(settings.M, str)
     facts = {
-        # These two decide which collectives a rank starts.
+        # These three decide which collectives a rank starts.
         "pykacz's version": _version(),
         "backend": settings.backend.NAME,
+        "M": repr(settings.M) if is_named else "a matrix or an operator",
         "the number of columns of A": n,
         "the shape of b": "(m,)" if own.is_vector else f"(m, {len(own.columns)})",
     }
@@ -84,13 +87,14 @@ def with_own_weights(method: Method, edges: Array, rank: int) -> Method:
 
 def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request) -> Request:
     """What steers the iteration must be the same. Any rank may ask for reports or a time limit."""
+    stop = "error" if request.stop_on_error else "noise" if request.stop_on_noise else "residual"
     facts = {
         "method": _describe(method),
         "damp": damp,
         "rtol": request.rtol,
         "atol": request.atol,
         "maxiter": request.maxiter,
-        "stop": "'error'" if request.stop_on_error else "'residual'",
+        "stop": repr(stop),
         "the dtype that x0 calls for": request.dtype.name,
         "x0": fingerprint([column.x0 for column in request.columns]),
         "x_true": fingerprint([column.x_true for column in request.columns]),

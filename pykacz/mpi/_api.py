@@ -33,6 +33,7 @@ def solve(
     damp: Any = 0.0,
     row_weights: Any = None,
     real: bool = False,
+    M: Any = "auto",
     backend: str = "auto",
     workers: int | None = None,
     max_memory: float | None = None,
@@ -103,9 +104,8 @@ def solve(
             raise ValueError("bounds are not supported across MPI ranks: use pykacz.solve")
         checked = check_distributed_method(method)
         share = share_of_machine(ranks)
-        settings = Settings(
-            scalar_part(damp), backend, share.threads if workers is None else workers, max_memory
-        )
+        threads = share.threads if workers is None else workers
+        settings = Settings(scalar_part(damp), backend, threads, max_memory, M)
         if max_memory is None:
             settings.max_memory /= share.ranks_on_machine
         with limited_blas(settings.workers):

@@ -71,3 +71,18 @@ def test_the_answer_is_numpys(outcomes, name):
         assert norm(b - A @ x) <= (1 + 100 * rtol) * least
     else:
         assert norm(b - A @ x) <= 1.1 * rtol * norm(b)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("auto-1e-14", "cgls+cholesky"),
+        ("auto-null-space", "cgls+cholesky"),
+        ("auto-sketch", "cgls+sketch"),
+        ("auto-no-factor", "cgls"),
+        ("cgls-unit-columns", "unit-columns"),
+        ("cgls-given-M", "preconditioned-cgls"),
+    ],
+)
+def test_the_cases_meet_each_preconditioner(outcomes, name, method):
+    assert outcomes[0][name, True].method == method

@@ -201,6 +201,7 @@ MISMATCHES = {
     "the shape of b": lambda r: {"b_local": r.b[:, None]},
     "method": lambda r: {"method": "cgls"},
     "backend": lambda r: {"backend": "python"},
+    "M": lambda r: {"M": None},
     "damp": lambda r: {"damp": 1},
     "rtol": lambda r: {"rtol": 1e-3},
     "atol": lambda r: {"atol": 1e-3},

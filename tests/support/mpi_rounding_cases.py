@@ -51,6 +51,10 @@ CASES = {
     "auto-damped": Case("auto", {"rtol": 1e-12, "damp": 1e-4}, (300, 41), noise=0.01),
     "auto-null-space": Case("auto", {"rtol": 1e-10}, (300, 41), noise=0.01, lacking_rank=7),
     "auto-sketch": Case("auto", {}, (300, 21), condition=1e8, noise=0.01),
+    "auto-small": Case("auto", {"rtol": 1e-12}, noise=0.01, **EASY),
+    "auto-no-factor": Case("auto", {"rtol": 1e-8, "M": None}, (300, 41)),
+    "cgls-unit-columns": Case("cgls", {"rtol": 1e-8, "M": "columns"}, (300, 41)),
+    "cgls-given-M": Case("cgls", {"rtol": 1e-12, "M": np.diag(np.arange(1.0, 38))}, **EASY),
     "gmbk-1e-14": Case("gmbk", {"rtol": 1e-14}, **EASY),
     "gdbk-damped": Case("gdbk", {"rtol": 1e-12, "damp": 0.5}, noise=0.01, **EASY),
     "gbk-error": Case("gbk", {"rtol": 1e-10, "stop": "error", "history": True}, **EASY),
@@ -69,6 +73,7 @@ def rounding_differently():
     vectors.use_instructions("portable")
     with (
         mock.patch.object(RowSample, "excess", return_value=(np.inf, 0.0)),
+        mock.patch.object(Triangular, "condition", np.inf),
         mock.patch.object(Triangular, "excess", return_value=(np.inf, 0.0)),
         mock.patch.object(
             compiled, "Monitor", lambda x, error, *rest: monitor(x, 9 * error, *rest)

@@ -165,7 +165,7 @@ class Escalating(Phased):
         while self._candidates.cheapest()[1] < math.inf:
             recipe = self._candidates.cheapest()[0]
             factor = recipe.factor(self._system)
-            if factor and factor.condition < _WORTH_FINISHING:
+            if factor and self._problem.group.share(None, factor.condition)[0] < _WORTH_FINISHING:
                 self._proof = factor
                 return False
             if self._turn_to(recipe):
