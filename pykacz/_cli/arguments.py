@@ -204,6 +204,14 @@ def _add_parameters(add: Any) -> None:
 
 def _add_resources(add: Any) -> None:
     add(
+        "-M",
+        "--preconditioner",
+        metavar="{auto,none,columns,FILE}",
+        type=values.preconditioner,
+        default="auto",
+        help="of auto and cgls; a file has a matrix near (A^H A)^-1, or its diagonal",
+    )
+    add(
         "--backend",
         choices=("auto", "compiled", "python"),
         default="auto",

@@ -51,7 +51,8 @@ def compare_command(args: argparse.Namespace) -> bool:
 
 
 def _method_names(args: argparse.Namespace) -> list[str]:
-    if args.methods is None and isinstance(args.damp, Path):
+    needs_least_squares = isinstance(args.damp, Path) or args.preconditioner not in ("auto", None)
+    if args.methods is None and needs_least_squares:
         return ["auto"] if has_bounds(args) else ["cgls", "auto"]
     if args.methods is None and has_bounds(args):
         return ["auto"] if args.damp else ["cyclic", "rk", "auto"]

@@ -38,7 +38,7 @@ def read_other_vector(path: Path, args: argparse.Namespace) -> Array:
     return load_vector(path, None, TextOptions(if_in_doubt=_labels_of_matrix(args), spell=_as_flag))
 
 
-def read_penalty(path: Path, args: argparse.Namespace) -> Any:
+def read_matrix_or_diagonal(path: Path, args: argparse.Namespace) -> Any:
     """A matrix, or the diagonal of one if the file has a single row or column."""
     options = TextOptions(if_in_doubt=_labels_of_matrix(args), spell=_as_flag)
     with contextlib.suppress(ValueError):  # reading it as a vector names any other fault too

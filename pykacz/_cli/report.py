@@ -17,6 +17,8 @@ _COMMAND_TERMS = {
     r"\bx0=result\.x": "this x with -o and --x0",
     r"\bmax_(time|memory)\b": r"--max-\1",
     r"\brow_weights\b(?!\[)": "--row-weights",
+    r"\bM='(\w+)'": r"--preconditioner \1",
+    r"\bM\b(?= must| is| gave|:)": "--preconditioner",
     r"\breal=True": "--real",
     r"\bx_true(?!\|\|)": "--x-true",
     r"\b(maxiter|rtol|atol)\b": r"--\1",

@@ -17,7 +17,7 @@ from .._result import Result
 from .._support import Array
 from ..problems import Problem
 from ..problems._names import NAMES_HELP, from_name
-from .files import read_matrix_and_b, read_other_vector, read_penalty, read_rhs
+from .files import read_matrix_and_b, read_matrix_or_diagonal, read_other_vector, read_rhs
 from .methods import Choice
 from .report import in_command_terms
 from .terminal import ticking
@@ -101,9 +101,15 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
     def read(value: Any) -> Any:
         return read_other_vector(value, args) if isinstance(value, Path) else value
 
+    if isinstance(M := args.preconditioner, Path):
+        M = read_matrix_or_diagonal(M, args)
+        M = sparse.diags_array(M) if M.ndim == 1 else M
     return {name: getattr(args, name) for name in _PLAIN_OPTIONS.split()} | {
         "rng": args.seed,
-        "damp": read_penalty(args.damp, args) if isinstance(args.damp, Path) else args.damp,
+        "M": M,
+        "damp": read_matrix_or_diagonal(args.damp, args)
+        if isinstance(args.damp, Path)
+        else args.damp,
         "row_weights": read(args.row_weights),
         "x0": read(args.x0),
         "x_true": read(args.x_true),

@@ -65,6 +65,11 @@ def damp(text: str) -> float | Path:
         return _existing_file(text, "a number")
 
 
+def preconditioner(text: str) -> str | Path | None:
+    names = {"auto": "auto", "columns": "columns", "none": None}
+    return names[text] if text in names else _existing_file(text, "'auto', 'none', 'columns'")
+
+
 def weights(text: str) -> str | Path:
     return text if text == "uniform" else _existing_file(text, "'uniform'")
 

@@ -1,4 +1,4 @@
-"""--row-weights, --damp with a file, and --real."""
+"""--row-weights, --damp with a file, --real and --preconditioner."""
 
 import numpy as np
 import pytest
@@ -31,6 +31,7 @@ def test_files_hold_the_objective(run, system, name):
         ("--row-weights b.npy", "--row-weights must not be negative"),
         ("--row-weights x_true.npy", "--row-weights must have shape (40,)"),
         ("--damp b.npy", "damp must have shape (6,)"),
+        ("-M A.npy", "--preconditioner must have shape (6, 6)"),
         ("--damp absent.npy", "not a number or an existing file"),
         ("--damp A.npy --method rk", "'auto'"),
         ("--damp x_true.npy -o x_true.npy", "overwrite"),
@@ -40,3 +41,17 @@ def test_a_bad_objective_is_explained(run, flags, said):
     outcome = run(f"solve A.npy b.npy {flags}")
     assert outcome.code == 2
     assert said in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("value", "ran"),
+    [("none", "cgls"), ("columns", "unit-columns"), ("M.npy", "pre"), ("diagonal.npy", "pre")],
+)
+def test_preconditioner(run, system, value, ran):
+    A, _, x = system
+    np.save("M", np.linalg.inv(A.T @ A))
+    np.save("diagonal", 1 / (A * A).sum(axis=0))
+    printed = run(f"solve A.npy b.npy -M {value} --json -o x.npy").json()
+    assert printed["method"].startswith(ran)
+    assert value != "M.npy" or printed["iterations"] == 1
+    assert relative_error(np.load("x.npy"), x) < 1e-4

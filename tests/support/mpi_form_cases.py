@@ -30,6 +30,7 @@ for (damp, L), is_weighted, real in itertools.product(PENALTIES, [False, True], 
     form, is_local = [np.asarray, sparse.csr_array][rng.integers(2)], rng.random() < 0.5
     given = weights[own] if is_weighted and is_local else weights
     options = {"damp": damp, "real": real, "backend": rng.choice(["compiled", "python"])}
+    options["M"] = ["auto", None, "columns", np.diag(1 + DIAGONAL)][rng.integers(4)]
     given = None if own.start == own.stop else given
     result = solve(form(A[own]), b[own], row_weights=given, rtol=1e-10, history=True, **options)
     assert result.converged
@@ -47,6 +48,7 @@ own = slab(WORLD.rank, WORLD.size, M)
 for name, value in [
     ("damp", DIAGONAL + WORLD.rank),
     ("damp", DIAGONAL if WORLD.rank else 0.0),
+    ("M", "columns" if WORLD.rank else None),
     ("real", WORLD.rank == 1),
     ("row_weights", weights if WORLD.rank else None),
     ("row_weights", weights - (WORLD.rank == 2)),

@@ -43,7 +43,9 @@ class Given(Factor):
                 f"M must return {gradient.size} numbers, but returned {z.dtype} of shape {z.shape}"
             )
         if z.dtype.kind == "c" and gradient.dtype.kind != "c":
-            raise TypeError("M is complex, but x is real")
+            if system.problem.rows_per_equation == 1:
+                raise TypeError("M is complex, but x is real")
+            z = z.real  # the real part of a Hermitian positive definite matrix is one too
         z = z.reshape(-1)
         along = np.einsum("i,i", z, gradient.conj()).real
         if not along > 0 and np.isfinite(gradient).all() and np.abs(gradient).max() > 1e-18:
