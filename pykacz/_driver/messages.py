@@ -87,6 +87,9 @@ def explain(
             "method='auto' for the least-squares solution, or loosen rtol."
         )
     is_single = problem.epsilon > 1e-10
+    precision = problem.dtype.name
+    if is_single and ending != Stall.OUT_OF_RANGE and problem.dtype.char in "dD":
+        precision = "the float32 that the operator works in"
     is_strongest = method._preconditions(problem.settings)
     remedy = "Use method='auto' with M='auto'."
     if is_strongest:
@@ -96,7 +99,7 @@ def explain(
         gap=gap,
         iterations=iterations,
         method=ran,
-        dtype=problem.dtype.name,
+        dtype=precision,
         bounded=bounded,
         remedy=remedy,
         or_resume=", or go on from x0=result.x" if method._resumes(bool(problem.damp)) else "",

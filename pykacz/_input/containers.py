@@ -10,7 +10,9 @@ from .arrays import as_numbers, is_pydata_sparse
 
 def as_scipy_if_sparse(name: str, value: Any) -> Any:
     """A SciPy array for a sparse container, and anything else as it is."""
-    if is_pydata_sparse(value) and value.ndim == 2:
+    if is_pydata_sparse(value):
+        if value.ndim != 2:
+            raise ValueError(f"{name} must be two-dimensional, but its shape is {value.shape}")
         _require_zero_fill(name, value.fill_value)
         return (value if hasattr(value, "to_scipy_sparse") else value.to_coo()).to_scipy_sparse()
     is_frame = hasattr(value, "columns") and hasattr(value, "iloc")

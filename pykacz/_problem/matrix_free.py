@@ -17,7 +17,7 @@ _SECONDS_PER_CALL, _SECONDS_PER_ROW_OR_COLUMN = 2e-5, 1e-8
 # The price of n products, in passes for each. It keeps them for runs of over 2n iterations, which
 # only an ill-conditioned matrix needs, so that other runs cost two products an iteration.
 _LISTING_PASSES, _LEAST_LISTING_SECONDS = 8, 1e-3
-_PROBES_OF_ADJOINT, _PROBES_OF_COLUMNS = 2, 6
+_PROBES_OF_COLUMNS = 6
 # The estimate of a squared column norm is within these multiples of it 999 times in 1000.
 _LEAST_ESTIMATE, _MOST_ESTIMATE = 0.05, 4.0
 # The error of an adjoint, as a share of the Frobenius norm, that rounding may explain.
@@ -48,24 +48,31 @@ class MatrixFree(GivenMatrix):
 
     def _probe(self, real_x: bool) -> None:
         """Find the size and the precision, and check that ⟨v, Au⟩ = ⟨Aᴴv, u⟩."""
-        rng, inner = np.random.default_rng(0), self._backend.inner
-        own = self.dtype if not self._splits else np.finfo(self.dtype).dtype
+        rng, inner, norm2 = np.random.default_rng(0), self._backend.inner, self._backend.norm2
+        own = np.finfo(self.dtype).dtype if self._splits else self.dtype
         u = _noise(rng, self.n, np.finfo(own).dtype).astype(own, copy=False)
-        vs = [_noise(rng, self.m, own) for _ in range(_PROBES_OF_ADJOINT)]
-        images = [self._first_product(u, False), *(self._first_product(v, True) for v in vs)]
-        size = exponent_of(max(map(largest_part, images)))
+        image = self._first_product(u, False)
+        size = exponent_of(largest_part(image))
         self.exponent = size if abs(size) > safe_exponent(self.dtype) - 8 else 0
-        image, *self._backs = (shifted(each, -self.exponent) for each in images)
-        # Each of these is the squared Frobenius norm on average.
-        sizes = [self._backend.norm2(each) for each in (image, *self._backs)]
-        gaps = []
-        for v, back in zip(vs, self._backs, strict=True):
-            gaps.append(inner(v, image) - inner(back, u))
+        image, mismatch = shifted(image, -self.exponent), 0.0
+        self._backs: list[Array] = []
+        # A wrong adjoint may come close by chance, but hardly to within rounding.
+        while not self._backs or (len(self._backs) == 1 and mismatch > 10 * self._precision):
+            v = _noise(rng, self.m, own)
+            back = shifted(self._first_product(v, True), -self.exponent)
+            gap = abs(inner(v, image) - inner(back, u))
             if own.kind == "c" and not real_x:
-                gaps.append(inner(v, 1j * image) - inner(back, 1j * u))
-        self._judge_adjoint(max(map(abs, gaps)) / (math.sqrt(max(sizes)) or 1))
+                gap += abs(inner(v, 1j * image) - inner(back, 1j * u))
+            # Both norms are about the Frobenius norm.
+            mismatch = max(gap / (math.sqrt(max(norm2(image), norm2(back))) or 1), mismatch)
+            self._backs.append(back)
+        self._judge_adjoint(mismatch)
         # The mean squared row norm, estimated so that it is never above the squared 2-norm.
-        self.sample = [sum(sizes[1:]) / (sum(map(self._backend.norm2, vs)) or 1)]
+        self.sample = [norm2(back) / (norm2(v) or 1)]
+
+    @property
+    def _precision(self) -> float:
+        return max(self.epsilon, limits(self.dtype).epsilon)
 
     def _first_product(self, vector: Array, is_adjoint: bool) -> Array:
         operator, given = self._operator, vector.copy()
@@ -84,8 +91,8 @@ class MatrixFree(GivenMatrix):
         return result
 
     def _judge_adjoint(self, mismatch: float) -> None:
-        name, is_single = self._operator.name, self.epsilon or self.dtype.char in "fF"
-        if mismatch > (_MOST_MISMATCH_IF_SINGLE if is_single else _MOST_MISMATCH):
+        name, is_single = self._operator.name, self._precision >= _SINGLE_EPSILON
+        if not mismatch <= (_MOST_MISMATCH_IF_SINGLE if is_single else _MOST_MISMATCH):
             hint = " Look for a missing conjugate, or pass real=True if it takes only a real x."
             raise ValueError(
                 f"{name}.rmatvec is not the adjoint of {name}.matvec: for random u and v, "
