@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 try:
-    from . import default_solver, greedy, kernels
+    from . import default_solver, forms, greedy, kernels
     from .measure import Bench
     from .report import machine_description, replace_section
 except ModuleNotFoundError as error:
@@ -21,6 +21,8 @@ SECTIONS = {
     "matrices": default_solver.matrices,
     "overhead": default_solver.overhead,
     "several": default_solver.several,
+    "stacking": forms.stacking,
+    "operators": forms.operators,
     "greedy": greedy.single_row,
     "blocks": greedy.blocks,
     "max-distance": greedy.max_distance,
