@@ -1,11 +1,14 @@
 """A progress bar toward the tolerance."""
 
 import sys
+import threading
 from typing import Any
 
 
 class ProgressBar:
-    def __init__(self, label: str) -> None:
+    """Shows the mean of the columns' fractions, which their own threads may report."""
+
+    def __init__(self, label: str, columns: int) -> None:
         try:
             from tqdm.auto import tqdm
         except ImportError:
@@ -18,10 +21,16 @@ class ProgressBar:
         self._bar: Any = tqdm(
             total=1000, desc=label, bar_format=layout, miniters=0, disable=is_hidden
         )
+        self._fractions, self._total, self._iterations = [0] * columns, 0, 0  # in thousandths
+        self._lock = threading.Lock()
 
-    def show(self, fraction: float, iterations: int) -> None:
-        self._bar.set_postfix_str(f"{iterations} iterations", refresh=False)
-        self._bar.update(max(0, int(1000 * fraction) - self._bar.n))
+    def show(self, column: int, fraction: float, iterations: int) -> None:
+        with self._lock:
+            self._total += int(1000 * fraction) - self._fractions[column]
+            self._fractions[column] = int(1000 * fraction)
+            self._iterations = max(self._iterations, iterations)
+            self._bar.set_postfix_str(f"{self._iterations} iterations", refresh=False)
+            self._bar.update(max(0, self._total // len(self._fractions) - self._bar.n))
 
     def close(self) -> None:
         self._bar.close()

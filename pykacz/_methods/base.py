@@ -10,7 +10,6 @@ from .._engines.base import Engine, Goal, Iteration
 from .._input.arrays import as_numbers, require_finite
 from .._input.request import Request
 from .._input.settings import Settings
-from .._problem.problem import Problem
 from .._problem.system import System
 from .._support import Array
 
@@ -26,6 +25,7 @@ class Method:
     _stops_at_noise: ClassVar[bool] = False
     _minimises: ClassVar[bool] = False  # it needs no exact solution, and no row norms
     _weights_residual: ClassVar[bool] = False  # what it minimises is not ‖b − Ax‖
+    _shares_passes: ClassVar[bool] = False  # its rows do not depend on b
     _is_greedy: ClassVar[bool] = False
 
     def _engine(self, system: System, goal: Goal) -> Engine:
@@ -50,10 +50,6 @@ class Method:
     def _trusted_share(self) -> float | None:
         """The share of the rows that it trusts, if it takes the others for outliers."""
         return None
-
-    def _column_threads(self, problem: Problem) -> int:
-        """Among how many threads to divide several right-hand sides."""
-        return 1
 
     def _across_processes(self, is_named: bool) -> "Method":
         """The method to run under MPI, where a name stands for whichever variant can."""

@@ -6,17 +6,13 @@ from .._engines.base import Engine, Goal, Iteration
 from .._engines.least_squares.auto import auto_engine
 from .._engines.least_squares.unbounded import conjugate_gradients
 from .._input.settings import Settings
-from .._problem.problem import Problem
 from .._problem.system import System
 from .base import Method
-
-# Below this, a thread spends more time waiting for the GIL than in its passes.
-_LEAST_PASS_SECONDS_FOR_COLUMN_THREADS = 3e-5
 
 
 class LeastSquaresMethod(Method):
     _iteration = Iteration.PASS
-    _minimises = _stops_at_noise = True
+    _minimises = _shares_passes = _stops_at_noise = True
 
     def _first_name(self) -> str:
         return "cgls"
@@ -53,8 +49,3 @@ class Auto(LeastSquaresMethod):
 
     def _preconditions(self, settings: Settings) -> bool:
         return settings.may_precondition
-
-    def _column_threads(self, problem: Problem) -> int:
-        """A sweep is serial, so each thread does better with a column of its own."""
-        pays = problem.pass_seconds >= _LEAST_PASS_SECONDS_FOR_COLUMN_THREADS
-        return problem.workers if pays and problem.sweeps_are_fast else 1

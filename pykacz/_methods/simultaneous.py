@@ -20,6 +20,7 @@ from .base import Method, _Values, long_enough, split_rows
 class SimultaneousMethod(Method):
     _takes_bounds = _takes_prox = _stops_at_noise = _weights_residual = True
     _takes_damp = False
+    _shares_passes = True
 
     def _across_processes(self, is_named: bool) -> Method:
         raise ValueError(

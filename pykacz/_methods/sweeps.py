@@ -68,7 +68,7 @@ class Cyclic(SweepMethod):
     relaxation: float = 1.0
     skip_below: float = 0.0
     _name = "cyclic"
-    _takes_prox = _stops_at_noise = True
+    _takes_prox = _stops_at_noise = _shares_passes = True
 
     def __post_init__(self) -> None:
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
@@ -123,7 +123,7 @@ class RK(SweepMethod):
     relaxation: float = 1.0
     skip_below: float = 0.0
     _name = "rk"
-    _takes_prox = _stops_at_noise = True
+    _takes_prox = _stops_at_noise = _shares_passes = True
 
     def __post_init__(self) -> None:
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))

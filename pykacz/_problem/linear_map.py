@@ -66,10 +66,6 @@ class LinearMap:
         """A new array or CSR array with up to `count` different rows from all over the matrix."""
         raise NotImplementedError
 
-    def with_workers(self, workers: int) -> "LinearMap":
-        """The same matrix, with passes on that many threads."""
-        return self
-
 
 class GivenMatrix(LinearMap):
     """A matrix of the caller's, in which rows can be addressed and weighted."""

@@ -1,6 +1,5 @@
 """All that is known of a problem before b is: the matrix, the damping and the processes."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -117,12 +116,6 @@ class Problem:
             return Problem(matrix, self.settings, self.group, exponent)
         self.is_checked = True
         return self
-
-    def with_workers(self, workers: int) -> "Problem":
-        """The same problem, for solves that share the threads among themselves."""
-        other = copy.copy(self)
-        other.workers, other.matrix = workers, self.matrix.with_workers(workers)
-        return other
 
 
 def pose(

@@ -1,6 +1,5 @@
 """A matrix whose entries are in memory, or mapped into it."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +11,9 @@ from .._kernels.interface.matrix import Matrix
 from .._kernels.stored import Stored
 from .._support import Array
 from .._support.cached import cached_property
+from .._support.lockstep import is_in_lockstep
 from .._support.scaling import parts
+from .gathering import Passes
 from .linear_map import GOLDEN_SECTION, GivenMatrix
 
 _SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
@@ -30,19 +31,24 @@ class StoredMatrix(GivenMatrix):
         self.is_sparse = stored.is_sparse
         per_entry = _SECONDS_PER_SPARSE_ENTRY if self.is_sparse else _SECONDS_PER_DENSE_ENTRY
         self.pass_seconds = per_entry * self.entries + _SECONDS_PER_ROW * m
-        self._kernel = backend.Matrix(*stored, workers)
+        self.own_kernel = backend.Matrix(*stored, workers)
         rows = (_SAMPLE_PLACES * m).astype(np.intp) if m > 64 else np.arange(m)
-        self.sample = self._kernel.weights_of(rows).tolist()
+        self.sample = self.own_kernel.weights_of(rows).tolist()
 
     @property
-    def kernel(self) -> Matrix:
-        return self._kernel
+    def kernel(self) -> Matrix | Passes:
+        """In a lockstep, a stand-in whose passes are shared with the other columns."""
+        return self.passes if is_in_lockstep() and self.passes.gathers_products else self.own_kernel
+
+    @cached_property
+    def passes(self) -> Passes:
+        return Passes(self.stored, self.own_kernel, self._backend, self.pass_seconds)
 
     @cached_property
     def row_weights(self) -> Array:
         """The squared row norms."""
         with np.errstate(all="ignore"):
-            return self.kernel.weights()
+            return self.own_kernel.weights()
 
     def column_weights(self, row_scales: Array | None = None) -> Array:
         weights, start = np.zeros(self.n), 0
@@ -68,12 +74,7 @@ class StoredMatrix(GivenMatrix):
         return self.stored.as_array()[rows]
 
     def weights_at(self, rows: Array) -> Array:
-        return self.kernel.weights_of(rows)
-
-    def with_workers(self, workers: int) -> "StoredMatrix":
-        other = copy.copy(self)
-        other._kernel = self._backend.Matrix(*self.stored, workers)
-        return other
+        return self.own_kernel.weights_of(rows)
 
 
 def scaled_rows(block: Any, scales: Array) -> Any:

@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
-from ..._kernels.interface.sweeps import RowRule
+from ..._kernels.interface.sweeps import RowRule, Sweeper
 from ..._problem.system import System
 from ..._support import Array
+from ..._support.cached import cached_property
 from ..base import Engine, Goal
 from ..damping import row_method_start
+from .gathered import GatheredSweeper, gathering_pays
 
 _LEAST_WINDOW = 64
 
@@ -34,15 +36,19 @@ class SweepEngine(Engine):
         problem, backend = system.problem, system.problem.backend
         self._x, b = row_method_start(system)
         self.name, self.target = name, goal.residual
-        is_taken = np.zeros(problem.m, bool)
-        is_taken[rows] = True
-        self.leaves_rows_out = bool(is_taken.sum() < np.count_nonzero(problem.rows.weights))
+        self._rows, self._weights = rows, problem.rows.weights
         self.epoch = min(len(rows), problem.n) if rows_read else len(rows)
         row_seconds = problem.pass_seconds / problem.m + 1e-8
         self.step_seconds = (3 + rows_read) * row_seconds + backend.STEP_OVERHEAD * (
             1 + rows_read / 10
         )
         self._longest_window = max(len(rows), _LEAST_WINDOW)
+        window = min(len(rows), max(2 * problem.n, _LEAST_WINDOW))
+        shared_window = len(rows) if goal.is_fixed_count else window  # then it ends no run
+        self._kernel: Sweeper | GatheredSweeper
+        if not rows_read and gathering_pays(problem, shared_window):
+            self._kernel = GatheredSweeper(system, self._x, b, rule, relaxation, shared_window)
+            return
         self._kernel = backend.Sweeper(
             problem.rows.kernel,
             self._x,
@@ -54,8 +60,12 @@ class SweepEngine(Engine):
             system.upper,
             problem.rows.weights,
             problem.rows.total_weight,
-            min(len(rows), max(2 * problem.n, _LEAST_WINDOW)),
+            window,
         )
+
+    @cached_property
+    def leaves_rows_out(self) -> bool:  # type: ignore[override]
+        return bool(np.delete(self._weights, self._rows).any())
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         monitor.target = self.target

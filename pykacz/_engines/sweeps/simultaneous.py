@@ -16,7 +16,8 @@ from ..._support import Array
 from ..base import Engine, Goal
 
 _ITERATIONS_BETWEEN_TESTS_FOR_REST = 10
-_ENTRIES_AT_ONCE = 2**22
+# The nominal length of a call of the kernel, which has to repay copying x in and out.
+_SECONDS_AT_ONCE, _SECONDS_PER_UNKNOWN = 0.015, 5e-8
 
 
 def _factors(problem: Problem) -> tuple[Array, Array]:
@@ -51,7 +52,7 @@ class SirtEngine(Engine):
         self._steps += 1
         is_tested = self._steps % _ITERATIONS_BETWEEN_TESTS_FOR_REST == 0
         before = x.copy() if is_tested and not self._goal.is_fixed_count else None
-        residual2 = system.problem.rows.kernel.normal(x, system.b, self._r, step, self._R)
+        residual2 = system.problem.rows.matrix.kernel.normal(x, system.b, self._r, step, self._R)
         step *= self._C
         system.problem.backend.add_scaled(x, self._relaxation, step)
         if system.lower is not None and system.upper is not None:
@@ -97,28 +98,25 @@ class SartEngine(Engine):
     def __init__(self, blocks: Blocks, relaxation: float, system: System, goal: Goal) -> None:
         problem = system.problem
         self._system, self._blocks, self._relaxation = system, blocks, relaxation
-        self._x, self._panels = system.start(), problem.backend.Panels(problem.rows.kernel, 1)
-        self._next, self._met, self._estimate, self.target = 0, 0.0, math.inf, goal.residual
+        self._x, self._passes = system.start(), problem.rows.matrix.passes
+        self._steps, self._met, self._estimate, self.target = 0, 0.0, math.inf, goal.residual
         self.epoch = len(blocks.edges) - 1
         self.leaves_rows_out = bool(np.delete(problem.rows.weights, blocks.rows).any())
         share = len(blocks.rows) / (problem.m * self.epoch)
         self.step_seconds = 6 * share * problem.pass_seconds + 10 * problem.backend.STEP_OVERHEAD
-        entries = max(_ENTRIES_AT_ONCE, 16 * problem.n) if problem.sweeps_are_fast else 0
-        self._most_at_once = 1 + int(entries / (share * problem.total_entries + 1))
+        seconds = max(_SECONDS_AT_ONCE, _SECONDS_PER_UNKNOWN * problem.n)
+        self._most_at_once = 1 + int(seconds / self.step_seconds)
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         system, rows, done = self._system, self._blocks.rows, 0
-        lowers, uppers = (None if v is None else [v] for v in (system.lower, system.upper))
+        vectors = self._x, system.b, system.lower, system.upper
         while True:
-            size = min(count - done, self.epoch - self._next, self._most_at_once)
-            size = 1 if monitor.tracks_error else size
-            edges = self._blocks.edges[self._next : self._next + size + 1]
-            self._met += self._panels.average(
-                [self._x], [system.b], lowers, uppers, rows, edges, self._relaxation
-            )[0]
-            done, self._next = done + size, (self._next + size) % self.epoch
-            is_there = monitor.note_steps(rows, edges, self._x)
-            if self._next == 0:
+            size = 1 if monitor.tracks_error else min(count - done, self._most_at_once)
+            edges = self._blocks.edges[self._steps % self.epoch :][: size + 1]
+            size, met = self._passes.average(vectors, self._steps, rows, edges, self._relaxation)
+            done, self._steps, self._met = done + size, self._steps + size, self._met + met
+            is_there = monitor.note_steps(rows, edges[: size + 1], self._x)
+            if self._steps % self.epoch == 0:
                 self._estimate, self._met = math.sqrt(self._met), 0.0
                 is_there |= not self.target < self._estimate < math.inf
             if is_there or done == count or monitor.late():

@@ -35,11 +35,15 @@ class Monitor:
         entries = np.array(self._entries, float).reshape(-1, 4)
         return entries, np.array(self._rows, np.intp), self._recording_time
 
-    def note_steps(self, rows: Array, edges: Array, x: Array) -> bool:
-        """`note` for steps on rows[edges[k]:edges[k + 1]], which all get the error of this x."""
+    def note_steps(self, rows: Array, edges: Array | None, x: Array) -> bool:
+        """`note` for steps on rows[edges[k]:edges[k + 1]], or without edges on each row.
+
+        They all get the error of this x.
+        """
         if not (self._recording or self.tracks_error):
             return False
-        return any([self.note(rows[i:j], math.nan, x) for i, j in itertools.pairwise(edges)])
+        steps = itertools.pairwise(range(len(rows) + 1) if edges is None else edges)
+        return any([self.note(rows[i:j], math.nan, x) for i, j in steps])
 
     def note(self, rows: Sequence[int] | Array, residual: float, x: Array) -> bool:
         """Note one step, and tell whether it met the error target."""

@@ -23,15 +23,16 @@ class Panels:
     def _groups(self, vectors: Vectors) -> Iterator[slice]:
         return (slice(k, k + self._width) for k in range(0, len(vectors), self._width))
 
-    def residual(self, xs: Vectors, bs: Vectors, rs: Vectors) -> list[float]:
-        """r = b − Ax, summed in double precision. Returns each ‖r‖²."""
+    def residual(self, xs: Vectors, bs: Vectors | None, rs: Vectors) -> list[float]:
+        """r = b − Ax, or Ax without b, summed in double precision. Returns each ‖r‖²."""
         A = self._A
         for group in self._groups(xs):
             X = widened(_panel(xs[group]))
             for rows in [slice(None)] if A.epsilon < 1e-10 else A.stored.pieces():
                 product = (A.array if rows == slice(None) else A.array[rows]) @ X
-                for b, r, column in zip(bs[group], rs[group], product.T, strict=True):
-                    r[rows] = b[rows] - column
+                if bs is not None:
+                    product = _panel([b[rows] for b in bs[group]]) - product
+                _separate(product, [r[rows] for r in rs[group]])
         return [norm2(r) for r in rs]
 
     def normal(

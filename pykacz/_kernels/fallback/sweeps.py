@@ -1,6 +1,7 @@
 """Single-row methods that keep no residual: their row rules, and the loop that they share."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,11 @@ class RowRule:
 
     def choose(self, A: Matrix, sweep: Sweep) -> int:
         raise NotImplementedError
+
+    def take(self, count: int) -> Array:
+        """The next rows of a rule that looks at neither A nor x."""
+        unseen: Any = None
+        return np.array([self.choose(unseen, unseen) for _ in range(count)], np.intp)
 
     def _below(self, count: int) -> int:
         return min(int(self._rng.random() * count), count - 1)

@@ -11,6 +11,7 @@ from .matrix import Matrix
 
 class RowRule(Protocol):
     def __init__(self, rows: Array, rng: np.random.Generator) -> None: ...
+    def take(self, count: int) -> Array: ...
 
 
 class InTurn(RowRule, Protocol):

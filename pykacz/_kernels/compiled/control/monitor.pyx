@@ -52,7 +52,11 @@ cdef class Monitor:
         cdef const void* at = NULL if self.x_true == NULL else address(x, self.ops.itemsize, self.n)
         cdef bint is_met = False
         cdef Py_ssize_t k
-        for k in range(len(edges) - 1 if self.recording or at != NULL else 0):
+        if not (self.recording or at != NULL):
+            return False
+        if edges is None:
+            edges = np.arange(len(rows) + 1, dtype=np.intp)
+        for k in range(len(edges) - 1):
             is_met |= self.note(&rows[edges[k]], edges[k + 1] - edges[k], NAN, at)
         return is_met
 

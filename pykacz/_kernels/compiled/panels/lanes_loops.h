@@ -77,19 +77,43 @@ PK_FUNCTION void PK_NAME(gather)(const pk_row *row, const void *panel, double *s
         PK_FOR_INDEX(row, PK_NAME(gather_runs), 0, panel, sums);
 }
 
+#define PK_WIDE PK_NAME(wide)
+#if defined(__GNUC__) && PK_BYTES >= 32
+typedef double PK_WIDE __attribute__((vector_size(PK_WIDTH), aligned(8), may_alias));
+#else
+typedef double PK_WIDE;
+#endif
+#define PK_WIDE_LANES ((int)(sizeof(PK_WIDE) / sizeof(double)))
+
+PK_FUNCTION PK_INLINE PK_WIDE PK_NAME(widened)(const float *x) {
+#if !defined(__GNUC__) || PK_BYTES < 32
+    return *x;
+#elif PK_WIDTH == 64
+    return _mm512_cvtps_pd(_mm256_loadu_ps(x));
+#elif PK_WIDTH == 32
+    return _mm256_cvtps_pd(_mm_loadu_ps(x));
+#else
+    return (PK_WIDE){x[0], x[1]};
+#endif
+}
+
 PK_FUNCTION PK_INLINE void PK_NAME(gather_widened)(const pk_row *row, int index_size,
                                                    const REAL *values, const void *panel,
                                                    double *sums) {
-    double lanes[PK_LANES];
+    enum { REGISTERS = PK_BYTES / sizeof(float) / PK_WIDE_LANES };
+    PK_WIDE partial[REGISTERS], zero = {0};
     PK_UNROLL
-    for (int lane = 0; lane < PK_LANES; lane++) lanes[lane] = 0;
+    for (int v = 0; v < REGISTERS; v++) partial[v] = zero;
     for (ptrdiff_t k = 0; k < row->count; k++) {
-        const REAL *x = (REAL *)PK_PANEL_ROW(panel, pk_column(row->indices, index_size, k));
+        PK_NAME(ask_for)(row->indices, index_size, k + row->ahead, panel);
+        const float *x = (float *)PK_PANEL_ROW(panel, pk_column(row->indices, index_size, k));
         const double value = values[k * row->step];
-        PK_SIMD()
-        for (int lane = 0; lane < PK_LANES; lane++) lanes[lane] += value * x[lane];
+        PK_UNROLL
+        for (int v = 0; v < REGISTERS; v++)
+            partial[v] += value * PK_NAME(widened)(x + v * PK_WIDE_LANES);
     }
-    for (int lane = 0; lane < PK_LANES; lane++) sums[lane] = lanes[lane];
+    PK_UNROLL
+    for (int v = 0; v < REGISTERS; v++) ((PK_WIDE *)sums)[v] = partial[v];
 }
 
 PK_FUNCTION void PK_NAME(gather_wide)(const pk_row *row, const void *panel, double *sums) {
@@ -220,6 +244,8 @@ static const pk_lane_loops PK_NAME(loops) = {PK_LANES, PK_NAME(gather), PK_NAME(
                                              PK_NAME(scatter), PK_NAME(move)};
 
 #undef PK_AT_ONCE
+#undef PK_WIDE_LANES
+#undef PK_WIDE
 #undef PK_RUN
 #undef PK_PANEL_ROW
 #undef PK_EACH_REGISTER

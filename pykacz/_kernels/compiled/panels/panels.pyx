@@ -6,6 +6,7 @@ from libc.string cimport memset
 import numpy as np
 
 from ..matrix.matrix cimport Matrix, run_parts
+from ..matrix.rows cimport Project, Storage, Sweep
 from ..simd.vectors cimport PANEL_BYTES, address, check_signals
 from .panel cimport MOST_LANES, Bounds, Panel, is_single, lane_loops_for, real
 from .steps cimport PanelLoop, PanelLoops, Task, add_magnitudes, panel_loops
@@ -14,6 +15,7 @@ cdef enum:
     MOST_PARTS = 64
     ENTRIES_OF_A_PART = 1 << 14  # that repay handing it to another thread
     ENTRIES_BETWEEN_SIGNALS = 1 << 22  # for each thread
+    REGISTER_BYTES = 32
     PANEL_BYTES_IN_CACHE = 1 << 22
     # Between panels, so that their rows of one number do not compete for a place in the cache.
     GAP_BYTES = 9 * PANEL_BYTES
@@ -31,6 +33,7 @@ cdef struct Job:
     Task task
     Part* parts
     int count
+    Project project
 
 
 cdef inline void transpose(real* rows, const Panel* panel, const Lanes* vectors, Py_ssize_t start,
@@ -111,12 +114,27 @@ cdef void finish_product(void* argument, int part) noexcept nogil:
     separate(panel.total, panel, &job.parts[0].total, start, stop)
 
 
+cdef void project_alone(const Job* job, Part* own) noexcept nogil:
+    """The matrix has a faster loop for one vector."""
+    cdef Panel* panel = &own.panel
+    cdef const Storage* A = panel.A
+    cdef Sweep sweep = Sweep(own.x.at[0], panel.b[0], panel.bounds.lower, panel.bounds.upper,
+                             job.task.relaxation, job.task.damp2, 0, 0, 0, NULL)
+    if panel.bounds.are_panels:
+        sweep.lower, sweep.upper = own.lower.at[0], own.upper.at[0]
+    job.project(A.data, A.indices, A, &sweep, job.task.rows, panel.stop)
+    panel.squares[0], panel.weights, panel.rows = sweep.distances, sweep.weights, sweep.rows
+
+
 cdef void run_steps(void* argument, int part) noexcept nogil:
     """Steps follow one another, so here each part has vectors of its own and takes every row."""
     cdef Job* job = <Job*>argument
     cdef Part* own = &job.parts[part]
     cdef Panel* panel = &own.panel
     cdef Py_ssize_t n = panel.A.n
+    if job.task.edges == NULL and panel.used >> panel.A.ops.is_complex == 1:
+        project_alone(job, own)
+        return
     interleave(panel.x, panel, &own.x, 0, n)
     if panel.bounds.are_panels:
         interleave(panel.bounds.lower, panel, &own.lower, 0, n)
@@ -165,7 +183,8 @@ cdef class Panels:
     cdef list products(self, xs, bs, rs, totals, row_factors):
         cdef Matrix A = self.A
         cdef Task task = Task(NULL, NULL, <double*>address(row_factors, 8, A.m), 0, 0, not totals)
-        cdef Job job = Job(self.loops.products, task, &self.parts[0], self.threads_for(A.entries))
+        cdef Job job = Job(self.loops.products, task, &self.parts[0], self.threads_for(A.entries),
+                           NULL)
         if totals is not None:  # each part has its own total to clear and add up
             job.count = max(1, min(job.count, A.entries // (2 * A.n + 1)))
         cdef Py_ssize_t piece, pieces = 1 + A.entries // (job.count * ENTRIES_BETWEEN_SIGNALS)
@@ -200,7 +219,7 @@ cdef class Panels:
 
     cdef list steps(self, PanelLoop loop, Task task, Py_ssize_t steps, xs, bs, lowers, uppers):
         cdef Matrix A = self.A
-        cdef Job job = Job(loop, task, &self.parts[0], 0)
+        cdef Job job = Job(loop, task, &self.parts[0], 0, A.loops.project)
         cdef bint averages = task.edges != NULL
         cdef bint own_bounds = lowers is not None and not (_all_one(lowers) and _all_one(uppers))
         cdef Py_ssize_t rows = task.edges[steps] - task.edges[0] if averages else steps
@@ -210,9 +229,12 @@ cdef class Panels:
         cdef char* room
         squares = []
         while first < len(xs):
-            # No narrower than a register, which costs no more than a single lane.
-            width = max(32 // A.ops.itemsize, (len(xs) - first + threads - 1) // threads)
-            width = min(width, self.width, len(xs) - first)
+            width = (len(xs) - first + threads - 1) // threads
+            if not (averages or A.index_size) and width * A.ops.itemsize < REGISTER_BYTES:
+                width = 1  # a dense row fills the registers by itself
+            elif width > 1:  # a whole register costs no more than a part of it
+                width = min(max(width, REGISTER_BYTES // A.ops.itemsize), len(xs) - first)
+            width = min(width, self.width)
             job.count = min(threads, (len(xs) - first + width - 1) // width)
             room = self.room(width, job.count * panels, &stride)
             for part in range(job.count):

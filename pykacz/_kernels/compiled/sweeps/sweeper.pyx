@@ -30,6 +30,14 @@ cdef class RowRule:
     ) noexcept nogil:
         pass
 
+    def take(self, Py_ssize_t count):
+        assert not self.rows_read
+        taken = np.empty(count, np.intp)
+        cdef Py_ssize_t* chosen = <Py_ssize_t*>address(taken, sizeof(Py_ssize_t), count)
+        with self.rng.bit_generator.lock, nogil:
+            self.choose(None, NULL, chosen, count)
+        return taken
+
     cdef inline Py_ssize_t draw_into(self, Py_ssize_t place) noexcept nogil:
         """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
         cdef Py_ssize_t other = place + below(self.bits, self.rows.shape[0] - place)
@@ -48,6 +56,13 @@ cdef class InTurn(RowRule):
     def __init__(self, rows, rng, bint shuffle):
         RowRule.__init__(self, rows, rng)
         self.shuffle = shuffle
+
+    def take(self, Py_ssize_t count):
+        cdef Py_ssize_t first = self.place
+        if self.shuffle or first + count > self.rows.shape[0]:
+            return RowRule.take(self, count)
+        self.place = (first + count) % self.rows.shape[0]
+        return self.rows.base[first : first + count]
 
     cdef void choose(
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count

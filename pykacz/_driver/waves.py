@@ -1,0 +1,76 @@
+"""How many right-hand sides run together, and on which threads."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from .._engines.base import Iteration
+from .._input.request import Request
+from .._kernels.interface.matrix import PANEL_BYTES
+from .._methods import Method
+from .._problem.deadline import Deadline
+from .._problem.gathering import Server
+from .._problem.problem import Problem
+from .._support.lockstep import Lockstep
+
+Jobs = Sequence[Callable[[], None]]
+
+_MOST_THREADS = 128
+# With less work between two returns to Python, threads spend their time waiting for the GIL.
+_LEAST_SECONDS_FOR_THREADS = 3e-5
+# For each row and column of A: what a run's vectors and its lanes of the panels hold at most.
+_NUMBERS_PER_ROW, _NUMBERS_PER_UNKNOWN, _BYTES_PER_RUN = 12, 20, 20_000
+_SHARE_OF_MEMORY = 0.5
+
+
+class Waves(NamedTuple):
+    size: int  # columns that run together
+    room: float  # how many unfinished columns may be kept
+    threads: int = 1  # how many of them compute at a time, between passes
+
+
+def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
+    count, settings = len(request.columns), problem.settings
+    size = min(count, _largest_wave(method, problem, request)) if count > 1 else 1
+    if count <= 1 or problem.group.size > 1 or (size == 1 and request.max_time == math.inf):
+        return Waves(1, math.inf)
+    # The caller's own functions need not be fit to run in two threads at once.
+    calls_out = request.prox or problem.matrix.listing.seconds or hasattr(settings.M, "matvec")
+    threads = problem.workers if problem.backend.NAME == "compiled" and not calls_out else 1
+    numbers = _NUMBERS_PER_ROW * problem.m + _NUMBERS_PER_UNKNOWN * problem.n
+    each = max(problem.dtype.itemsize, 8) * numbers + _BYTES_PER_RUN
+    panels = (problem.workers + 1) * problem.n * PANEL_BYTES
+    if settings.allows((count * each + panels) / _SHARE_OF_MEMORY):
+        return Waves(size, math.inf, threads)
+    room = max(1, int((_SHARE_OF_MEMORY * settings.max_memory - panels) // each))
+    # A callback is shown every column at the same iteration, so none can wait for another's end.
+    return Waves(min(size, room), math.inf if request.callback else room, threads)
+
+
+def _largest_wave(method: Method, problem: Problem, request: Request) -> int:
+    if not (method._shares_passes and problem.matrix.is_stored and problem.group.size == 1):
+        return 1
+    seconds = problem.pass_seconds
+    if method._iteration == Iteration.ROW:
+        rows = min(problem.m, request.report_every if request.callback else problem.m)
+        rows = 1 if request.stop_on_error else rows
+        seconds = rows * (seconds / max(problem.m, 1) + problem.backend.STEP_OVERHEAD / 10)
+    if seconds < _LEAST_SECONDS_FOR_THREADS:
+        return 1
+    return min(problem.workers * PANEL_BYTES // problem.dtype.itemsize, _MOST_THREADS)
+
+
+@contextlib.contextmanager
+def in_lockstep(waves: Waves, deadline: Deadline) -> Iterator[Callable[[Jobs], None]]:
+    lockstep = Lockstep(Server(waves.size), waves.threads)
+    try:
+        yield lambda jobs: lockstep.run(jobs) if len(jobs) > 1 else in_turn(jobs)
+    finally:
+        deadline.moment = -math.inf  # so that a thread leaves its factor unfinished
+        lockstep.close()
+
+
+def in_turn(jobs: Jobs) -> None:
+    for job in jobs:
+        job()
