@@ -13,11 +13,14 @@ from .columns import Columns
 from .history import NoRecorder, Recorder, merge_history
 from .outcome import Outcome, combine
 from .progress import ProgressBar
+from .shared_factor import merged, settled_columns, without
 from .waves import in_lockstep, in_turn, plan_waves
 
 
 def drive(method: Method, problem: Problem, request: Request, began: float) -> Result:
-    outcomes, recorders = _run_all(method, problem, request, began)
+    settled = settled_columns(method, problem, request, began)
+    outcomes, recorders = _run_all(method, problem, without(settled, request), began)
+    outcomes = merged(settled, outcomes)
     # Only a residual that passed, and that was computed from a nonzero x, vouches for A's entries.
     vouches = any(each.status == Status.CONVERGED and not is_zero(each.x) for each in outcomes)
     vouches |= any(each.status == Status.LEAST_SQUARES and each.iterations > 1 for each in outcomes)

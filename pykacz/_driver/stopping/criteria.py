@@ -21,7 +21,7 @@ _DOUBT_IF_NOT_TALL = 1e-3
 # waits until ‖r‖² has lately fallen by less than this share of the tolerance.
 _SETTLED = 0.01
 # How many times the rounding errors of Ax a residual must be to count as real.
-_CLEAR_OF_ROUNDING = 8
+CLEAR_OF_ROUNDING = 8
 
 
 class Occasion(NamedTuple):
@@ -150,7 +150,7 @@ class ResidualCriterion(Criterion):
 
     def _is_mere_rounding(self, x: Array, norm: float) -> bool:
         problem, b_norm = self._problem, self._system.b_norm
-        level = _CLEAR_OF_ROUNDING * problem.epsilon
+        level = CLEAR_OF_ROUNDING * problem.epsilon
         if norm > level * (problem.rough_frobenius * problem.norm(x) + b_norm):
             return False  # known without a pass for the columns
         return norm <= level * (problem.norm(problem.column_norms * x) + b_norm)

@@ -29,7 +29,7 @@ _LOOSE_TOLERANCE = 1e-3
 _BUDGET_PER_SECOND_RUN, _LEAST_BUDGET = 1.2, 5e-4
 
 
-def _allowed_share(tolerance: float) -> float:
+def allowed_share(tolerance: float) -> float:
     """The √excess, as a share of the objective, that keeps the promise with a margin."""
     return 0.9 * math.sqrt(1 - 1 / (1 + _PROMISE_PER_TOLERANCE * min(tolerance, 1)) ** 2)
 
@@ -77,8 +77,8 @@ class _Claim:
         self._system, self._problem, self._x, self._r = system, system.problem, x, r
         self._gradient, self._objective, self._tolerance = gradient, objective, tolerance
         self._evidence = evidence or Evidence()
-        self._allowed = _allowed_share(tolerance) * objective
-        self._allowed_at_worst = _allowed_share(max(tolerance, _DEFAULT_TOLERANCE)) * objective
+        self._allowed = allowed_share(tolerance) * objective
+        self._allowed_at_worst = allowed_share(max(tolerance, _DEFAULT_TOLERANCE)) * objective
         self._is_projected = system.lower is not None and bool(
             (x <= system.lower).any() or (x >= system.upper).any()
         )
@@ -148,7 +148,7 @@ class _Claim:
         if not np.isfinite(norms).all() or not is_zero(gradient[norms == 0]):
             return math.inf  # a column's squares are out of range
         largest = max(1.0, self._evidence.matrix_norm / (norms.max(initial=0) or 1))
-        slope = _allowed_share(_DEFAULT_TOLERANCE) * rounding_cutoff(problem)
+        slope = allowed_share(_DEFAULT_TOLERANCE) * rounding_cutoff(problem)
         if self._tolerance > _DEFAULT_TOLERANCE:
             ends = np.log([_DEFAULT_TOLERANCE, _LOOSE_TOLERANCE, 1]).tolist()
             slope = math.exp(

@@ -9,7 +9,7 @@ from ..base import Goal
 
 _LEAST_PIXELS, _MOST_ROWS_PER_PIXEL, _ROWS_LOOKED_AT = 32, 16, 16
 # A larger maxiter is taken for a safety limit, and not for a number of iterations to stop at.
-_LONGEST_EARLY_STOP = 1000
+LONGEST_EARLY_STOP = 1000
 # A residual below this share of b shows that b has no noise, and a tolerance below it asks for none
 # to be spared.
 _NOISE_FREE = 1e-10
@@ -32,7 +32,7 @@ def is_like_imaging(problem: Problem) -> bool:
 
 
 def may_stop_early(problem: Problem, goal: Goal) -> bool:
-    is_limited = goal.may_be_stopped or goal.is_fixed_count or goal.maxiter <= _LONGEST_EARLY_STOP
+    is_limited = goal.may_be_stopped or goal.is_fixed_count or goal.maxiter <= LONGEST_EARLY_STOP
     return goal.stops_at_noise or (is_limited and problem.shared(is_like_imaging))
 
 

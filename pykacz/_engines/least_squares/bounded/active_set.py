@@ -8,10 +8,11 @@ from scipy import linalg
 from ...._problem.deadline import Deadline
 from ...._problem.factors.cholesky import densified
 from ...._problem.factors.costs import COPY, FLOP, OVERHEAD, rounding_cutoff
+from ...._problem.factors.triangular import reciprocal_condition
 from ...._problem.problem import Problem
 from ...._support import Array
 from .gram import DenseGram
-from .model import Model, Point
+from .model import Indefinite, Model, Point
 
 _SECONDS_PER_ENTRY, _SLICE_SECONDS, _ENTRIES_IN_A_BLOCK = 5e-10, 0.01, 2**18
 # The start takes its columns in turn, so it leaves those that are nearly dependent to the gradient.
@@ -55,6 +56,12 @@ class CholeskyModel(Model):
             R = self._gram.factor(self._gram.order, shift, self._deadline)
             self._R, self._shift = np.ascontiguousarray(np.triu(R)), shift
         return self._R
+
+    def least_singular_value(self, shift: float) -> float:
+        try:
+            return reciprocal_condition(np.asfortranarray(self.factor(shift)))
+        except Indefinite:
+            return 0.0
 
     def step(self, point: Point, shift: float) -> Array:
         rows = point.gradient[None], point.lower[None], point.upper[None], np.array([point.noise])

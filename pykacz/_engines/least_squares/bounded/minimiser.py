@@ -6,7 +6,6 @@ import numpy as np
 
 from ...._kernels.interface.control import Exit, Monitor
 from ...._problem.factors.simple import UnitColumns, asked_for
-from ...._problem.factors.triangular import reciprocal_condition
 from ...._problem.problem import Problem
 from ...._problem.system import System
 from ...._support import Array
@@ -14,9 +13,9 @@ from ...base import Engine, Goal
 from ..early_stopping import is_like_imaging, may_factor, may_have_amplified_noise
 from ..phases import Phased
 from ..unbounded import unbounded_minimiser
-from .active_set import CholeskyModel
-from .model import Indefinite, Model
+from .model import Model
 from .newton import NewtonEngine, first_shift
+from .noise import HARMLESS_SINGULAR_VALUE, may_stand_for_noise
 from .projected import ProjectedEngine, iteration_seconds
 from .when_to_finish import Finishes
 
@@ -26,8 +25,6 @@ _SHORTEST_RUN, _FIRST_REVIEW, _REVIEW_GROWTH = 16, 4, 1.5
 _LONGEST_FORECAST = 8
 # Unit columns are taken if the longest is this many times the lower decile, or else this late.
 _SPREAD, _SPREAD_IN_AN_IMAGE, _LATE = 3, 30, 1000
-# No tolerance up to the default stands for noise, and no singular value above this amplifies any.
-DEFAULT_TOLERANCE, _HARMLESS_SINGULAR_VALUE = 1.001e-5, 0.1
 
 
 def bounded_minimiser(system: System, goal: Goal, x: Array, spent: float = 0.0) -> Engine:
@@ -49,17 +46,6 @@ def _projected_first(system: System, goal: Goal, x: Array, spent: float) -> Engi
     if system.problem.m and may_factor(system.problem, goal):
         return Finishing(system, goal, x, spent)
     return ProjectedEngine(system, goal, x, asked_for(system.problem))
-
-
-def is_harmless(problem: Problem, model: Model) -> bool:
-    """Whether A is known to be too well-conditioned for an exact solution to amplify noise."""
-    if not isinstance(model, CholeskyModel):
-        return False
-    try:
-        R = np.asfortranarray(model.factor(first_shift(problem)))
-    except Indefinite:
-        return False
-    return reciprocal_condition(R) > _HARMLESS_SINGULAR_VALUE
 
 
 class UnboundedFirst(Phased):
@@ -109,7 +95,7 @@ class Finishing(Phased):
     def __init__(self, system: System, goal: Goal, x: Array, spent: float) -> None:
         self._system, self._problem, self._goal, self._spent = system, system.problem, goal, spent
         problem = self._problem
-        may_mean_noise = goal.tolerance > DEFAULT_TOLERANCE or not goal.residual
+        may_mean_noise = may_stand_for_noise(goal.tolerance) or not goal.residual
         self._is_gradual = may_mean_noise and problem.shared(is_like_imaging)
         self._finishes, self._x = Finishes(system, self._is_gradual), x
         self._plain: tuple[Array, float] | None = None  # x and ‖r‖ before the first Newton step
@@ -131,6 +117,7 @@ class Finishing(Phased):
 
     def _newton(self, model: Model) -> Engine:
         self._model, x = model, self._x
+        self._is_gradual = self._is_gradual and not self._is_harmless(model)
         engine = NewtonEngine(
             self._system, self._goal, x, model, self._is_gradual, self._matrix_norm
         )
@@ -182,7 +169,7 @@ class Finishing(Phased):
         if not (
             plain
             and may_have_amplified_noise(system, self._goal, self._x, engine.residual_norm, *plain)
-        ) or is_harmless(self._problem, self._model):
+        ) or self._is_harmless(self._model):
             return False
         self._x[:], self._plain, self._is_gradual = plain[0], None, True
         self._finishes = Finishes(system, is_gradual=True)
@@ -190,6 +177,9 @@ class Finishing(Phased):
             self._newton(self._model) if self._model.squares_condition else self._projected()
         )
         return True
+
+    def _is_harmless(self, model: Model) -> bool:
+        return model.least_singular_value(first_shift(self._problem)) > HARMLESS_SINGULAR_VALUE
 
     def escalate(self) -> bool:
         if self._turn_to_model(math.inf):

@@ -32,6 +32,10 @@ class Model:
         """
         raise NotImplementedError
 
+    def least_singular_value(self, shift: float) -> float:
+        """Of unit columns with that shift, or 0 if it is not cheap to estimate."""
+        return 0.0
+
 
 class Indefinite(Exception):
     """Rounding errors in the Gram matrix outweigh the shift."""
