@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 try:
-    from . import default_solver, forms, greedy, kernels
+    from . import default_solver, forms, greedy, kernels, slices
     from .measure import Bench
     from .report import machine_description, replace_section
 except ModuleNotFoundError as error:
@@ -23,6 +23,8 @@ SECTIONS = {
     "several": default_solver.several,
     "stacking": forms.stacking,
     "operators": forms.operators,
+    "slices": slices.together,
+    "sirt": slices.sirt,
     "greedy": greedy.single_row,
     "blocks": greedy.blocks,
     "max-distance": greedy.max_distance,
@@ -74,7 +76,7 @@ def main(arguments=None):
     """Returns 1 if any answer was wrong. A missed target is only reported."""
     options = parse(arguments)
     bench = Bench(options.quick, options.only, options.matrices)
-    machine = machine_description(["kaczmarz-algorithms", "pyamg"])
+    machine = machine_description(["kaczmarz-algorithms", "pyamg", "astra-toolbox"])
     print(machine)
     if options.write:
         replace_section(PAGE, "machine", machine)
@@ -82,7 +84,8 @@ def main(arguments=None):
         began = time.perf_counter()
         table = SECTIONS[name](bench)
         if table is None:
-            print(f"\n## {name}\n\nSkipped: it needs --matrices DIR.")
+            needed = "astra-toolbox" if name in ("slices", "sirt") else "--matrices DIR"
+            print(f"\n## {name}\n\nSkipped: it needs {needed}.")
             continue
         if options.quick:
             table += f"\n\n{_QUICK_NOTE}"

@@ -70,6 +70,7 @@ def built_names(module):
 def cython_parameters(module):
     """The parameter names of each `def` in a .pyx file; constructors hide theirs once built."""
     source = source_of(module, ".pyx").read_text("utf-8")
+    source = re.sub(r"@property\s+def", "", source)  # a stub declares it as an attribute
     pattern = r"^cdef class (\w+)|^( *)def (__init__|[^\W_]\w*)\((.*?)\):$"
     found, owner = {}, None
     for class_name, indent, name, parameters in re.findall(pattern, source, re.M | re.S):

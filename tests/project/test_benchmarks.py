@@ -41,6 +41,7 @@ def sections_and_prose(page):
 
 def test_quick_run_fills_every_section_of_the_page(page, tmp_path, capsys):
     pytest.importorskip("pykacz._kernels.compiled")
+    pytest.importorskip("astra")
     scipy.io.mmwrite(tmp_path / "complex.mtx", (1 + 2j) * cases.random_rows(30, 20, 4))
     scipy.io.savemat(tmp_path / "real.mat", {"Problem": {"A": cases.random_rows(9, 40, 4)}})
     _, prose = sections_and_prose(page)

@@ -1,0 +1,178 @@
+"""Many slices of a scan in one call, and SIRT beside ASTRA's, on ASTRA's matrices."""
+
+import functools
+import importlib.util
+import math
+
+import numpy as np
+from scipy import sparse
+
+import pykacz
+
+from .cells import against_target, duration, times
+from .measure import Contender
+from .report import markdown_table
+
+SLICES, ANGLES, SWEEPS = 32, 180, 10
+TIMED_ALONE = [0, SLICES - 1]
+TARGETS = {
+    ("cyclic", "float64"): 5,
+    ("cyclic", "float32"): 9,
+    **{(method, dtype): 3 for method in ("cgls", "sirt") for dtype in ("float64", "float32")},
+}
+ASTRA_ITERATIONS, STACK_ITERATIONS = 20, 100
+
+
+class Scan:
+    """Parallel beams through a square image, with the `line` projector."""
+
+    def __init__(self, size, angles):
+        import astra
+
+        self.astra, self.name, self.size = astra, f"{size}²", size
+        self.shape = angles, math.ceil(size * math.sqrt(2))
+        self.volume = astra.create_vol_geom(size, size)
+        self.rays = astra.create_proj_geom(
+            "parallel", 1.0, self.shape[1], np.arange(angles) * np.pi / angles
+        )
+        self.projector = astra.create_projector("line", self.rays, self.volume)
+        self.A = self.matrix(np.float64)
+        phantom = pykacz.problems.tomography(size, 1).phantom
+        images = [np.roll(phantom, k // 4, k % 2).ravel() * (1 + k / SLICES) for k in range(SLICES)]
+        self.B = self.A @ np.column_stack(images)
+
+    def matrix(self, dtype):
+        number = self.astra.projector.matrix(self.projector)
+        A = self.astra.matrix.get(number)
+        self.astra.matrix.delete(number)
+        return with_dtype(A, dtype)
+
+    def astra_sirt(self, b, iterations):
+        data = self.astra.data2d
+        sinogram = data.create("-sino", self.rays, b.reshape(self.shape))
+        image = data.create("-vol", self.volume, 0)
+        settings = dict(ProjectionDataId=sinogram, ReconstructionDataId=image)
+        algorithm = self.astra.algorithm.create(
+            dict(type="SIRT", ProjectorId=self.projector, **settings)
+        )
+        self.astra.algorithm.run(algorithm, iterations)
+        x = data.get(image).ravel()
+        self.astra.algorithm.delete(algorithm)
+        data.delete([sinogram, image])
+        return x
+
+
+def with_dtype(A, dtype):
+    """`astype` would sort the indices too."""
+    return sparse.csr_array((A.data.astype(dtype, copy=False), A.indices, A.indptr), A.shape)
+
+
+@functools.cache
+def _scan(size, angles):
+    return Scan(size, angles)
+
+
+def _scans(bench):
+    sizes = [size for size in ([24] if bench.quick else [128, 256]) if bench.wants(f"{size}²")]
+    return [_scan(size, bench.size(ANGLES)) for size in sizes]
+
+
+def _near(x, expected, accuracy):
+    return np.linalg.norm(x - expected) <= accuracy * np.linalg.norm(expected)
+
+
+def together(bench):
+    """32 slices in one call, against a call for each"""
+    if not importlib.util.find_spec("astra"):
+        return None
+    header = ["image", "method", "type", "one call", "32 calls", "ratio", "target", "met"]
+    rows = []
+    for scan in _scans(bench):
+        others = [("sart", "float32"), ("rk", "float32")] if scan.size < 256 else []
+        rows += [_together(bench, scan, *case) for case in [*TARGETS, *others]]
+    return markdown_table([*header, "ratio to a `Solver`"], rows)
+
+
+def _together(bench, scan, name, dtype):
+    A, B = with_dtype(scan.A, dtype), scan.B.astype(dtype)
+    method = pykacz.SART(scan.shape[1]) if name == "sart" else name
+    rays = np.count_nonzero(A @ np.ones(A.shape[1]))
+    sweep = {"cyclic": rays, "rk": rays, "sart": scan.shape[0]}.get(name, 1)
+    options, solver = dict(rtol=0, rng=0), pykacz.Solver(A, method)
+    solve = functools.partial(pykacz.solve, A, method=method)
+
+    def one_call(sweeps=SWEEPS):
+        return solve(B, maxiter=sweeps * sweep, **options).x[:, TIMED_ALONE]
+
+    def each(solve, sweeps=SWEEPS):
+        answers = [solve(B[:, k], maxiter=sweeps * sweep, **options).x for k in TIMED_ALONE]
+        return np.column_stack(answers)
+
+    expected, accuracy = each(solver.solve), 1e-2 if dtype == "float32" else 1e-5
+    ours, alone, kept = bench.compare(
+        f"{scan.name}, {name}, {dtype}",
+        lambda x: _near(x, expected, accuracy),
+        [
+            Contender("one call", one_call, lambda: one_call(1)),
+            Contender("a call for each", lambda: each(solve), lambda: None),
+            Contender("a Solver", lambda: each(solver.solve), lambda: None),
+        ],
+    )
+    factor = SLICES / len(TIMED_ALONE)
+    return [
+        *(scan.name, f"`{name}`", dtype, duration(ours.seconds), duration(factor * alone.seconds)),
+        *against_target(factor * alone.seconds / ours.seconds, TARGETS.get((name, dtype))),
+        times(factor * kept.seconds / ours.seconds),
+    ]
+
+
+def sirt(bench):
+    """SIRT against ASTRA's on the CPU"""
+    if not importlib.util.find_spec("astra"):
+        return None
+    header = ["image", "work", "pykacz", "ASTRA", "ratio", "target", "met"]
+    return markdown_table(header, [row for scan in _scans(bench) for row in _sirt(bench, scan)])
+
+
+def _sirt_formula(A, b, iterations):
+    R, C = (1 / np.where(sums := abs(A).sum(axis), sums, np.inf) for axis in (1, 0))
+    x = np.zeros(A.shape[1])
+    for _ in range(iterations):
+        x += C * (A.T @ (R * (b - A @ x)))
+    return x
+
+
+def _sirt(bench, scan):
+    A, B = with_dtype(scan.A, np.float32), scan.B.astype(np.float32)
+
+    def ours(A, b, iterations):
+        return pykacz.solve(A, b, "sirt", rtol=0, maxiter=iterations).x
+
+    b, expected = B[:, 0], _sirt_formula(scan.A.copy(), scan.B[:, 0], ASTRA_ITERATIONS)
+    one, theirs = bench.compare(
+        f"{scan.name}, one slice",
+        lambda x: _near(x, expected, 1e-3),
+        [
+            Contender("sirt", lambda: ours(A, b, ASTRA_ITERATIONS), lambda: ours(A, b, 1)),
+            Contender(
+                "ASTRA", lambda: scan.astra_sirt(b, ASTRA_ITERATIONS), lambda: scan.astra_sirt(b, 1)
+            ),
+        ],
+    )
+    last = _sirt_formula(scan.A.copy(), scan.B[:, -1], STACK_ITERATIONS)
+    stack = Contender(
+        "sirt", lambda: ours(scan.matrix(np.float32), B, STACK_ITERATIONS), lambda: ours(A, B, 1)
+    )
+    (all_,) = bench.compare(f"{scan.name}, all", lambda x: _near(x[:, -1], last, 1e-3), [stack])
+    their_all = theirs.seconds * SLICES * STACK_ITERATIONS / ASTRA_ITERATIONS
+    for work, own, other, target in [
+        ("one slice, 20 iterations", one.seconds, theirs.seconds, 8),
+        ("32 slices, 100 iterations, and the matrix", all_.seconds, their_all, 20),
+    ]:
+        yield [
+            scan.name,
+            work,
+            duration(own),
+            duration(other),
+            *against_target(other / own, target),
+        ]
