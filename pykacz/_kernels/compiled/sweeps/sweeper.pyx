@@ -32,6 +32,9 @@ cdef class RowRule:
 
     def take(self, Py_ssize_t count):
         assert not self.rows_read
+        return self.next_rows(count)
+
+    cdef next_rows(self, Py_ssize_t count):
         taken = np.empty(count, np.intp)
         cdef Py_ssize_t* chosen = <Py_ssize_t*>address(taken, sizeof(Py_ssize_t), count)
         with self.rng.bit_generator.lock, nogil:
@@ -57,10 +60,10 @@ cdef class InTurn(RowRule):
         RowRule.__init__(self, rows, rng)
         self.shuffle = shuffle
 
-    def take(self, Py_ssize_t count):
+    cdef next_rows(self, Py_ssize_t count):
         cdef Py_ssize_t first = self.place
         if self.shuffle or first + count > self.rows.shape[0]:
-            return RowRule.take(self, count)
+            return RowRule.next_rows(self, count)
         self.place = (first + count) % self.rows.shape[0]
         return self.rows.base[first : first + count]
 
