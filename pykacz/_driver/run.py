@@ -92,6 +92,7 @@ class Run:
                 request.history
                 and (system.problem.is_damped or not system.problem.has_plain_residual)
             ),
+            history_every=request.report_every if request.history else 0,
         )
         self._engine = engine = self._new_engine(system, goal)
         limit = default_maxiter(kind, engine, system) if request.maxiter is None else None

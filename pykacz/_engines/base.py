@@ -23,6 +23,7 @@ class Goal(NamedTuple):
     stops_at_noise: bool
     may_be_stopped: bool  # by the callback or the clock
     reads_x_often: bool
+    history_every: int  # iterations between the records of the history; 0 without one
 
 
 class Iteration(enum.Enum):

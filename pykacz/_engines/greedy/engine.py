@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
-from ..._kernels.interface.greedy import Rule, Step
+from ..._kernels.interface.greedy import Rule, Selection, Step
+from ..._problem.deadline import Deadline, OutOfTime
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
 from ..base import Engine, Goal
 from ..damping import row_method_start
+from .custom_rule import CustomChoice, Select
 from .hard_blocks import project_onto_block
 from .kept import build_strategy
 from .nonempty_rows import NonemptyRows
@@ -25,6 +27,7 @@ _LEAST_ENTRIES_TO_DEFER = 2**18
 # The length of a block run is hard to foresee, but a few steps show it.
 _FIRST_BLOCK_REVIEW = 6
 _MOST_FORESIGHT = 50  # times the steps so far
+_CALL_SECONDS = 3e-5  # nominal, for a rule in Python
 
 
 class Update(NamedTuple):
@@ -36,29 +39,44 @@ class Update(NamedTuple):
 
 
 class GreedyEngine(Engine):
-    def __init__(self, name: str, rule: Rule, update: Update, system: System, goal: Goal) -> None:
-        problem, is_block = system.problem, update.is_block
-        self._rule, self._update, self._system, self._goal = rule, update, system, goal
-        self._rows = problem.shared(NonemptyRows)
+    def __init__(
+        self, name: str, rule: Rule | Select, update: Update, system: System, goal: Goal
+    ) -> None:
+        problem, is_custom = system.problem, not isinstance(rule, Rule)
+        self._update, self._system, self._goal = update, system, goal
+        self._rows = rows = problem.shared(NonemptyRows)
         self._x, b = row_method_start(system)
-        self._b, self._outside = self._rows.split(b)
+        self._b, self._outside = rows.split(b)
         self._r = self._b.copy()
-        workload = Workload.expected(problem, goal, is_block)
+        self._rule = self._selection(rule)
+        # A custom rule reads all of r, and counts as one of single rows until a review sees blocks.
+        workload = Workload.expected(
+            problem, goal, update.is_block and not is_custom, 1 if is_custom else goal.history_every
+        )
         plan = plan_strategy(problem, workload)
         self._assemble(plan, workload)
-        self._steps, self._first_estimate = 0, self.estimate
-        self._review_at = _FIRST_BLOCK_REVIEW if is_block else math.ceil(workload.steps) + 1
+        self._first_estimate = self.estimate
+        self._review_at = _FIRST_BLOCK_REVIEW if update.is_block else math.ceil(workload.steps) + 1
         self.name, self.target = name, goal.residual
         # Doubled, so that a usual run ends before it pays the passes of a first stall check.
-        self.epoch = 8 if is_block else 2 * min(problem.total_rows, problem.n)
+        self.epoch = 8 if update.is_block else 2 * min(problem.total_rows, problem.n)
         self.keeps_residual = not problem.damp
-        overhead = workload.overhead(problem.backend.STEP_OVERHEAD)
+        overhead = workload.overhead(_CALL_SECONDS if is_custom else problem.backend.STEP_OVERHEAD)
         (self.step_seconds,) = problem.group.add(None, plan.step_seconds(workload) + overhead)
+
+    def _selection(self, rule: Rule | Select) -> Selection:
+        system, r, weights = self._system, self._r, self._rows.weights
+        backend = system.problem.backend
+        if isinstance(rule, Rule):
+            total_weight = system.problem.rows.total_weight
+            return backend.GreedyRule(r, weights, total_weight, rule, system.rng)
+        return backend.CalledRule(r, weights, CustomChoice(rule, system, self._rows, r))
 
     def _assemble(self, plan: Strategy, workload: Workload) -> None:
         rows, problem = self._rows, self._system.problem
-        self._strategy = strategy = build_strategy(problem, plan, workload)
-        self._may_review = not plan.memory and problem.group.size == 1
+        self._plan = plan
+        self._strategy = strategy = build_strategy(problem, plan, workload, self._system.deadline)
+        self._may_review = not plan.has_all_rows and problem.group.size == 1
         # Whatever changes the bits of x follows the plan, and not what earlier solves have left.
         gram = strategy.gram if plan.has_all_rows else None
         # Rows that are longer than r cost more to add to x than the rest of a step does.
@@ -70,14 +88,7 @@ class GreedyEngine(Engine):
             and workload.rows > rows.m / 4
         )
         self._deferred = np.zeros_like(self._r) if defers else None
-        rule = problem.backend.GreedyRule(
-            self._r,
-            rows.weights,
-            problem.rows.total_weight,
-            self._rule,
-            self._system.rng,
-            strategy.few_rows_change,
-        )
+        self._residual_update = strategy.residual_update()
         self._kernel = problem.backend.Greedy(
             rows.kernel,
             self._x,
@@ -86,29 +97,36 @@ class GreedyEngine(Engine):
             rows.weights,
             problem.damp,
             self._outside,
-            rule,
+            self._rule,
             self._step(),
-            strategy.residual_update(),
+            self._residual_update,
             self._deferred,
             # A table in single precision would spoil a block that is at all ill-conditioned.
             gram if problem.epsilon < 1e-10 else None,
             problem.group,
         )
+        self._kernel.exact_every = workload.exact_every
         self._refresh(recompute=not is_zero(self._x))
 
     def _review(self) -> None:
-        """A run that recomputes r chooses again, now from the rate and the blocks that it saw."""
-        steps, problem = self._steps, self._system.problem
+        """Choose the strategy again, now from the rate and the blocks that the run has seen."""
+        problem = self._system.problem
+        steps, rows_used = self._kernel.steps, self._kernel.rows_used
         self._review_at = 4 * steps
         if not 0 < self.estimate < math.inf:
             return
         gained = math.log(self._first_estimate / self.estimate)
         wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
         left = min(wanted / gained if gained > 0 else math.inf, _MOST_FORESIGHT) * steps
-        rows = self._kernel.rows_used / steps
-        workload = Workload(max(1, min(left, self._goal.maxiter - steps)), rows)
-        if (plan := plan_strategy(problem, workload)).memory:
+        left = max(1, min(left, self._goal.maxiter - steps))
+        workload = Workload(left, rows_used / steps, self._kernel.exact_every)
+        plan = plan_strategy(problem, workload)
+        if type(plan) is type(self._plan):
+            return
+        if plan.seconds(workload) < self._plan.seconds_to_go_on(workload):
+            del self._kernel, self._residual_update, self._strategy  # to make room
             self._assemble(plan, workload)
+            self._kernel.steps, self._kernel.rows_used = steps, rows_used
 
     def _step(self) -> Step:
         problem, rows = self._system.problem, self._rows
@@ -119,42 +137,52 @@ class GreedyEngine(Engine):
             weights = rows.split(np.array(given))[0] if isinstance(given, tuple) else None
             return problem.backend.AverageStep(rows.kernel, weights, given is None, problem.group)
         memory = max(0.0, problem.settings.max_memory - self._strategy.memory)
+        deadline = self._system.deadline
         # Not a bound method: a reference cycle would keep the vectors until the next collection.
-        hard_block = functools.partial(_hard_block, rows, self._x, self._b, self._deferred, memory)
-        return problem.backend.BlockStep(rows.kernel, memory, hard_block)
+        hard_block = functools.partial(
+            _hard_block, rows, self._x, self._b, self._deferred, memory, deadline
+        )
+        return problem.backend.BlockStep(rows.kernel, memory, hard_block, deadline.check)
 
     def _refresh(self, recompute: bool = True) -> None:
-        _settle(self._rows, self._x, self._deferred)
+        _add_deferred(self._rows, self._x, self._deferred)
         self._kernel.refresh(recompute)
         self._refresh_at = self.estimate * self._system.problem.epsilon**_REFRESH_POWER
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
-        if self._may_review and self._steps == self._review_at:
+        before = self._kernel.steps
+        if self._may_review and before == self._review_at:
             self._review()
         if self._may_review:
-            count = min(count, self._review_at - self._steps)
+            count = min(count, self._review_at - before)
         monitor.target = max(self.target, self._refresh_at)
-        with self._strategy.lock:
-            if not self._strategy.prepare():
-                return 0, Exit.RUNNING
-            done, reason = self._kernel.advance(count, monitor)
-            while reason == Exit.NEEDS_ROWS:
-                # The step is half taken, so it is finished even if the monitor is late.
-                self._strategy.fetch(self._kernel.rows_in_hand(), self._r, self._goal.maxiter)
-                more, reason = self._kernel.advance(1 if monitor.late() else count - done, monitor)
-                done += more
-        self._steps += done
+        try:
+            with self._strategy.lock:
+                reason = self._iterate(count, monitor) if self._strategy.prepare() else Exit.RUNNING
+        except OutOfTime:
+            # The steps before the abandoned block still count, and the driver will see the time.
+            reason = Exit.RUNNING
+        done = self._kernel.steps - before
         if reason == Exit.TARGET and self.target < self.estimate <= self._refresh_at:
             self._refresh()
             if self._system.x_true is None and self.estimate > self.target:
                 return done, Exit.RUNNING
         return done, Exit(reason)
 
+    def _iterate(self, count: int, monitor: Monitor) -> int:
+        kernel, last = self._kernel, self._kernel.steps + count
+        reason = kernel.advance(count, monitor)
+        while reason == Exit.NEEDS_ROWS:
+            # The step is half taken, so it is finished even if the monitor is late.
+            self._strategy.fetch(kernel.current_rows(), self._r, self._goal.maxiter)
+            reason = kernel.advance(1 if monitor.late() else last - kernel.steps, monitor)
+        return reason
+
     def solution(self) -> Array:
         if self._deferred is None or is_zero(self._deferred):
             return self._x
         x = self._x.copy()
-        _settle(self._rows, x, self._deferred.copy())
+        _add_deferred(self._rows, x, self._deferred.copy())
         return x
 
     def caller_rows(self, rows: Array) -> Array:
@@ -170,7 +198,7 @@ class GreedyEngine(Engine):
             self._recalibrate(ratio)
 
 
-def _settle(rows: NonemptyRows, x: Array, deferred: Array | None) -> None:
+def _add_deferred(rows: NonemptyRows, x: Array, deferred: Array | None) -> None:
     if deferred is not None and not is_zero(deferred):
         change = np.empty_like(x)
         rows.kernel.adjoint(deferred, change)
@@ -179,7 +207,13 @@ def _settle(rows: NonemptyRows, x: Array, deferred: Array | None) -> None:
 
 
 def _hard_block(
-    rows: NonemptyRows, x: Array, b: Array, deferred: Array | None, memory: float, block: Array
+    rows: NonemptyRows,
+    x: Array,
+    b: Array,
+    deferred: Array | None,
+    memory: float,
+    deadline: Deadline,
+    block: Array,
 ) -> None:
-    _settle(rows, x, deferred)
-    project_onto_block(rows, block, x, b, memory)
+    _add_deferred(rows, x, deferred)
+    project_onto_block(rows, block, x, b, memory, deadline)

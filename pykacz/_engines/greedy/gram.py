@@ -8,7 +8,7 @@ from .products import Products, choose_products
 
 
 class FullGram:
-    """Filled a panel at a time, so that the driver keeps its turn."""
+    """Filled a panel at a time, so that the driver can look at the clock in between."""
 
     def __init__(self, rows: NonemptyRows) -> None:
         self.table = np.empty((rows.m, rows.m), rows.stored.data.dtype)

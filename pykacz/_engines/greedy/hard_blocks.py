@@ -5,32 +5,39 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.stored import Stored
+from ..._problem.deadline import Deadline
 from ..._support import Array
 from .nonempty_rows import NonemptyRows
 
-# An orthogonal solve cannot be interrupted, so a larger block is solved iteratively.
-_MOST_DIRECT_WORK = 5e8
+# An orthogonal solve cannot be interrupted, so a larger block is solved iteratively. Its work is
+# the block's size times its shorter side.
+_MOST_DIRECT_WORK, _SECONDS_OF_DIRECT_WORK = 5e8, 4e-9
 _COPIES_IN_A_DIRECT_SOLVE = 8
 _ITERATIONS_PER_RANK = 20
 _WEAK = 1e-3
 
 
-def project_onto_block(rows: NonemptyRows, block: Array, x: Array, b: Array, memory: float) -> None:
-    """x += A[block]⁺·(b − Ax)[block], within `memory` bytes. With damping, b changes too."""
+def project_onto_block(
+    rows: NonemptyRows, block: Array, x: Array, b: Array, memory: float, deadline: Deadline
+) -> None:
+    """x += A[block]⁺·(b − Ax)[block], within `memory` bytes. With damping, b changes too.
+
+    If the deadline passes first, nothing has changed.
+    """
     indptr, count, wide = rows.stored.indptr, len(block), np.promote_types(x.dtype, float)
     entries = count * rows.n if indptr is None else int((indptr[block + 1] - indptr[block]).sum())
     width = min(rows.n, entries) + (count if rows.damp else 0)
     size = count * width
-    if (
-        size * min(count, width) <= _MOST_DIRECT_WORK
-        and _COPIES_IN_A_DIRECT_SOLVE * size * wide.itemsize <= memory
-    ):
+    work = size * min(count, width)
+    if work <= _MOST_DIRECT_WORK and _COPIES_IN_A_DIRECT_SOLVE * size * wide.itemsize <= memory:
         columns, part = _dense_part(rows, block, wide)
-        step = _direct(part, b[block] - part @ x[columns], rows, block, np.linalg.norm(x[columns]))
+        r, x_norm = b[block] - part @ x[columns], np.linalg.norm(x[columns])
+        seconds = _SECONDS_OF_DIRECT_WORK * work * (4 if wide.kind == "c" else 1)
+        step = deadline.wait_for(lambda: _direct(part, r, rows, block, x_norm), seconds)
     else:
         columns = slice(None)
         copy_fits = 2 * entries * (wide.itemsize + 8) <= memory
-        step = _iterative(rows, block, x, b, copy_fits)
+        step = _iterative(rows, block, x, b, copy_fits, deadline)
     if rows.damp:
         b[block] -= rows.damp * step[-count:]
         step = step[:-count]
@@ -49,6 +56,7 @@ def _dense_part(rows: NonemptyRows, block: Array, dtype: np.dtype) -> tuple[Any,
     return columns, part
 
 
+@np.errstate(all="ignore")  # It may run in a thread of its own.
 def _direct(part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: Any) -> Array:
     if not np.isfinite(r).all():
         return np.full(part.shape[1] + (len(block) if rows.damp else 0), np.nan)
@@ -74,7 +82,9 @@ def _direct(part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: Any
     return ((along / values[:rank]).conj() @ vh[:rank]).conj()
 
 
-def _iterative(rows: NonemptyRows, block: Array, x: Array, b: Array, copy_fits: bool) -> Array:
+def _iterative(
+    rows: NonemptyRows, block: Array, x: Array, b: Array, copy_fits: bool, deadline: Deadline
+) -> Array:
     """LSQR on a copy of the block's rows, or else by passes over A with the other rows masked."""
     from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -89,6 +99,7 @@ def _iterative(rows: NonemptyRows, block: Array, x: Array, b: Array, copy_fits: 
     zeros = np.zeros(count if copy_fits else rows.m, x.dtype)
 
     def product(v: Array) -> Array:
+        deadline.check()
         negated = np.empty_like(zeros)
         kernel.residual(np.ascontiguousarray(v[:n], x.dtype), zeros, negated)
         return damp * v[n:] - negated[places] if len(v) > n else -negated[places]

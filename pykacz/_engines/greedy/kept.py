@@ -4,6 +4,7 @@ import os
 import threading
 import weakref
 
+from ..._problem.deadline import Deadline
 from ..._problem.problem import Problem
 from . import strategies
 from .strategies import FullGramStrategy, Strategy, Workload
@@ -30,7 +31,9 @@ def _own_kept(problem: Problem) -> _Kept:
     return kept
 
 
-def build_strategy(problem: Problem, plan: Strategy, workload: Workload) -> Strategy:
+def build_strategy(
+    problem: Problem, plan: Strategy, workload: Workload, deadline: Deadline
+) -> Strategy:
     """The plan, or what earlier solves have left or paid for if that serves as well."""
     kept, budget = _own_kept(problem), problem.settings.max_memory
     with kept.lock:
@@ -53,7 +56,7 @@ def build_strategy(problem: Problem, plan: Strategy, workload: Workload) -> Stra
         if sum(other.memory for other in kept.in_use) + plan.memory > budget:
             plan = max(kept.in_use, key=lambda other: other.memory)
         else:
-            plan.build()
+            plan.build(deadline)
             kept.in_use.add(plan)
         kept.strategy = plan
         return plan

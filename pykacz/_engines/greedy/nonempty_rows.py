@@ -6,6 +6,7 @@ from ..._kernels.interface.matrix import Matrix
 from ..._kernels.stored import Stored
 from ..._problem.problem import Problem
 from ..._support import Array
+from ..._support.cached import cached_property
 
 
 class NonemptyRows:
@@ -19,18 +20,25 @@ class NonemptyRows:
             problem.rows.kernel,
             problem.rows.weights,
         )
-        self._kept: Array | None = None
+        self.kept: Array | None = None  # their numbers in A, if any row is left out
         data, indices, indptr, _ = self.stored
         if indptr is not None and not problem.damp:
-            filled = indptr[1:] > indptr[:-1]
-            if not filled.all():
-                self._kept = kept = np.flatnonzero(filled)
+            has_entries = indptr[1:] > indptr[:-1]
+            if not has_entries.all():
+                self.kept = kept = np.flatnonzero(has_entries)
                 shape = (len(kept), problem.n)
                 indptr = np.append(indptr[kept], indptr[-1])
                 self.stored = self.stored._replace(indptr=indptr, shape=shape)
                 self.kernel = self.backend.Matrix(data, indices, indptr, shape, problem.workers)
                 self.weights = self.weights[kept]
         self.m, self.n = self.stored.shape
+
+    @cached_property
+    def columns(self) -> Array:
+        """Of a sparse matrix: all the nonempty columns, and perhaps a few more."""
+        if 2 * self.stored.data.size > self.m * self.n:
+            return np.arange(self.n)
+        return self.backend.nonempty_columns(self.kernel)
 
     def leading(self, count: int) -> Matrix:
         """The first rows of a sparse matrix."""
@@ -43,10 +51,10 @@ class NonemptyRows:
         )
 
     def split(self, vector: Array) -> tuple[Array, float]:
-        """A vector's entries on the filled rows, and the norm of the others."""
-        if self._kept is None:
+        """A vector's entries on the nonempty rows, and the norm of the others."""
+        if self.kept is None:
             return vector, 0.0
-        return vector[self._kept], self.backend.norm2(np.delete(vector, self._kept)) ** 0.5
+        return vector[self.kept], self.backend.norm2(np.delete(vector, self.kept)) ** 0.5
 
     def caller_rows(self, rows: Array) -> Array:
-        return rows if self._kept is None else self._kept[rows]
+        return rows if self.kept is None else self.kept[rows]

@@ -13,11 +13,11 @@ _TALLEST_PANEL, _TALLEST_BATCH = 512, 48
 _BUFFER_ENTRIES = 128 * 128  # NumPy's own, for arrays that are not contiguous
 # Seconds for one multiplication in the BLAS, for the BLAS to pack an entry of A, for an entry of
 # a dense copy, and for a sparse entry to meet a whole panel.
-_MULTIPLY, _PACK, _COPY, _MEET_PANEL = 5e-11, 1e-9, 2e-9, 3e-9
+_MULTIPLY, _PACK, _COPY, _MEET_PANEL = 3.5e-11, 1e-9, 2e-9, 3e-9
 
 
 class DenseProducts:
-    """By the BLAS, on a dense copy if A is sparse."""
+    """By the BLAS, on a dense copy of the nonempty columns if A is sparse."""
 
     batch: int
     memory: int
@@ -25,8 +25,8 @@ class DenseProducts:
     row_seconds: float
 
     def __init__(self, rows: NonemptyRows) -> None:
-        self._stored = stored = rows.stored
-        m, n = stored.shape
+        self._rows, stored = rows, rows.stored
+        m, n = rows.m, len(rows.columns) if stored.is_sparse else rows.n
         self.height = int(max(8, min(_TALLEST_PANEL, _MOST_PRODUCT_WORK // max(m * n, 1))))
         self.batch = min(self.height, _TALLEST_BATCH)
         copied = m * n if stored.is_sparse else 0
@@ -39,8 +39,10 @@ class DenseProducts:
 
     @cached_property
     def _dense(self) -> Array:
-        stored = self._stored
-        return stored.as_array().toarray() if stored.is_sparse else stored.data
+        rows = self._rows
+        if rows.stored.is_sparse:
+            return rows.backend.dense_columns(rows.kernel, rows.columns)
+        return rows.stored.data
 
     def fill_rows(self, rows: Array, out: Array) -> None:
         """out[k] = A·conj(A[rows[k]]), for at most `batch` rows."""

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.interface.greedy import ResidualUpdate
+from ..._kernels.interface.greedy import ResidualUpdate, RoundedRows
 from ..._kernels.stored import Stored
+from ..._problem.deadline import Deadline
 from ..._problem.problem import Problem
 from ..._support import Array
 from ..base import Goal
@@ -30,6 +31,13 @@ _TREE_FACTOR = 16
 _ROWS_PER_UNKNOWN, _BLOCK_ROWS = 0.4, 40
 # A block's own Gram matrix is formed in the cache, this much faster than a pass reads A.
 _DENSE_SPEEDUP, _SPARSE_SPEEDUP = 4, 2
+# Reading a row's residual and adding the row to x cost as much as this many of those products.
+_PAIRS_TO_USE_A_ROW = 8
+# Seconds to round an entry of A, to screen an entry of the rounded copy, and for the rest of a
+# screen: for each row, for each column, and once.
+_ROUND, _SCREEN, _SCREEN_ROW, _SCREEN_COLUMN, _SCREEN_STEP = 1.5e-9, 5e-11, 4e-10, 1e-8, 4e-6
+# The share of the screens that need an exact pass after all, for single rows and for blocks.
+_UNDECIDED_ROW, _UNDECIDED_BLOCK = 0.04, 0.15
 
 
 class Workload(NamedTuple):
@@ -37,14 +45,15 @@ class Workload(NamedTuple):
 
     steps: float
     rows_per_step: float
+    exact_every: int  # so many steps apart, someone reads all of r or its norm; 0 for never
 
     @classmethod
-    def expected(cls, problem: Problem, goal: Goal, is_block: bool) -> "Workload":
+    def expected(cls, problem: Problem, goal: Goal, is_block: bool, exact_every: int) -> "Workload":
         rows = problem.shared(NonemptyRows)
         factors = -math.log(min(max(goal.reduction, problem.epsilon), 0.5))
         per_step = max(1, min(_BLOCK_ROWS, rows.m / 4)) if is_block else 1
         steps = max(_ROWS_PER_UNKNOWN * min(rows.m, rows.n), 4) * factors / per_step
-        return cls(min(steps, goal.maxiter), per_step)
+        return cls(min(steps, goal.maxiter), per_step, exact_every)
 
     @property
     def rows(self) -> float:
@@ -74,14 +83,19 @@ class Strategy:
 
     def _block_seconds(self, workload: Workload) -> float:
         """For the inner products of a block's rows, if there is no table to read them from."""
-        pairs = workload.rows_per_step * (workload.rows_per_step - 1) / 2
+        count = workload.rows_per_step
+        pairs = (count - 1) * (min(count, self._rows.n) / 2 + _PAIRS_TO_USE_A_ROW)
         speedup = _SPARSE_SPEEDUP if self._rows.stored.is_sparse else _DENSE_SPEEDUP
         return pairs * self._pass_seconds / (max(self._rows.m, 1) * speedup)
 
     def seconds(self, workload: Workload) -> float:
         return self.setup_seconds(workload) + workload.steps * self.step_seconds(workload)
 
-    def build(self) -> None:
+    def seconds_to_go_on(self, workload: Workload) -> float:
+        """For a run that already uses this strategy."""
+        return workload.steps * self.step_seconds(workload)
+
+    def build(self, deadline: Deadline) -> None:
         """Allocate what the strategy keeps, once it is chosen."""
 
     def residual_update(self) -> ResidualUpdate:
@@ -114,7 +128,7 @@ class FullGramStrategy(Strategy):
     def step_seconds(self, workload: Workload) -> float:
         return _SCAN * self._rows.m * workload.rows_per_step
 
-    def build(self) -> None:
+    def build(self, deadline: Deadline) -> None:
         self._table = FullGram(self._rows)
         self.gram = self._table.table
 
@@ -141,7 +155,7 @@ class CachedGramStrategy(Strategy):
         room = (problem.settings.max_memory - self._products.memory) / row_bytes
         self._capacity = int(max(min(wanted, room), min(m, 8)))
         self.memory = self._capacity * row_bytes + self._products.memory
-        self.lock = threading.Lock()  # one run's fetch evicts another's rows
+        self.lock = threading.RLock()  # one run's fetch evicts another's rows
 
     def setup_seconds(self, workload: Workload) -> float:
         m, products = self._rows.m, self._products
@@ -160,7 +174,10 @@ class CachedGramStrategy(Strategy):
     def step_seconds(self, workload: Workload) -> float:
         return _SCAN * self._rows.m
 
-    def build(self) -> None:
+    def seconds_to_go_on(self, workload: Workload) -> float:
+        return self.seconds(workload)  # its set-up is spread over the run
+
+    def build(self, deadline: Deadline) -> None:
         self._cache = GramCache(self._rows, self._capacity)
 
     def residual_update(self) -> ResidualUpdate:
@@ -192,7 +209,7 @@ class ColumnStrategy(Strategy):
         scanned = min(self._rows.m, _TREE_FACTOR * touched)
         return _TOUCH * touched + _SCAN * scanned + self._block_seconds(workload)
 
-    def build(self) -> None:
+    def build(self, deadline: Deadline) -> None:
         columns = self._rows.stored.as_array().tocsc()
         np.conjugate(columns.data, out=columns.data)
         adjoint = Stored.from_csr(columns)._replace(shape=columns.shape[::-1])
@@ -200,7 +217,44 @@ class ColumnStrategy(Strategy):
         self.is_final = True
 
     def residual_update(self) -> ResidualUpdate:
-        return self._rows.backend.ColumnUpdate(self._columns)
+        return self._rows.backend.ColumnUpdate(self._columns, self.few_rows_change)
+
+
+class ScreenedStrategy(Strategy):
+    """A step reads a 16-bit copy of the columns that it moves, and the few rows that matter."""
+
+    _rounded: RoundedRows | None = None
+
+    def __init__(self, problem: Problem, workload: Workload) -> None:
+        super().__init__(problem, workload)
+        self._parts = 2 if problem.dtype.kind == "c" else 1
+        self.memory = (self._rows.m + 128) * (2 * self._parts * self._rows.n + 20)
+
+    def setup_seconds(self, workload: Workload) -> float:
+        if workload.exact_every == 1:
+            return math.inf  # every step needs all of r
+        rounding = _ROUND * self._parts * self._rows.stored.data.size + _ALLOCATE * self.memory / 8
+        return _LOOK * self._rows.m + (0.0 if self._rounded else rounding)
+
+    def step_seconds(self, workload: Workload) -> float:
+        m, n, count = self._rows.m, self._rows.n, workload.rows_per_step
+        moved = min(n, count * self._rows.stored.data.size / m)
+        screen = m * (_SCREEN * moved + _SCREEN_ROW) + _SCREEN_COLUMN * n + _SCREEN_STEP
+        exact_share = _UNDECIDED_BLOCK if count > 1 else _UNDECIDED_ROW
+        exact_share += 1 / (workload.exact_every or math.inf)
+        exact = self._pass_seconds + 4 * _SCAN * m
+        return self._parts * screen + exact_share * exact + self._block_seconds(workload)
+
+    def build(self, deadline: Deadline) -> None:
+        rows = self._rows
+        assert rows.backend.RoundedRows
+        self._rounded = rows.backend.RoundedRows(rows.kernel, rows.weights, deadline.check)
+        self.is_final = True
+
+    def residual_update(self) -> ResidualUpdate:
+        assert self._rounded
+        assert self._rows.backend.ScreenedUpdate
+        return self._rows.backend.ScreenedUpdate(self._rounded)
 
 
 def _rows_touched_by_a_step(problem: Problem) -> float:
@@ -218,7 +272,11 @@ def candidates(problem: Problem) -> list[type[Strategy]]:
     if problem.group.size > 1:
         return [Strategy]  # the other processes' steps arrive only as a change in x
     kinds = [Strategy, FullGramStrategy, CachedGramStrategy]
-    return [*kinds, ColumnStrategy] if problem.rows.stored.is_sparse else kinds
+    if problem.rows.stored.is_sparse:
+        kinds.append(ColumnStrategy)
+    if problem.backend.RoundedRows:
+        kinds.append(ScreenedStrategy)
+    return kinds
 
 
 def plan_strategy(problem: Problem, workload: Workload) -> Strategy:

@@ -2,8 +2,11 @@
 
 from .control.monitor import Monitor
 from .greedy.blocks import BlockStep
+from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
-from .greedy.selection import GreedyRule
+from .greedy.rounded import RoundedRows
+from .greedy.screening import ScreenedUpdate
+from .greedy.selection import CalledRule, GreedyRule
 from .greedy.steps import AverageStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .least_squares.active_set import ActiveSet
@@ -25,6 +28,7 @@ __all__ = [
     "AverageStep",
     "BelowQuantile",
     "BlockStep",
+    "CalledRule",
     "ColumnUpdate",
     "ConjugateGradients",
     "Drawn",
@@ -37,12 +41,16 @@ __all__ = [
     "Monitor",
     "Panels",
     "ResidualUpdate",
+    "RoundedRows",
+    "ScreenedUpdate",
     "Step",
     "Sweeper",
     "absolute_sums",
     "add_scaled",
     "cholesky_counts",
+    "dense_columns",
     "inner",
+    "nonempty_columns",
     "norm2",
     "survey_indices",
 ]

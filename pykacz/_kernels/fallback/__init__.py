@@ -3,8 +3,9 @@
 from .active_set import ActiveSet
 from .conjugate import ConjugateGradients
 from .fill import cholesky_counts
+from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
-from .greedy.selection import GreedyRule
+from .greedy.selection import CalledRule, GreedyRule
 from .greedy.steps import AverageStep, BlockStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .matrix import Matrix
@@ -16,6 +17,8 @@ from .vectors import add_scaled, inner, norm2
 
 NAME = "python"
 STEP_OVERHEAD = 3e-5
+# Screening only saves time, and NumPy has no quick product with a matrix of 16-bit integers.
+RoundedRows = ScreenedUpdate = None
 
 __all__ = [
     "NAME",
@@ -24,6 +27,7 @@ __all__ = [
     "AverageStep",
     "BelowQuantile",
     "BlockStep",
+    "CalledRule",
     "ColumnUpdate",
     "ConjugateGradients",
     "Drawn",
@@ -36,12 +40,16 @@ __all__ = [
     "Monitor",
     "Panels",
     "ResidualUpdate",
+    "RoundedRows",
+    "ScreenedUpdate",
     "Step",
     "Sweeper",
     "absolute_sums",
     "add_scaled",
     "cholesky_counts",
+    "dense_columns",
     "inner",
+    "nonempty_columns",
     "norm2",
     "survey_indices",
 ]

@@ -29,16 +29,17 @@ class Rule(NamedTuple):
     pick: Pick
 
 
-class GreedyRule(Protocol):
+class Selection(Protocol): ...
+
+
+class GreedyRule(Selection, Protocol):
     def __init__(
-        self,
-        r: Array,
-        weights: Array,
-        total_weight: float,
-        rule: Rule,
-        rng: np.random.Generator,
-        few_rows_change: bool,
+        self, r: Array, weights: Array, total_weight: float, rule: Rule, rng: np.random.Generator
     ) -> None: ...
+
+
+class CalledRule(Selection, Protocol):
+    def __init__(self, r: Array, weights: Array, choose: Callable[[], Array]) -> None: ...
 
 
 class Step(Protocol): ...
@@ -52,7 +53,11 @@ class AverageStep(Step, Protocol):
 
 class BlockStep(Step, Protocol):
     def __init__(
-        self, A: Matrix, max_memory: float, hard_block: Callable[[Array], None]
+        self,
+        A: Matrix,
+        max_memory: float,
+        hard_block: Callable[[Array], None],
+        check: Callable[[], None],
     ) -> None: ...
 
 
@@ -64,12 +69,28 @@ class GramUpdate(ResidualUpdate, Protocol):
 
 
 class ColumnUpdate(ResidualUpdate, Protocol):
-    def __init__(self, columns: Matrix) -> None: ...
+    def __init__(self, columns: Matrix, few_rows_change: bool) -> None: ...
+
+
+class RoundedRows(Protocol):
+    """A 16-bit copy of A. Making it calls `check`, which raises if the time is up."""
+
+    def __init__(self, A: Matrix, weights: Array, check: Callable[[], None]) -> None: ...
+
+
+class ScreenedUpdate(ResidualUpdate, Protocol):
+    """Keeps r exact only on the rows that may reach the threshold of a GreedyRule."""
+
+    screens: int  # the steps that it has followed without a pass over A
+
+    def __init__(self, rounded: RoundedRows) -> None: ...
 
 
 class Greedy(Protocol):
-    estimate: float
+    estimate: float  # ‖r‖
+    steps: int  # finished so far, which still holds if a step raises
     rows_used: int
+    exact_every: int  # if not 0, r is exact on all rows when `steps` is a multiple of this
 
     def __init__(
         self,
@@ -80,7 +101,7 @@ class Greedy(Protocol):
         weights: Array,
         damp: float,
         outside: float,
-        rule: GreedyRule,
+        rule: Selection,
         step: Step,
         residual_update: ResidualUpdate,
         deferred: Array | None,
@@ -88,5 +109,5 @@ class Greedy(Protocol):
         group: Group,
     ) -> None: ...
     def refresh(self, recompute: bool) -> None: ...
-    def rows_in_hand(self) -> Array: ...
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, int]: ...
+    def current_rows(self) -> Array: ...
+    def advance(self, count: int, monitor: Monitor) -> int: ...

@@ -9,17 +9,11 @@ from systems import DTYPES, distance, minimum_norm, scattered, stored_as, uneven
 
 import pykacz
 from pykacz import GBK, GDBK, GMBK, GRK, GRMK, MaxDistance, Motzkin
-from pykacz._engines.greedy import engine as greedy
 from pykacz._engines.greedy import gram, products, strategies
 
 SINGLE_ROW = [GRMK(), GRK(), Motzkin(), MaxDistance()]
 BLOCKS = [GMBK(), GDBK(), GBK(), GMBK(update="average")]
-STRATEGIES = {
-    "recompute": strategies.Strategy,
-    "full-gram": strategies.FullGramStrategy,
-    "cached-gram": strategies.CachedGramStrategy,
-    "columns": strategies.ColumnStrategy,
-}
+STRATEGIES = ["recompute", "full-gram", "cached-gram", "columns"]  # screening has its own file
 # Columns are for sparse matrices, and a cache is for single rows.
 CASES = [
     pytest.param(strategy, layout, method, id=f"{strategy}-{layout}-{method}")
@@ -28,27 +22,6 @@ CASES = [
     for method in (SINGLE_ROW if strategy == "cached-gram" else SINGLE_ROW + BLOCKS)
     if (strategy, layout) != ("columns", "dense")
 ]
-
-
-@pytest.fixture
-def force(monkeypatch):
-    def force(name):
-        monkeypatch.setattr(strategies, "candidates", lambda operator: [STRATEGIES[name]])
-
-    return force
-
-
-@pytest.fixture
-def engines(monkeypatch):
-    """The engines that the test starts, to prove that it reached the path that it is about."""
-    started, start = [], greedy.GreedyEngine.__init__
-
-    def recording_start(self, *args):
-        start(self, *args)
-        started.append(self)
-
-    monkeypatch.setattr(greedy.GreedyEngine, "__init__", recording_start)
-    return started
 
 
 def steps_for(method):
@@ -199,14 +172,29 @@ def test_either_way_to_the_gram_rows_of_a_sparse_matrix(
         assert_replays(GRK(), stored_as(A, layout), b, 40, backend="compiled")
 
 
+@pytest.mark.parametrize("strategy", ["full-gram", "cached-gram"])
+def test_gram_rows_of_a_matrix_that_is_full_but_for_empty_columns(strategy, backend, force):
+    force(strategy)
+    for dtype, layout in zip(DTYPES, ["csr32", "csr64"] * 2, strict=True):
+        A, b = uneven(60, 45, dtype, density=0.9)
+        wide = np.zeros((60, 900), dtype)
+        wide[:, 7::20] = A
+        assert_replays(GRMK(), stored_as(wide, layout), b, 40, backend=backend)
+
+
+def test_empty_columns_take_no_room_in_the_dense_copy(force, engines):
+    force("full-gram")
+    A, b = uneven(300, 300)
+    wide = sparse.hstack([sparse.csr_array((300, 20_000)), A], format="csr")
+    pykacz.solve(wide, b, "grmk", rtol=0, maxiter=1, backend="compiled")
+    chosen = products.choose_products(engines[0]._rows)
+    assert isinstance(chosen, products.DenseProducts)
+    assert chosen.memory < 2 * A.nbytes
+
+
 @pytest.mark.parametrize(("method", "steps"), [(GRMK(), 600), (GMBK(), 40)], ids=str)
-def test_changing_the_strategy_in_the_middle_of_a_run(method, steps, backend, engines, monkeypatch):
-    later = iter([["recompute"]])
-    monkeypatch.setattr(
-        strategies,
-        "candidates",
-        lambda _: [STRATEGIES[name] for name in next(later, ["full-gram"])],
-    )
+def test_changing_the_strategy_in_the_middle_of_a_run(method, steps, backend, engines, force):
+    force("recompute", later="full-gram")
     A, b = with_spectrum(30, 20, np.geomspace(1, 1e-3, 20))
     assert_replays(method, A, b, steps, backend=backend)
     assert engines[0]._strategy.gram is not None

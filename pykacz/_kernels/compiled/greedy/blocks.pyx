@@ -1,8 +1,8 @@
 """The projection onto a block of rows, x += pinv(A[rows]) @ r[rows].
 
-The rows are scaled to unit length, which changes nothing for a consistent block. A small block is
-solved through its Gram matrix, and a large one by conjugate gradients. A block that is
-inconsistent or ill-conditioned goes to `hard_block`, an orthogonal solve.
+The rows are scaled to unit length, which changes nothing for a consistent block. A block that is
+small on one side is solved through the Gram matrix of that side, and any other by conjugate
+gradients. A block that these cannot be trusted with goes to `hard_block`, an orthogonal solve.
 """
 
 cimport cython
@@ -11,18 +11,23 @@ from libc.stdlib cimport free, malloc
 
 import numpy as np
 
-from .cholesky cimport solve_gram
-from ..matrix.matrix cimport Matrix
+from .block_gram cimport fill_block_gram
+from .cholesky cimport Factor, allocate, factorise, release, substitute
 from .state cimport State
 from .steps cimport Step
-from ..simd.vectors cimport VectorOps, check_signals, load, number, ops_for, scaled, squared, store
+from .tall_blocks cimport project_tall
+from ..matrix.matrix cimport Matrix
+from ..simd.vectors cimport VectorOps, load, number, ops_for, scaled, squared
 
 cdef enum:
     TYPICAL_ITERATIONS = 40
     MOST_ITERATIONS = 300
-    MOST_DIRECT_ROWS = 1024
+    LARGEST_FACTOR = 1024
 
-cdef double WORK_BETWEEN_SIGNALS = 5e7
+cdef enum Outcome:
+    FAILED, ALPHAS_FOUND, X_MOVED
+
+cdef double WORK_OF_A_HARD_BLOCK = 5e7
 
 
 @cython.final
@@ -30,40 +35,42 @@ cdef class BlockStep(Step):
     cdef object scratch_array, hard_block
     cdef void* scratch
     cdef const VectorOps* wide
-    cdef double max_memory, unchecked_work
+    cdef double max_memory
     cdef double* scales
     cdef number* spare
 
-    def __init__(self, Matrix A, double max_memory, hard_block):
+    def __init__(self, Matrix A, double max_memory, hard_block, check):
         self.scratch_array, self.hard_block = np.zeros(4 * A.n, A.dtype), hard_block
         self.scratch, self.max_memory = A.vector(self.scratch_array, 4 * A.n), max_memory
-        self.wide = ops_for(np.dtype(complex if A.ops.is_complex else float))
+        self.wide, self.check = ops_for(np.dtype(complex if A.ops.is_complex else float)), check
 
     cdef int take(self, Matrix A, State* state) except -1 nogil:
-        cdef Py_ssize_t count = state.count
+        cdef Py_ssize_t k, count = state.count
         if count == 1:
             return Step.take(self, A, state)
-        self.spare = <number*>malloc(count * (4 * sizeof(number) + sizeof(double)))
+        self.spare = <number*>malloc(count * (3 * sizeof(number) + sizeof(double)))
         if self.spare == NULL:
             with gil:
                 raise MemoryError()
-        self.scales = <double*>(self.spare + 4 * count)
-        cdef bint solved
+        self.scales = <double*>(self.spare + 3 * count)
+        cdef int outcome
         try:
-            solved = self.solve(A, state)
+            outcome = self.solve(A, state)
+            for k in range(count if outcome == ALPHAS_FOUND else 0):
+                state.alphas[k] = scaled(state.alphas[k], self.scales[k])
         finally:
             free(self.spare)
-        if solved:
+        if outcome == ALPHAS_FOUND:
             self.move(A, state)
-        else:
+        elif outcome == FAILED:
             with gil:
                 self.hard_block(np.array(<Py_ssize_t[:count]>state.rows))
-            self.work += WORK_BETWEEN_SIGNALS
-        return solved
+            self.work += WORK_OF_A_HARD_BLOCK
+        return outcome == ALPHAS_FOUND
 
     cdef int solve(self, Matrix A, State* state) except -1 nogil:
         cdef Py_ssize_t i, k, count = state.count
-        cdef double entries = 0, largest_r = 0, largest_b = 0, size = count
+        cdef double entries = 0, largest_r = 0, largest_b = 0
         self.read_residuals(A, state)
         for k in range(count):
             i = state.rows[k]
@@ -73,52 +80,39 @@ cdef class BlockStep(Step):
             largest_r = max(largest_r, squared(state.alphas[k]))
             largest_b = max(largest_b, squared(load(A.ops, state.b, i)) / state.weights[i])
         cdef double noise = 1e-11 * sqrt(largest_r) + 200 * A.ops.epsilon * sqrt(largest_b)
-        cdef double direct_work = size * size * (size / 12 + 10)
-        if state.gram == NULL:
-            direct_work += size * entries / 6
-        cdef bint fits = (count <= MOST_DIRECT_ROWS
-                          and 2 * size * size * self.wide.itemsize <= self.max_memory)
-        cdef bint direct = fits and direct_work < TYPICAL_ITERATIONS * (2 * entries + 50 * size)
-        cdef bint solved = not direct and self.iterate(A, state, entries, noise)
-        if fits and not solved:
-            self.work += direct_work
-            solved = self.factorise(A, state, entries, noise)
-        for k in range(count):
-            state.alphas[k] = scaled(state.alphas[k], self.scales[k])
-        return solved
+        cdef bint is_tall = count > A.n and state.deferred == NULL
+        cdef double side = A.n if is_tall else count
+        cdef double direct_work = side * side * (side / 12 + 10)
+        if is_tall:
+            direct_work += entries * entries / count / (1 if A.index_size else 4)
+        elif state.gram == NULL:
+            direct_work += count * entries / 6
+        cdef bint fits = (side <= LARGEST_FACTOR
+                          and 2 * side * side * self.wide.itemsize <= self.max_memory)
+        cdef bint direct = fits and direct_work < TYPICAL_ITERATIONS * (2 * entries + 50 * count)
+        if not direct and self.iterate(A, state, entries, noise):
+            return ALPHAS_FOUND
+        if fits and is_tall:
+            noise += 4 * A.ops.epsilon * sqrt(A.ops.norm2(state.x, A.n))
+            if project_tall(self, A, state, self.wide, self.scales, noise):
+                return X_MOVED
+        elif fits and self.solve_by_rows(A, state, noise):
+            return ALPHAS_FOUND
+        return FAILED
 
-    cdef int spend(self, double work) except -1 nogil:
-        self.work += work
-        self.unchecked_work += work
-        if self.unchecked_work > WORK_BETWEEN_SIGNALS:
-            self.unchecked_work = 0
-            check_signals()
-        return 0
-
-    cdef int factorise(self, Matrix A, State* state, double entries, double noise) except -1 nogil:
-        cdef Py_ssize_t j, k, first = 0, stop = 0, count = state.count
-        cdef number entry
-        cdef void* gram = malloc(count * count * self.wide.itemsize)
-        if gram == NULL:
-            with gil:
-                raise MemoryError()
+    cdef int solve_by_rows(self, Matrix A, State* state, double noise) except -1 nogil:
+        cdef Py_ssize_t count = state.count
+        cdef Factor f
+        allocate(&f, self.wide, count)
         try:
-            for j in range(count):
-                if state.gram == NULL and j % 4 == 0:
-                    first, stop = j, min(j + 4, count)
-                    A.products(state.rows, first, stop, self.scratch, self.spare)
-                    self.spend(2 * entries)
-                for k in range(j):
-                    if state.gram == NULL:
-                        entry = self.spare[(j - first) * stop + k]
-                    else:
-                        entry = load(A.ops, state.gram, state.rows[j] * A.m + state.rows[k])
-                    entry = scaled(entry, self.scales[j] * self.scales[k])
-                    store(self.wide, gram, j * count + k, entry)
-                    store(self.wide, gram, k * count + j, entry.conjugate())
-            return solve_gram(self.wide, gram, count, state.alphas, noise, A.ops.epsilon)
+            fill_block_gram(self, A, state, &f, self.scales, self.scratch,
+                            self.max_memory - 2 * count * f.row_bytes)
+            self.spend(count * count * (count / 12.0 + 10))
+            # A row that is left out must depend on the others, and agree with them.
+            return (factorise(&f, A.ops.epsilon, count)
+                    and substitute(&f, state.alphas) <= noise * noise)
         finally:
-            free(gram)
+            release(&f)
 
     cdef int iterate(self, Matrix A, State* state, double entries, double noise) except -1 nogil:
         """Conjugate gradients on the Gram matrix, never formed. Leaves alphas if it fails."""

@@ -1,6 +1,22 @@
 from ..simd.vectors cimport VectorOps, number
 
 
-cdef int solve_gram(
-    const VectorOps* ops, void* gram, Py_ssize_t count, number* rhs, double noise, double epsilon
-) except -1 nogil
+# G = L @ L.H on the first `rank` indices of `order`. The others are left out as dependent.
+cdef struct Factor:
+    const VectorOps* ops
+    Py_ssize_t count, row_bytes, rank
+    char* gram  # its row j is column j of G
+    char* lower  # its row i is row i of L, with the columns in pivot order
+    void* scratch
+    double* pivots
+    Py_ssize_t* order
+
+
+cdef int allocate(Factor* f, const VectorOps* ops, Py_ssize_t count) except -1 nogil
+cdef void release(Factor* f) noexcept nogil
+cdef bint factorise(Factor* f, double epsilon, Py_ssize_t terms) noexcept nogil
+cdef double substitute(Factor* f, number* rhs) noexcept nogil
+
+
+cdef inline void* gram_column(Factor* f, Py_ssize_t j) noexcept nogil:
+    return f.gram + j * f.row_bytes

@@ -1,4 +1,4 @@
-"""A pivoted Cholesky solve for a block's Gram matrix, which says when it cannot be trusted."""
+"""A pivoted Cholesky factor of a block's Gram matrix, which says when it cannot be trusted."""
 
 from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
@@ -9,22 +9,37 @@ from ..simd.vectors cimport load, scaled, squared, store, vdot
 cdef double LEAST_PIVOT = 1e-6
 
 
-cdef struct Factor:
-    const VectorOps* ops
-    char* gram
-    char* lower  # row i holds row i of L, its columns in pivot order
-    Py_ssize_t count, row_bytes, rank
-    Py_ssize_t* order
-    double* pivots
+cdef int allocate(Factor* f, const VectorOps* ops, Py_ssize_t count) except -1 nogil:
+    """The caller then fills in the Gram matrix, scaled so that its largest entry is 1."""
+    f.ops, f.count, f.row_bytes = ops, count, count * ops.itemsize
+    f.gram = <char*>malloc(
+        (2 * count + 1) * f.row_bytes + count * (sizeof(double) + sizeof(Py_ssize_t))
+    )
+    if f.gram == NULL:
+        with gil:
+            raise MemoryError()
+    f.lower = f.gram + count * f.row_bytes
+    f.scratch = f.lower + count * f.row_bytes
+    f.pivots = <double*>(<char*>f.scratch + f.row_bytes)
+    f.order = <Py_ssize_t*>(f.pivots + count)
+    return 0
 
 
-cdef void factorise(Factor* f) noexcept nogil:
-    """gram = L @ L.H, until no pivot is left above LEAST_PIVOT."""
+cdef void release(Factor* f) noexcept nogil:
+    free(f.gram)
+
+
+cdef bint factorise(Factor* f, double epsilon, Py_ssize_t terms) noexcept nogil:
+    """Returns False if a pivot is too small to divide by, yet more than rounding.
+
+    `epsilon` is the precision of the block's entries, and `terms` the number of its rows.
+    """
     cdef Py_ssize_t k, best, i, pivot_row
     cdef double root
     cdef number entry
     for k in range(f.count):
-        f.order[k], f.pivots[k] = k, 1
+        f.order[k], f.pivots[k] = k, load(f.ops, gram_column(f, k), k).real
+    f.rank = 0
     while f.rank < f.count:
         best = f.rank
         for k in range(f.rank + 1, f.count):
@@ -32,61 +47,43 @@ cdef void factorise(Factor* f) noexcept nogil:
                 best = k
         pivot_row = f.order[best]
         if not f.pivots[pivot_row] > LEAST_PIVOT:
-            return
+            return f.pivots[pivot_row] <= max(1e-15 * terms, (8 * epsilon) ** 2)
         f.order[best], f.order[f.rank] = f.order[f.rank], pivot_row
         root = sqrt(f.pivots[pivot_row])
         store(f.ops, f.lower + pivot_row * f.row_bytes, f.rank, root)
         for k in range(f.rank + 1, f.count):
             i = f.order[k]
-            entry = load(f.ops, f.gram + pivot_row * f.row_bytes, i) - vdot(
+            entry = load(f.ops, gram_column(f, pivot_row), i) - vdot(
                 f.ops, f.lower + pivot_row * f.row_bytes, f.lower + i * f.row_bytes, f.rank
             )
             entry = scaled(entry, 1 / root)
             store(f.ops, f.lower + i * f.row_bytes, f.rank, entry)
             f.pivots[i] -= squared(entry)
         f.rank += 1
+    return True
 
 
-cdef bint substitute(Factor* f, number* rhs, double noise, double epsilon) noexcept nogil:
-    cdef void* y = f.gram  # no longer needed
+cdef double substitute(Factor* f, number* rhs) noexcept nogil:
+    """Overwrite rhs with the z that solves G @ z = rhs and is 0 on what was left out.
+
+    Returns the largest squared misfit of the equations that were left out.
+    """
+    cdef void* y = f.scratch
     cdef Py_ssize_t k, i
     cdef number value, known
+    cdef double misfit = 0
     for k in range(f.count):
         i = f.order[k]
         f.ops.dot(f.lower + i * f.row_bytes, y, min(k, f.rank), &known)
         value = rhs[i] - known
         if k < f.rank:
             store(f.ops, y, k, scaled(value, 1 / sqrt(f.pivots[i])))
-        elif not (squared(value) <= noise * noise
-                  and f.pivots[i] <= max(1e-15 * f.count, (8 * epsilon) ** 2)):
-            return False  # a row left out must depend on the others, and agree with them
+        else:
+            misfit = max(misfit, squared(value))
         rhs[i] = 0
     for k in range(f.rank - 1, -1, -1):
         i = f.order[k]
         rhs[i] = scaled(load(f.ops, y, k), 1 / sqrt(f.pivots[i]))
         value = -rhs[i]
         f.ops.axpy_conj(&value, f.lower + i * f.row_bytes, y, k)
-    return True
-
-
-cdef int solve_gram(
-    const VectorOps* ops, void* gram, Py_ssize_t count, number* rhs, double noise, double epsilon
-) except -1 nogil:
-    """Overwrite rhs with a solution of G @ z = rhs, or return False.
-
-    G has a unit diagonal, and gram[j] is its column j. `noise` is the rounding error in rhs, and
-    `epsilon` the precision of the rows that G was made from.
-    """
-    cdef Factor f
-    f.ops, f.gram, f.count, f.rank = ops, <char*>gram, count, 0
-    f.row_bytes = count * ops.itemsize
-    f.lower = <char*>malloc(count * (f.row_bytes + sizeof(double) + sizeof(Py_ssize_t)))
-    if f.lower == NULL:
-        with gil:
-            raise MemoryError()
-    f.pivots = <double*>(f.lower + count * f.row_bytes)
-    f.order = <Py_ssize_t*>(f.pivots + count)
-    factorise(&f)
-    cdef bint solved = substitute(&f, rhs, noise, epsilon)
-    free(f.lower)
-    return solved
+    return misfit

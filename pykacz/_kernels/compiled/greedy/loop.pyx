@@ -27,13 +27,13 @@ cdef class Greedy:
     cdef State state
     cdef object arrays, rows, group
     cdef double largest, mean, outside2
-    cdef bint behind, is_distributed
+    cdef bint r_is_stale, is_distributed
     cdef readonly double estimate
-    cdef readonly Py_ssize_t rows_used
+    cdef public Py_ssize_t steps, rows_used, exact_every
 
     def __init__(self, Matrix A, x, b, r, weights, double damp, double outside, GreedyRule rule,
                  Step step, ResidualUpdate residual_update, deferred, gram, group):
-        self.A, self.rule, self.ranking = A, rule, rule.ranking
+        self.A, self.rule = A, rule
         self.step, self.residual_update, self.group = step, residual_update, group
         self.outside2 = outside * outside
         self.is_distributed = group.size > 1
@@ -43,7 +43,11 @@ cdef class Greedy:
             A.vector(x, A.n), A.vector(b, A.m), A.vector(r, A.m),
             <double*>address(weights, 8, A.m), damp * damp,
             <Py_ssize_t*>address(self.rows, sizeof(Py_ssize_t), A.m),
-            <number*>address(alphas, 16, A.m), 0, A.vector(deferred, A.m), A.vector(gram, A.m * A.m)
+            <number*>address(alphas, 16, A.m), 0, A.vector(deferred, A.m),
+            A.vector(gram, A.m * A.m), 0
+        )
+        self.ranking = residual_update.new_ranking(
+            A, &self.state, r, weights, rule.total_weight, rule.rule
         )
 
     def refresh(self, bint recompute):
@@ -54,7 +58,7 @@ cdef class Greedy:
                 self.ranking.rescan(0, NULL)
             self.summarise()
 
-    def rows_in_hand(self):
+    def current_rows(self):
         return self.rows[:self.state.count]
 
     cdef int summarise(self) except -1 nogil:
@@ -70,30 +74,36 @@ cdef class Greedy:
 
     cdef int iterate(self, Monitor monitor) except -1 nogil:
         """One iteration. It stops halfway with NEEDS_ROWS, and the next call takes it up."""
-        if not self.behind:
-            self.state.count = self.rule.select(self.largest, self.mean, self.state.rows)
+        if not self.r_is_stale:
+            self.state.count = self.rule.select(
+                self.ranking, self.largest, self.mean, self.state.rows
+            )
             self.rows_used += self.state.count
-            self.behind = self.step.take(self.A, &self.state)
-            if not self.behind:
+            self.r_is_stale = self.step.take(self.A, &self.state)
+            if not self.r_is_stale:
                 self.residual_update.recompute(self.A, &self.state, self.ranking)
-        if self.behind and not self.residual_update.update(self.A, &self.state, self.ranking):
-            return NEEDS_ROWS
-        self.behind = False
+        self.state.exact_below2 = monitor.target ** 2 - self.outside2
+        if self.exact_every and (self.steps + 1) % self.exact_every == 0:
+            self.state.exact_below2 = INFINITY
+        if self.r_is_stale:
+            if not self.residual_update.update(self.A, &self.state, self.ranking):
+                return NEEDS_ROWS
+        self.r_is_stale = False
+        self.steps += 1
         self.summarise()
         if monitor.note(self.state.rows, self.state.count, self.estimate, self.state.x):
             return TARGET
         return RUNNING if monitor.target < self.estimate < INFINITY else TARGET
 
     def advance(self, Py_ssize_t count, Monitor monitor):
-        cdef Py_ssize_t done = 0
+        cdef Py_ssize_t before = self.steps
         cdef int reason = RUNNING
-        with self.rule.rng.bit_generator.lock, nogil:
-            while done < count and reason == RUNNING:
+        with self.rule.lock, nogil:
+            while self.steps - before < count and reason == RUNNING:
                 if not (self.largest > 0 and self.estimate < INFINITY):
                     reason = EXHAUSTED
                     break
                 reason = self.iterate(monitor)
-                done += reason != NEEDS_ROWS
                 if monitor.is_late(self.residual_update.work + self.step.work):
                     break
-        return done, reason
+        return reason

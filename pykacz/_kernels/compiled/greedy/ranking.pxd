@@ -30,4 +30,4 @@ cdef class Ranking:
         prefetch(self.mean_weights, i)
 
 
-cdef Ranking new_ranking(r, key_weights, mean_weights, other_weights, bint few_rows_change)
+cdef Ranking new_tree_ranking(r, weights, total_weight, by_distance)

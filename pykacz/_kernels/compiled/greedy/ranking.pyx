@@ -1,4 +1,8 @@
-"""The two ways to keep the rows' keys, and to find those that reach a threshold."""
+"""The rows' keys, and the search for those that reach a threshold.
+
+A row's key is |rᵢ|², or dᵢ = |rᵢ|²/wᵢ for a rule that goes by distance, and 0 for a zero row. Its
+other measure is the other one of the two.
+"""
 
 cimport cython
 from libc.math cimport INFINITY
@@ -19,7 +23,11 @@ cdef double SHORTLIST_REACH = 0.95
 cdef class Ranking:
     """The keys with their maximum and sums, found by scanning all of r after each step."""
 
-    def __init__(self, r, key_weights, mean_weights, other_weights):
+    def __init__(self, r, weights, total_weight, by_distance):
+        nonzero = (weights > 0).astype(float)
+        inverse = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
+        key_weights, other_weights = (inverse, weights) if by_distance else (nonzero, inverse)
+        mean_weights = (nonzero if by_distance else weights) / total_weight
         self.ops, self.m = ops_for(r.dtype), len(r)
         keys = np.zeros(self.m + FAN)
         self.arrays = r, key_weights, mean_weights, other_weights, keys
@@ -81,8 +89,8 @@ cdef class TreeRanking(Ranking):
     cdef double peak_mean, peak_norm2
     cdef int top
 
-    def __init__(self, r, key_weights, mean_weights, other_weights):
-        Ranking.__init__(self, r, key_weights, mean_weights, other_weights)
+    def __init__(self, r, weights, total_weight, by_distance):
+        Ranking.__init__(self, r, weights, total_weight, by_distance)
         self.listed = np.empty(self.m, np.intp), np.empty(self.m), np.empty(self.m)
         self.shortlist = Shortlist(
             <Py_ssize_t*>address(self.listed[0], sizeof(Py_ssize_t), self.m),
@@ -168,6 +176,5 @@ cdef class TreeRanking(Ranking):
         return draw_listed(self.ops, &self.shortlist, threshold, uniform)
 
 
-cdef Ranking new_ranking(r, key_weights, mean_weights, other_weights, bint few_rows_change):
-    kind = TreeRanking if few_rows_change else Ranking
-    return kind(r, key_weights, mean_weights, other_weights)
+cdef Ranking new_tree_ranking(r, weights, total_weight, by_distance):
+    return TreeRanking(r, weights, total_weight, by_distance)

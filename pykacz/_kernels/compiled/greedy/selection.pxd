@@ -1,16 +1,15 @@
-cimport cython
-
 from .ranking cimport Ranking
 from ..control.uniform cimport BitGenerator
 
 
-@cython.final
 cdef class GreedyRule:
-    cdef Ranking ranking
+    cdef object rule, total_weight, rng
+    cdef object lock  # held while the loop runs, since a draw does not take the generator's
     cdef double of_largest, of_mean
     cdef bint by_distance
-    cdef object rng
     cdef BitGenerator* bits
     cdef int pick
 
-    cdef Py_ssize_t select(self, double largest, double mean, Py_ssize_t* rows) noexcept nogil
+    cdef Py_ssize_t select(
+        self, Ranking ranking, double largest, double mean, Py_ssize_t* rows
+    ) except -1 nogil

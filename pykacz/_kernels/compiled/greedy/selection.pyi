@@ -1,1 +1,2 @@
+from ...interface.greedy import CalledRule as CalledRule
 from ...interface.greedy import GreedyRule as GreedyRule

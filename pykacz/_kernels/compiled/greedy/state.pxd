@@ -1,4 +1,4 @@
-# What the selection rule, the step and the residual residual_update of one greedy run share.
+# What the selection rule, the step and the residual update of one greedy run share.
 #
 # With damping the rows are those of [A, damp·I]. The extra unknowns y are never stored: b holds
 # b - damp·y instead, so a step of alpha on row i also takes damp²·alpha from b[i].
@@ -12,9 +12,10 @@ cdef struct State:
     void* r
     const double* weights
     double damp2
-    # The step in hand: x += sum(alphas[k] * conj(A[rows[k]]) for k in range(count))
+    # The current step: x += sum(alphas[k] * conj(A[rows[k]]) for k in range(count))
     Py_ssize_t* rows
     number* alphas
     Py_ssize_t count
     void* deferred  # if not NULL, steps add up here, and x += A.H @ deferred is left for later
     const void* gram  # A @ A.H, or NULL
+    double exact_below2  # a squared norm of r that may be this small must not be an estimate

@@ -5,7 +5,9 @@ from libc.string cimport memset
 
 import numpy as np
 
-from ..simd.vectors cimport add_at, axpy, load, scaled, squared
+from ..simd.vectors cimport add_at, axpy, check_signals, load, scaled, squared
+
+cdef double WORK_BETWEEN_CHECKS = 5e7
 
 
 cdef class Step:
@@ -17,6 +19,17 @@ cdef class Step:
         self.divide_by_weights(state)
         self.move(A, state)
         return True
+
+    cdef int spend(self, double work) except -1 nogil:
+        """Lets Ctrl-C and the deadline end a long step. Call it only before x has moved."""
+        self.work += work
+        self.unchecked_work += work
+        if self.unchecked_work > WORK_BETWEEN_CHECKS:
+            self.unchecked_work = 0
+            check_signals()
+            with gil:
+                self.check()
+        return 0
 
     cdef void read_residuals(self, Matrix A, State* state) noexcept nogil:
         """alphas = r[rows], from x where x is current, so that the drift of r never reaches x."""
@@ -84,6 +97,9 @@ cdef class AverageStep(Step):
                 )
         if self.extrapolate and whole_vector:
             length2 = A.ops.norm2(self.direction, A.n) + damping
+            if self.is_distributed:
+                with gil:
+                    (length2,) = self.group.share(None, length2)
         elif self.extrapolate:
             length2 = damping
             for k in range(state.count):

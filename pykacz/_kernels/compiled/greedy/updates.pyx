@@ -1,5 +1,6 @@
 """The ways to keep r = b - Ax current after a greedy step."""
 
+from .ranking cimport new_tree_ranking
 from ..matrix.rows cimport Pass
 from ..simd.vectors cimport add_at, address, axpy, load, number, scaled
 
@@ -9,6 +10,10 @@ cdef enum:
 
 cdef class ResidualUpdate:
     """Recomputes r: a pass over A, and no memory."""
+
+    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule):
+        """The kind of ranking that this update keeps current."""
+        return Ranking(r, weights, total_weight, rule.by_distance)
 
     cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
         """Returns False, with r unchanged, if it first needs Gram rows."""
@@ -43,7 +48,8 @@ cdef class GramUpdate(ResidualUpdate):
         cdef const void* change
         for k in range(state.count):
             if self.slots[state.rows[k]] < 0:
-                return False
+                # A block's Gram rows cost more than the pass that they would save.
+                return state.count > 1 and self.recompute(A, state, ranking)
         self.work = <double>state.count * A.m
         if self.work > A.entries and state.deferred == NULL:
             return self.recompute(A, state, ranking)
@@ -61,9 +67,15 @@ cdef class ColumnUpdate(ResidualUpdate):
     """r -= A[:, j] * (the change in x[j]), through A.H stored as CSR."""
 
     cdef Matrix columns
+    cdef bint few_rows_change
 
-    def __init__(self, Matrix columns):
-        self.columns = columns
+    def __init__(self, Matrix columns, bint few_rows_change):
+        self.columns, self.few_rows_change = columns, few_rows_change
+
+    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule):
+        if self.few_rows_change:
+            return new_tree_ranking(r, weights, total_weight, rule.by_distance)
+        return Ranking(r, weights, total_weight, rule.by_distance)
 
     cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
         cdef Py_ssize_t k, i, j, entry, other, touched = 0

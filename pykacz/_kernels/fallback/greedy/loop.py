@@ -10,7 +10,7 @@ from ...interface.control import Exit
 from ..matrix import Matrix
 from ..monitor import Monitor
 from ..vectors import norm2
-from .selection import GreedyRule
+from .selection import CalledRule, GreedyRule
 from .steps import State, Step
 from .updates import ResidualUpdate
 
@@ -19,8 +19,7 @@ class Greedy:
     """Moves x in place. `outside` is the norm of the residual on rows that A leaves out.
 
     Given `gram`, a backend may read a block's Gram matrix from it. Given `deferred` too, it may
-    add its steps up there and leave x += Aᴴ·deferred to the caller. This one always
-    moves x.
+    add its steps up there and leave x += Aᴴ·deferred to the caller. This one always moves x.
     """
 
     def __init__(
@@ -32,7 +31,7 @@ class Greedy:
         weights: Array,
         damp: float,
         outside: float,
-        rule: GreedyRule,
+        rule: GreedyRule | CalledRule,
         step: Step,
         residual_update: ResidualUpdate,
         deferred: Array | None,
@@ -45,7 +44,7 @@ class Greedy:
         self._rows = np.empty(0, np.intp)
         self._alphas: Array | None = None  # of a step that r has not yet followed
         self.estimate = 0.0
-        self.rows_used = 0
+        self.steps = self.rows_used = self.exact_every = 0
 
     def refresh(self, recompute: bool) -> None:
         """Take in r, after recomputing it from x if asked."""
@@ -57,7 +56,7 @@ class Greedy:
         )
         self.estimate = math.sqrt(total)
 
-    def rows_in_hand(self) -> Array:
+    def current_rows(self) -> Array:
         return self._rows
 
     def _iterate(self, monitor: Monitor) -> Exit:
@@ -73,14 +72,15 @@ class Greedy:
             return Exit.NEEDS_ROWS
         self.refresh(recompute=self._alphas is None)
         self._alphas = None
+        self.steps += 1
         if monitor.note(self._rows, self.estimate, state.x):
             return Exit.TARGET
         return Exit.RUNNING if monitor.target < self.estimate < math.inf else Exit.TARGET
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, int]:
-        for done in range(count):
+    def advance(self, count: int, monitor: Monitor) -> int:
+        for _ in range(count):
             if not (self._largest > 0 and self.estimate < math.inf):
-                return done, Exit.EXHAUSTED
+                return Exit.EXHAUSTED
             if (reason := self._iterate(monitor)) or monitor.late():
-                return done + (reason != Exit.NEEDS_ROWS), reason
-        return count, Exit.RUNNING
+                return reason
+        return Exit.RUNNING

@@ -1,6 +1,7 @@
 """The greedy selection rules of Zhang and Li, with wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ."""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,13 +13,7 @@ from ..vectors import squares
 
 class GreedyRule:
     def __init__(
-        self,
-        r: Array,
-        weights: Array,
-        total_weight: float,
-        rule: Rule,
-        rng: np.random.Generator,
-        few_rows_change: bool,
+        self, r: Array, weights: Array, total_weight: float, rule: Rule, rng: np.random.Generator
     ) -> None:
         self._r, self._rule, self._rng = r, rule, rng
         self._nonzero = np.flatnonzero(weights)
@@ -45,3 +40,17 @@ class GreedyRule:
             d = self._keys if self._rule.by_distance else self._other
             chosen = chosen[[np.argmax(d[chosen])]]
         return self._nonzero[chosen]
+
+
+class CalledRule:
+    """Takes the rows that `choose` returns, which must be distinct and not zero."""
+
+    def __init__(self, r: Array, weights: Array, choose: Callable[[], Array]) -> None:
+        self._r, self._nonzero, self._choose = r, weights > 0, choose
+
+    def rank(self) -> tuple[float, float]:
+        """The loop ends once the first of these is 0, when no step could move x."""
+        return float(squares(self._r).max(initial=0, where=self._nonzero)), 0.0
+
+    def select(self, largest: float, mean: float) -> Array:
+        return self._choose()

@@ -44,9 +44,18 @@ class Step:
 
 
 class BlockStep(Step):
-    """x += A[rows]⁺·r[rows], which `hard_block` computes by an orthogonal solve."""
+    """x += A[rows]⁺·r[rows], which `hard_block` computes by an orthogonal solve.
 
-    def __init__(self, A: Matrix, max_memory: float, hard_block: Callable[[Array], None]) -> None:
+    A backend that solves blocks itself calls `check` during a long one, before it moves x.
+    """
+
+    def __init__(
+        self,
+        A: Matrix,
+        max_memory: float,
+        hard_block: Callable[[Array], None],
+        check: Callable[[], None],
+    ) -> None:
         self._hard_block = hard_block
 
     def take(self, A: Matrix, state: State, rows: Array) -> Array | None:
@@ -74,6 +83,8 @@ class AverageStep(Step):
         A.add_rows(rows, alphas, direction)
         distances, damping, count = self._group.add(direction, distances, damping, len(rows))
         length2 = norm2(direction) + damping
+        if self._extrapolate:
+            (length2,) = self._group.share(None, length2)
         if self._row_weights is not None:
             factor = 1.0
         elif self._extrapolate and length2 > A.epsilon * distances:

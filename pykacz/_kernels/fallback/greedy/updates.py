@@ -22,7 +22,8 @@ class GramUpdate(ResidualUpdate):
 
     def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:
         if (self._slots[rows] < 0).any():
-            return False
+            # A block's Gram rows cost more than the pass that they would save.
+            return len(rows) > 1 and super().update(A, state, rows, alphas)
         for slot, alpha in zip(self._slots[rows], alphas, strict=True):
             state.r[:] -= alpha * self._table[slot]
         state.r[rows] -= state.damp2 * alphas
@@ -32,7 +33,7 @@ class GramUpdate(ResidualUpdate):
 class ColumnUpdate(ResidualUpdate):
     """r −= A[:, j]·(the change in xⱼ), through Aᴴ stored as CSR."""
 
-    def __init__(self, columns: Matrix) -> None:
+    def __init__(self, columns: Matrix, few_rows_change: bool) -> None:
         self._columns = columns
 
     def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:

@@ -1,0 +1,95 @@
+"""The Gram matrix of a block's unit rows: read from the run's table, or computed on threads."""
+
+from libc.stdlib cimport calloc, free
+
+from .cholesky cimport gram_column
+from ..matrix.matrix cimport run_parts
+from ..matrix.rows cimport Products, Storage
+from ..simd.vectors cimport load, number, scaled, store
+
+cdef enum:
+    MULTIPLICATIONS_OF_A_PART = 1 << 16
+    MULTIPLICATIONS_IN_A_TURN = 1 << 25
+
+cdef struct Job:
+    Factor* f
+    const Storage* A
+    Products products
+    const Py_ssize_t* rows
+    const double* scales
+    void* scratch  # the first part's
+    char* other_scratch
+    Py_ssize_t scratch_bytes
+    number* out
+    Py_ssize_t start, stop, parts
+
+
+cdef inline void set_entry(
+    Factor* f, const double* scales, Py_ssize_t j, Py_ssize_t k, number entry
+) noexcept nogil:
+    """Entry k of column j, above the diagonal."""
+    store(f.ops, gram_column(f, j), k, scaled(entry, scales[j] * scales[k]))
+
+
+cdef void fill_part(void* argument, int part) noexcept nogil:
+    """The parts take four columns each in turn, which shares out the triangle evenly."""
+    cdef Job* job = <Job*>argument
+    cdef Py_ssize_t j, k, stop, first = job.start + 4 * part
+    cdef void* scratch = job.other_scratch + (part - 1) * job.scratch_bytes if part else job.scratch
+    cdef number* out = job.out + 4 * part * job.f.count
+    while first < job.stop:
+        stop = min(first + 4, job.stop)
+        job.products(job.A.data, job.A.indices, job.A, job.rows, first, stop, scratch, out)
+        for j in range(first, stop):
+            for k in range(j):
+                set_entry(job.f, job.scales, j, k, out[(j - first) * stop + k])
+        first += 4 * job.parts
+
+
+cdef int compute_entries(Step step, Matrix A, Job* job, double spare_memory) except -1 nogil:
+    cdef Py_ssize_t k, count = job.f.count, entries = 0
+    for k in range(count):
+        entries += A.row_start(job.rows[k] + 1) - A.row_start(job.rows[k])
+    job.scratch_bytes = 4 * A.n * A.ops.itemsize if A.index_size else 0
+    job.parts = min(A.workers, count // 8, <Py_ssize_t>(
+        0.5 * count * entries / (MULTIPLICATIONS_OF_A_PART + job.scratch_bytes)
+    ))
+    if job.parts < 1 or job.parts * (job.scratch_bytes + 4 * count * sizeof(number)) > spare_memory:
+        job.parts = 1
+    cdef Py_ssize_t turn = 4 * job.parts * (1 + MULTIPLICATIONS_IN_A_TURN // (4 * entries + 1))
+    job.out = <number*>calloc(
+        job.parts * 4 * count * sizeof(number) + (job.parts - 1) * job.scratch_bytes, 1
+    )
+    if job.out == NULL:
+        with gil:
+            raise MemoryError()
+    job.other_scratch, job.stop = <char*>(job.out + job.parts * 4 * count), 0
+    try:
+        while job.stop < count:
+            job.start, job.stop = job.stop, min(job.stop + turn, count)
+            run_parts(fill_part, job, job.parts)
+            step.spend(0.5 * (job.stop - job.start) * entries)
+    finally:
+        free(job.out)
+    return 0
+
+
+cdef int fill_block_gram(
+    Step step, Matrix A, State* state, Factor* f, const double* scales, void* scratch,
+    double spare_memory
+) except -1 nogil:
+    """`scales` give the rows unit length, and `scratch` holds 4n zeros."""
+    cdef Py_ssize_t j, k
+    cdef Job job
+    if state.gram == NULL:
+        job.f, job.A, job.products = f, &A.storage, A.loops.products
+        job.rows, job.scales, job.scratch = state.rows, scales, scratch
+        compute_entries(step, A, &job, spare_memory)
+    for j in range(f.count):
+        for k in range(j):
+            if state.gram != NULL:
+                set_entry(f, scales, j, k,
+                          load(A.ops, state.gram, state.rows[j] * A.m + state.rows[k]))
+            store(f.ops, gram_column(f, k), j, load(f.ops, gram_column(f, j), k).conjugate())
+        store(f.ops, gram_column(f, j), j, 1)
+    return 0

@@ -1,0 +1,1 @@
+from ...interface.greedy import ScreenedUpdate as ScreenedUpdate
