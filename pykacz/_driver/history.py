@@ -113,7 +113,8 @@ class Recorder(NoRecorder):
             every_row.flags.writeable = False
             return [every_row] * iterations
         rows = np.concatenate([np.empty(0, np.intp), *self._rows])
-        if self._kind == Iteration.ROW:
+        # A custom rule may take single rows or blocks, and its history has the form of either.
+        if self._kind == Iteration.ROW and len(rows) <= iterations:
             return rows
         return np.split(rows, np.concatenate(self._block_sizes).cumsum()[:-1]) if iterations else []
 

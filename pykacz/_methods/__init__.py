@@ -4,7 +4,7 @@ from typing import Any
 
 from .base import Method as Method
 from .base import _Values
-from .greedy import GBK, GDBK, GMBK, GRK, GRMK, MaxDistance, Motzkin
+from .greedy import GBK, GDBK, GMBK, GRK, GRMK, CustomRule, MaxDistance, Motzkin
 from .least_squares import CGLS, Auto
 from .simultaneous import SART, SIRT
 from .sweeps import RK, SKM, Cyclic, Quantile
@@ -18,7 +18,7 @@ METHODS: dict[str, type[Method]] = {
 }
 
 # Pickles name this module, so that they outlive any move of the classes within it.
-for _kind in (*METHODS.values(), _Values):
+for _kind in (*METHODS.values(), CustomRule, _Values):
     _kind.__module__ = __name__
 
 
@@ -31,6 +31,6 @@ def check_method(method: Any) -> Method:
         return kind()
     if isinstance(method, type) and method in METHODS.values():
         return check_method(method())
-    if not (isinstance(method, Method) and isinstance(method, tuple(METHODS.values()))):
+    if not (isinstance(method, Method) and isinstance(method, (*METHODS.values(), CustomRule))):
         raise TypeError(f"method must be a name or an object such as GRMK(), not {method!r}")
     return method

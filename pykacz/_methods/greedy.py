@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.greedy.custom_rule import Select
 from .._engines.greedy.engine import GreedyEngine, Update
 from .._input.scalars import choice, real
 from .._kernels.interface.greedy import Pick, Rule
@@ -39,7 +40,9 @@ class GreedyMethod(Method):
 class GRMK(GreedyMethod):
     """Greedy randomized Motzkin-Kaczmarz (Zhang and Li).
 
-    Of the rows with |rᵢ|² ≥ θ·max|r|² + (1−θ)·Σwⱼ|rⱼ|²/Σw, one is drawn in proportion to dᵢ.
+    With w_i = ||a_i||^2, one of the rows with
+    |r_i|^2 >= theta*max|r|^2 + (1-theta)*sum(w*|r|^2)/sum(w)
+    is drawn in proportion to |r_i|^2/w_i.
 
     Parameters
     ----------
@@ -61,7 +64,8 @@ class GRMK(GreedyMethod):
 class GRK(GreedyMethod):
     """Greedy randomized Kaczmarz (Bai and Wu).
 
-    Of the rows with dᵢ ≥ θ·max d + (1−θ)·‖r‖²/Σw, one is drawn in proportion to |rᵢ|².
+    With d_i = |r_i|^2/||a_i||^2, one of the rows with
+    d_i >= theta*max(d) + (1-theta)*||r||^2/||A||_F^2 is drawn in proportion to |r_i|^2.
 
     Parameters
     ----------
@@ -81,7 +85,7 @@ class GRK(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class Motzkin(GreedyMethod):
-    """The row with the largest |rᵢ|; of several, the one with the largest dᵢ."""
+    """The row with the largest |r_i|; of several, the one with the largest |r_i|/||a_i||."""
 
     _name = "motzkin"
 
@@ -91,7 +95,7 @@ class Motzkin(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class MaxDistance(GreedyMethod):
-    """The row with the largest dᵢ; of several, the first."""
+    """The row with the largest |r_i|/||a_i||; of several, the first."""
 
     _name = "max-distance"
 
@@ -142,12 +146,12 @@ class GMBK(BlockMethod):
     theta : float in [0, 1]
         As for `GRMK`.
     xi : float in (0, 1], optional
-        Take the rows with |rᵢ|² ≥ ξ·max|r|² instead; `theta` is then not used.
+        Take the rows with |r_i|^2 >= xi*max|r|^2 instead; `theta` is then not used.
     update : {"project", "average"}
         The pseudoinverse step, or the weighted average of the single-row projections.
     weights : None, "uniform" or array_like of shape (m,)
-        For the average: the best step along the averaged direction, 1/|τ|, or a weight for each
-        row of A, used as given.
+        For the average: the best step along the averaged direction, one over the number of
+        rows in the block, or a weight for each row of A, used as given.
     """
 
     theta: float = 0.5
@@ -195,7 +199,9 @@ class GDBK(BlockMethod):
 
 @dataclasses.dataclass(frozen=True)
 class GBK(BlockMethod):
-    """Greedy block Kaczmarz (Niu and Zheng): one step on all the rows with dᵢ ≥ η·max d.
+    """Greedy block Kaczmarz (Niu and Zheng).
+
+    With d_i = |r_i|^2/||a_i||^2, one step on all the rows with d_i >= eta*max(d).
 
     Parameters
     ----------
@@ -216,3 +222,42 @@ class GBK(BlockMethod):
 
     def _rule(self) -> Rule:
         return Rule(True, self.eta, 0, Pick.ALL)
+
+
+@dataclasses.dataclass(frozen=True)
+class CustomRule(Method):
+    """A greedy method with your own selection rule.
+
+    Parameters
+    ----------
+    select : callable
+        `select(r, weights, rng)` returns the row of the next step, or an array of rows. It gets
+        read-only views of the residual and of the squared row norms, and the run's
+        `numpy.random.Generator`. The next step overwrites `r`, so copy what you keep. Zero rows
+        are passed over, and a row that repeats in a block counts once.
+    update : {"project", "average"}
+        The step on an array of rows, as for `GMBK`.
+    """
+
+    select: Select
+    update: str = "project"
+    _name = "custom"
+    _iteration = Iteration.ROW
+    _is_greedy = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.select):
+            raise TypeError(f"select must be a function of (r, weights, rng), not {self.select!r}")
+        choice("update", self.update, "project", "average")
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        if not system.problem.rows.total_weight:
+            return IdleEngine(self._name, system)
+        update = Update(is_block=True, averages=self.update == "average")
+        return GreedyEngine(self._name, self.select, update, system, goal)
+
+    def _across_processes(self, is_named: bool) -> Method:
+        raise ValueError(
+            "a CustomRule needs the whole residual in one place, so it cannot run across MPI "
+            "ranks: use 'gmbk', 'gdbk' or 'gbk' with the averaged update"
+        )

@@ -38,6 +38,11 @@ def greedy_set(method, r, w):
     return rows[inside], odds[inside]
 
 
+def largest_residual(r, weights, rng):
+    """A custom rule that a pickle can name."""
+    return np.argmax(abs(r))
+
+
 def draw(odds, rng):
     cumulative = np.cumsum(odds)
     return np.flatnonzero(cumulative > rng.random() * cumulative[-1])[0]
