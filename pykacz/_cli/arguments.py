@@ -187,9 +187,9 @@ def _add_stopping(add: Any) -> None:
     add("--x-true", metavar="FILE", type=values.file, help="the solution, to report the error")
     add(
         "--stop",
-        choices=("residual", "error"),
+        choices=("residual", "error", "noise"),
         default="residual",
-        help="what the tolerances apply to; error needs --x-true or a test problem",
+        help="error needs --x-true or a test problem; noise stops before the noise in b is fitted",
     )
 
 

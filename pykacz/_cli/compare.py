@@ -34,7 +34,8 @@ def compare_command(args: argparse.Namespace) -> bool:
         with ticking(f"{label} ({place} of {len(methods)})", args.progress):
             results[label] = fastest(functools.partial(task.solve, method))
     rows = dict(results)
-    if not (has_bounds(args) or args.row_weights or args.real or isinstance(args.damp, Path)):
+    is_plain = not (args.row_weights or args.real or isinstance(args.damp, Path))
+    if is_plain and not has_bounds(args) and args.stop != "noise":
         with ticking("lsqr", args.progress):
             rows["lsqr"] = solve_with_lsqr(task, next(iter(results.values())).x.dtype)
     if args.json:
@@ -54,6 +55,8 @@ def _method_names(args: argparse.Namespace) -> list[str]:
     needs_least_squares = isinstance(args.damp, Path) or args.preconditioner not in ("auto", None)
     if args.methods is None and needs_least_squares:
         return ["auto"] if has_bounds(args) else ["cgls", "auto"]
+    if args.methods is None and args.stop == "noise":
+        return ["cyclic", "rk", "auto"]
     if args.methods is None and has_bounds(args):
         return ["auto"] if args.damp else ["cyclic", "rk", "auto"]
     names = split_methods(args.methods or ["grk", "grmk", "gdbk", "gmbk", "auto"])
@@ -92,7 +95,9 @@ def _text(task: Task, results: dict[str, Result]) -> str:
     facts = task.facts() | {"backend": next(iter(results.values())).backend}
     notes = {label: reworded(run.message) for label, run in results.items() if not run.converged}
     if reference is None:
-        notes["lsqr"] = "Left out, as it takes no bounds, weights, --real or file for --damp."
+        notes["lsqr"] = (
+            "Left out, as it takes no bounds, weights, --real, --stop noise or file for --damp."
+        )
     parts = [as_lines(facts), as_table(rows, flush_left=("method", "status"))]
     return "\n".join([*parts, as_lines(notes)] if notes else parts)
 

@@ -31,6 +31,7 @@ PARAMETERS = {
     "order": Parameter(values.order, "{shuffle,FILE}", "of the rows, which count from 0"),
     "blocks": Parameter(values.blocks, "{N,FILE}", "rows in a block, or each row's block number"),
     "relaxation": Parameter(values.number, "X", "in (0, 2); the share of each step that is taken"),
+    "skip_below": Parameter(values.number, "X", "skip rows below this share of the largest norm"),
     "p": Parameter(values.file, "FILE", "draw the rows in proportion to these numbers"),
     "sample_size": Parameter(values.whole_number, "N", "rows looked at for each step"),
     "q": Parameter(values.number, "X", "keep it below the share of b that is right"),

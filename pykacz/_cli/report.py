@@ -13,13 +13,14 @@ import numpy as np
 from .._result import Result
 
 _COMMAND_TERMS = {
-    r"\b(method|backend)='([\w-]+)'": r"--\1 \2",
+    r"\b(method|backend|stop)='([\w-]+)'": r"--\1 \2",
     r"\bx0=result\.x": "this x with -o and --x0",
     r"\bmax_(time|memory)\b": r"--max-\1",
     r"\brow_weights\b(?!\[)": "--row-weights",
     r"\bM='(\w+)'": r"--preconditioner \1",
     r"\bM\b(?= must| is| gave|:)": "--preconditioner",
     r"\breal=True": "--real",
+    r"(?<=set )skip_below": "--skip-below",
     r"\bx_true(?!\|\|)": "--x-true",
     r"\b(maxiter|rtol|atol)\b": r"--\1",
 }

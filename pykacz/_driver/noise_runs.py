@@ -12,7 +12,7 @@ from .._support import Array
 from .history import NoRecorder
 from .run import SLICE_SECONDS, Run
 from .stopping.criteria import Verdict
-from .stopping.noise import BestIterate, CrossValidation, Look, fits_only_noise
+from .stopping.noise import BestIterate, CrossValidation, Look, cannot_be_fitted, fits_only_noise
 from .stopping.stalls import Stall
 
 # A guide gets these, however few iterations and however small a tolerance the caller asked for.
@@ -37,7 +37,8 @@ class NoiseRun(Run):
     _patience = 1.0
 
     def _look(self, x: Array) -> Look:
-        return self._validation.look(self.iteration, x, SLICE_SECONDS)
+        best = self._iterates.best if self._iterates else None
+        return self._validation.look(self.iteration, x, best, SLICE_SECONDS)
 
     def _ending_after_best(self, iterates: BestIterate) -> Status | Stall | None:
         """How to end, now that no better iterate has come for long. None is to go on."""
@@ -79,9 +80,13 @@ class ConjugateNoiseRun(NoiseRun):
 
     def _ending_after_best(self, iterates: BestIterate) -> Status | None:
         # Twice in a row, since the twin falls out of step now and then.
-        is_noise = fits_only_noise(iterates.best, iterates.latest, self._system.b_norm)
+        is_noise = fits_only_noise(iterates, self._system.b_norm)
         is_sure, self._was_noise = is_noise and self._was_noise, is_noise
-        return Status.NOISE_LEVEL if is_sure else None
+        return (
+            Status.NOISE_LEVEL
+            if is_sure or cannot_be_fitted(self._system, iterates.latest.x)
+            else None
+        )
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
         """At a minimum that leaves a residual, an earlier iterate may have been better."""
@@ -91,6 +96,8 @@ class ConjugateNoiseRun(NoiseRun):
             is_overfitted = best.score < last.score and best.freedom - last.freedom >= 1
             if is_overfitted and not last.may_be_bias:
                 return self._end_at(best, Status.NOISE_LEVEL)
+        if self._iterates and self._iterates.is_past and ending in _LIMITS:
+            return self._end_at(self._iterates.best, ending)
         return super()._end(ending, x, verdict)
 
 
@@ -145,8 +152,8 @@ class GuidedNoiseRun(NoiseRun):
         return Status.NOISE_LEVEL if is_near else Stall.ABOVE_NOISE
 
     def stop(self, status: Status) -> None:
-        """While the guide is still running, its x is the only one that there is."""
-        if not self._guide or self._guide.outcome or not self._guide.iteration:
+        """Until the method has begun, the guide's x is the only one that there is."""
+        if self._engine or not self._guide or not self._guide.iteration:
             return super().stop(status)
         x = self._system.agreed(self._system.own_x(self._guide.current_x()))
         self._ran = self._guide._ran

@@ -93,7 +93,7 @@ def check_request(
             dtype = np.promote_types(dtype, working_dtype(vector.dtype))
     if x_true is not None and x_true.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError("x_true is complex, but A, b and x0 are real")
-    if choice("stop", stop, "residual", "error") == "error" and x_true is None:
+    if choice("stop", stop, "residual", "error", "noise") == "error" and x_true is None:
         raise ValueError("stop='error' needs x_true")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.base import Engine, Goal, Iteration
 from .._engines.sweeps.simultaneous import Blocks, SartEngine, SirtEngine
 from .._input.arrays import as_numbers
 from .._input.scalars import integer, real
 from .._problem.problem import Problem
 from .._problem.system import System
-from .base import Method, _Values, long_enough, split_rows
+from .base import Method, _Values, split_rows
 
 
 class SimultaneousMethod(Method):
@@ -70,20 +70,15 @@ class SART(SimultaneousMethod):
         rounded up. Or the blocks themselves, in their order.
     relaxation : float in (0, 2)
         The share of each step that is taken.
-    skip_below : float in [0, 1]
-        Skip the rows whose norm is below this share of the largest, such as rays that graze a
-        corner of the image, whose noise a step would magnify.
     """
 
     blocks: int | Iterable[ArrayLike] | None = None
     relaxation: float = 1.0
-    skip_below: float = 0.0
     _name = "sart"
     _iteration = Iteration.BLOCK
 
     def __post_init__(self) -> None:
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
-        self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
         blocks: Any = self.blocks
         if np.iterable(blocks) and not isinstance(blocks, str):
             self._set("blocks", _Values(map(_block, blocks)))
@@ -109,16 +104,8 @@ class SART(SimultaneousMethod):
         size = min(self.blocks, m) if isinstance(self.blocks, int) else math.ceil(math.sqrt(m))
         return Blocks(np.arange(m, dtype=np.intp), np.array([*range(0, m, size), m], np.intp))
 
-    def _kept_blocks(self, problem: Problem) -> Blocks:
-        rows, edges = self._partition(problem)
-        is_kept = long_enough(problem.rows.weights, self.skip_below)[rows]
-        return Blocks(rows[is_kept], np.unique(np.append(0, is_kept.cumsum(dtype=np.intp))[edges]))
-
     def _engine(self, system: System, goal: Goal) -> Engine:
-        blocks = system.problem.shared(self._kept_blocks)
-        if not len(blocks.rows):
-            return IdleEngine(self._name, system)
-        return SartEngine(blocks, self.relaxation, system, goal)
+        return SartEngine(system.problem.shared(self._partition), self.relaxation, system, goal)
 
 
 def _block(value: Any) -> _Values:

@@ -120,6 +120,7 @@ def solve(
             checked._check_forms(False, objective.penalty is not None)
             checked._check_preconditioner(settings)
             problem = pose_objective(stored, objective, request.dtype, settings, ranks)
+            checked._check_request(request)
             result = drive(checked, problem, request, began)
         return common_result(ranks, result, edges, began)
 

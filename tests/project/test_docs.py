@@ -8,6 +8,7 @@ import importlib.util
 import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -44,10 +45,13 @@ def run_page(path, folder):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(doc_examples.examples(PAGES[page]))]
 )
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path, request):
     code = "".join(map(str, doc_examples.examples(PAGES[page])))
     if re.search(r"\bmpi(4py)?\b", code) and not importlib.util.find_spec("mpi4py"):
         pytest.skip("needs mpi4py")
+    if "tooth.h5" in code:
+        pytest.importorskip("astra")
+        shutil.copy(request.getfixturevalue("shared") / "real" / "tooth.h5", tmp_path)
     ended = run_page(ROOT / page, tmp_path)
     assert ended.returncode == 0, ended.stderr
 
