@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .._engines.base import Iteration
 from .._input.request import Request
+from .._kernels.group import ALONE
 from .._kernels.interface.matrix import PANEL_BYTES
 from .._methods import Method
 from .._problem.deadline import Deadline
@@ -33,7 +34,7 @@ class Waves(NamedTuple):
 def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
     count, settings = len(request.columns), problem.settings
     size = min(count, _largest_wave(method, problem, request)) if count > 1 else 1
-    if count <= 1 or problem.group.size > 1 or (size == 1 and request.max_time == math.inf):
+    if count <= 1 or problem.group is not ALONE or (size == 1 and request.max_time == math.inf):
         return Waves(1, math.inf)
     # The caller's own functions need not be fit to run in two threads at once.
     calls_out = request.prox or problem.matrix.listing.seconds or hasattr(settings.M, "matvec")
@@ -49,7 +50,8 @@ def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
 
 
 def _largest_wave(method: Method, problem: Problem, request: Request) -> int:
-    if not (method._shares_passes and problem.matrix.is_stored and problem.group.size == 1):
+    # Collectives belong to the caller's thread, even those of a lone MPI rank.
+    if not (method._shares_passes and problem.matrix.is_stored and problem.group is ALONE):
         return 1
     seconds = problem.pass_seconds
     if method._iteration == Iteration.ROW:

@@ -220,6 +220,10 @@ def test_outside_the_main_thread(common):
     assert_close(common("in_a_thread").x, single().x)
 
 
+def test_only_the_callers_thread_calls_mpi(common):
+    assert common("many_columns") == {"MainThread"}
+
+
 def test_ranks_divide_the_cores(common, size):
     assert common("threads") == {
         "workers": 12 // size,

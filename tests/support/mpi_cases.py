@@ -387,6 +387,21 @@ def in_a_thread(rank):
     return results[0]
 
 
+def many_columns(rank):
+    """Enough work for `pykacz.solve` to give each column a thread. Returns the threads' names."""
+    from pykacz.mpi._ranks import Ranks
+
+    exchange, names = Ranks._exchange, set()
+
+    def watched(*arguments, **keywords):
+        names.add(threading.current_thread().name)
+        return exchange(*arguments, **keywords)
+
+    with mock.patch.object(Ranks, "_exchange", watched):
+        solve(*rank.own(*system("columns", 3000, 100)), "cgls", workers=2, **STEPS)
+    return names
+
+
 def threads(rank):
     """On a machine that seems to have 12 cores."""
     import threadpoolctl
@@ -456,7 +471,7 @@ def cases(size):
         *(inconsistent_blocks, history_on_one, own_weights, mixed_slabs, untyped_empty_slab),
         *(no_rows_at_all, arguments_kept, progress, own_communicator, not_a_communicator),
         *(users_messages, in_a_thread, threads, threads_under_a_limit, handler_restored),
-        split_communicators,
+        *(split_communicators, many_columns),
     ):
         yield case.__name__, case
 
