@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable
+from operator import is_, itemgetter
 from typing import Any
 
 import numpy as np
 
 from ._driver.loop import drive
+from ._driver.short_solve import short_solve
 from ._input.matrix import check_matrix_or_operator
 from ._input.objective import check_objective, scalar_part
 from ._input.operators import Operator
@@ -125,28 +127,29 @@ def solve(
     >>> result.converged, result.x.round(4)
     (True, array([2., 3.]))
     """
-    began = time.perf_counter()
+    given, began = locals(), time.perf_counter()
     settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
+    is_plain = (
+        type(method) is str
+        and method == "auto"
+        and all(map(is_, _options_of(given), _PLAIN.values()))
+    )
+    if is_plain and (result := short_solve(A, b, rtol, settings, began)):
+        return result
     prepared = _Prepared(A, method, settings, damp, row_weights, real)
-    options = {
-        "x0": x0,
-        "bounds": bounds,
-        "rtol": rtol,
-        "atol": atol,
-        "maxiter": maxiter,
-        "max_time": max_time,
-        "x_true": x_true,
-        "stop": stop,
-        "prox": prox,
-        "rng": rng,
-        "callback": callback,
-        "history": history,
-        "report_every": report_every,
-        "progress": progress,
-    }
+    options = {name: given[name] for name in Solver.solve.__kwdefaults__ or ()}
     # These methods need no row norms, and may finish in less time than a pass for them takes.
     trust_sample = prepared.method._minimises and callback is None
     return prepared.solve(b, options, began, trust_sample)
+
+
+# A call is plain if all of its keywords but these are the very objects of their defaults.
+_PLAIN = {
+    name: default
+    for name, default in (solve.__kwdefaults__ or {}).items()
+    if name not in ("rtol", "backend", "workers")
+}
+_options_of = itemgetter(*_PLAIN)
 
 
 class Solver:

@@ -35,6 +35,11 @@ _ENDINGS = {
 }
 
 
+def converged(label: str, measure: float, tolerance: float) -> str:
+    within = f"the tolerance {tolerance:.3g}" if measure <= tolerance else "the rounding errors"
+    return f"Converged: {label} = {measure:.3g}, within {within}."
+
+
 def explain(
     ending: Status | Stall,
     verdict: Verdict,
@@ -47,24 +52,24 @@ def explain(
 ) -> str:
     """`ran` names the iterations that `method` has used."""
     problem = system.problem
-    tolerance = f"the tolerance {shifted_number(verdict.tolerance, criterion.exponent):.3g}"
+    measure = shifted_number(verdict.measure, criterion.exponent)
+    tolerance = shifted_number(verdict.tolerance, criterion.exponent)
     label = criterion.label
     if problem.has_penalty:
         label = label.replace("damp^2 x", "damp^H damp x")
     if problem.is_weighted and not request.stop_on_error:
         label = f"the weighted {label}"
-    found = f"{label} = {shifted_number(verdict.measure, criterion.exponent):.3g}"
+    found = f"{label} = {measure:.3g}"
     bounded = " within the bounds" if request.has_bounds else ""
     if ending == Status.CONVERGED:
-        within = tolerance if verdict.measure <= verdict.tolerance else "the rounding errors"
-        return f"Converged: {found}, within {within}."
+        return converged(label, measure, tolerance)
     if ending == Status.LEAST_SQUARES:
         return f"Found no exact solution{bounded}: x is the least-squares one, with {found}."
     if ending == Status.NOISE_LEVEL:
         return f"Stopped at the noise in b, with {found}."
     if ending == Status.MAX_ITER and request.fixed_count:
         return f"Ran the {iterations} iterations asked for: {found}."
-    gap = f"{found}, above {tolerance}"
+    gap = f"{found}, above the tolerance {tolerance:.3g}"
     if verdict.doubt or ending == Stall.UNPROVEN:
         gap = f"{found}, but without proof that no other x is better"
     if ending == Stall.PRECISION and request.stop_on_error:

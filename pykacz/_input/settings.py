@@ -24,7 +24,8 @@ class Settings:
         self.may_precondition = isinstance(M, str) and M == "auto"
         self.names_preconditioner = not (M is None or self.may_precondition)
         self.damp = real("damp", damp)
-        self.workers = usable_cores() if workers is None else integer("workers", workers, 1)
+        if workers is not None:
+            self.workers = integer("workers", workers, 1)
         self._max_memory = (
             None if max_memory is None else real("max_memory", max_memory, "[0, inf]")
         )
@@ -39,6 +40,10 @@ class Settings:
     def allows(self, size: float) -> bool:
         """Whether that many bytes are within `max_memory`."""
         return (self._max_memory is None and size < _ALWAYS_AVAILABLE) or size <= self.max_memory
+
+    @cached_property
+    def workers(self) -> int:
+        return usable_cores()
 
     @cached_property
     def max_memory(self) -> float:

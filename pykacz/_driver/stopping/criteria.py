@@ -44,6 +44,14 @@ class Verdict(NamedTuple):
         return self.measure / self.tolerance if self.tolerance else math.inf
 
 
+def residual_thresholds(
+    b_norm: float, tolerance: float, may_be_solvable: bool, epsilon: float
+) -> Thresholds:
+    slope = tolerance * (_DOUBT_IF_NOT_TALL if may_be_solvable else 1)
+    floors = 0.5 * epsilon * b_norm, 4 * epsilon
+    return Thresholds(tolerance * b_norm, math.inf, slope, _SETTLED * slope, *floors)
+
+
 class Criterion:
     """A measure of x, which has to be at most max(rtol·reference, atol)."""
 
@@ -70,8 +78,7 @@ class Criterion:
 
     def thresholds(self) -> Thresholds:
         """Where an engine that minimises should ask for a check."""
-        epsilon = self._problem.epsilon
-        return Thresholds(0.0, 0.0, 0.0, 0.0, 0.5 * epsilon * self._system.b_norm, 4 * epsilon)
+        return residual_thresholds(self._system.b_norm, 0.0, False, self._problem.epsilon)
 
     def judge(self, x: Array, occasion: Occasion) -> Verdict:
         return self._measure(self._system.representable(x), occasion)
@@ -122,9 +129,9 @@ class ResidualCriterion(Criterion):
     def thresholds(self) -> Thresholds:
         problem = self._problem
         may_be_solvable = self._system.lower is None and problem.total_rows <= problem.n
-        slope = self.relative * (_DOUBT_IF_NOT_TALL if may_be_solvable else 1)
-        floors = super().thresholds()[4:]
-        return Thresholds(self.tolerance, math.inf, slope, _SETTLED * slope, *floors)
+        b_norm, epsilon = self._system.b_norm, problem.epsilon
+        thresholds = residual_thresholds(b_norm, self.relative, may_be_solvable, epsilon)
+        return thresholds._replace(residual=self.tolerance)
 
     def _judge(self, x: Array, r: Array, norm: float, occasion: Occasion) -> Verdict:
         verdict = self._verdict(norm, norm)

@@ -40,15 +40,17 @@ def sweep_plan(system: System, goal: Goal) -> SweepPlan:
     return plan
 
 
+def are_uneven(row_weights: list[float]) -> bool:
+    nonzero = sorted(filter(None, row_weights)) or [1.0]
+    return sum(nonzero) > _UNEVEN_ROWS * len(nonzero) * nonzero[len(nonzero) // 10]
+
+
 def _plan(problem: Problem) -> SweepPlan:
     if problem.damp or not problem.sweeps_are_fast:
         return SweepPlan()
     sample = problem.matrix.sample
-    nonzero = sorted(filter(None, sample))
-    if not nonzero:
-        return SweepPlan()
-    uneven = sum(nonzero) > _UNEVEN_ROWS * len(nonzero) * nonzero[len(nonzero) // 10]
-    rows = problem.m * len(nonzero) / len(sample)
+    uneven = are_uneven(sample)
+    rows = problem.m * (1 - sample.count(0) / len(sample)) if sample else 0
     threads = min(max(problem.workers, _THREADS_THAT_COUNT.start), _THREADS_THAT_COUNT.stop)
     break_even = _TALL_PER_THREAD * threads * problem.n
     tall = rows >= break_even and problem.pass_seconds >= _LEAST_PASS_SECONDS
