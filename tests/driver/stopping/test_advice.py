@@ -1,0 +1,85 @@
+"""A run that cannot converge ends soon and says why, and what it advises works."""
+
+import numpy as np
+import pytest
+from optimum import best_x, objective
+from systems import distance, noisy, solve_quietly, uneven, with_spectrum
+
+import pykacz
+from pykacz import ConvergenceWarning, Status
+
+
+def resumed(A, b, method, calls, **options):
+    """The result of following the advice to go on from x, for as long as it is given."""
+    result = solve_quietly(A, b, method, rng=0, **options)
+    while (calls := calls - 1) and not result.converged and "x0=result.x" in result.message:
+        result = solve_quietly(A, b, method, x0=result.x, rng=0, **options)
+    return result
+
+
+@pytest.mark.parametrize("maxiter", [3, 5, 12])
+def test_short_calls_of_auto_arrive_on_noisy_rows_of_uneven_length(maxiter):
+    A, b = uneven(2000, 50, spread=1)
+    b = noisy(b, 0.05)
+    first = solve_quietly(A, b, maxiter=maxiter)
+    assert first.residual_norm <= 1.0001 * solve_quietly(A, b, "cgls", maxiter=2).residual_norm
+    result = resumed(A, b, "auto", 30 // maxiter + 2, maxiter=maxiter)
+    assert result.residual_norm <= 1.001 * objective(A, b, best_x(A, b))
+    assert resumed(A, b, "auto", 30, maxiter=maxiter).converged
+
+
+@pytest.mark.parametrize("damp", [0, 0.1])
+@pytest.mark.parametrize("method", ["grmk", "gmbk", "rk", "cyclic", "skm", "cgls", "auto"])
+def test_the_advice_at_maxiter_arrives(method, damp):
+    A, b = uneven(30, 200, spread=0)
+    result = resumed(A, b, method, 200, damp=damp, maxiter=5)
+    if not result.converged:
+        assert "x0" not in result.message
+        assert "Raise maxiter" in result.message
+        assert pykacz.solve(A, b, method, damp=damp, maxiter=10_000, rng=0).converged
+
+
+@pytest.mark.parametrize("method", ["gmbk", "gdbk", "grmk", "cyclic"])
+def test_an_inconsistent_system_is_called_so_soon(method, shared):
+    path = shared / "matrices" / "well1033.mat"
+    A, b = pykacz.io.read_matrix(path), pykacz.io.read_vector(path)
+    with pytest.warns(ConvergenceWarning, match="is inconsistent"):
+        result = pykacz.solve(A, b, method, rng=0)
+    assert result.status == Status.STALLED
+    assert result.residual_norm <= np.linalg.norm(b) * (1 + 1e-12)
+    assert method[-2:] != "bk" or result.iterations <= 512
+
+
+def test_an_ill_conditioned_system_is_not_called_inconsistent():
+    A, _ = with_spectrum(40, 10, np.repeat([1, 1e-9], 5))
+    b = np.linalg.svd(A)[0][:, :10].sum(axis=1)
+    assert "is inconsistent" not in solve_quietly(A, b, "cyclic", maxiter=20_000).message
+
+
+@pytest.mark.parametrize("method", ["auto", "cgls", "grmk", "gmbk", "rk", "cyclic"])
+def test_the_undamped_x_true_of_a_damped_run_is_explained(method):
+    A, b = uneven(200, 30, spread=0)
+    options = {"damp": 3, "stop": "error", "rng": 0}
+    with pytest.warns(ConvergenceWarning, match="Damping moves the solution"):
+        result = pykacz.solve(A, b, method, x_true=best_x(A, b), **options)
+    assert result.iterations < 200_000
+    assert pykacz.solve(A, b, method, x_true=best_x(A, b, 3), **options).converged
+
+
+def test_the_advice_for_what_cgls_cannot_prove_works():
+    X, b = uneven(100, 6, spread=0)
+    A, b = X * np.logspace(0, 24, 6), noisy(b, 0.1)
+    with pytest.warns(ConvergenceWarning, match="method='auto'"):
+        pykacz.solve(A, b, "cgls")
+    assert pykacz.solve(A, b).residual_norm == pytest.approx(objective(X, b, best_x(X, b)))
+
+
+def test_a_scalar_b_for_one_row(backend):
+    assert distance(pykacz.solve([[3.0, 4]], 25, backend=backend).x, [3, 4]) < 1e-12
+    with pytest.raises(ValueError, match="b must have shape"):
+        pykacz.solve(np.eye(2), 25, backend=backend)
+
+
+def test_an_infinite_maxiter_is_no_limit():
+    A, b = uneven(40, 12)
+    assert pykacz.solve(A, b, "grmk", maxiter=np.inf, rng=0).converged
