@@ -49,10 +49,14 @@ def may_have_amplified_noise(
     problem, b_norm = system.problem, system.b_norm
     if problem.is_damped or goal.tolerance <= _NOISE_FREE or not _is_shaped_like_imaging(problem):
         return False
+    length, plain_length = problem.norm(x), problem.norm(plain_x)
+    if residual > goal.residual + 100 * problem.epsilon * problem.rough_frobenius * length:
+        return False  # no x passes the residual test, so the least-squares one is wanted
     if problem.total_rows > 1.1 * problem.n and residual <= _NOISE_FREE * b_norm:
         return False
-    # Most of b needed only a small part of this x.
-    has_grown = plain_residual < 0.1 * b_norm and problem.norm(x) > 2 * problem.norm(plain_x)
+    # A smoothing A has fitted nearly all of b with a part of this x that is clearly shorter.
+    has_grown = plain_residual < 0.01 * b_norm and length > 1.1 * plain_length
+    has_grown |= plain_residual < 0.1 * b_norm and length > 100 * plain_length
     return (has_grown or problem.shared(is_like_imaging)) and problem.shared(_is_in_like_units)
 
 

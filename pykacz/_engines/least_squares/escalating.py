@@ -42,7 +42,7 @@ class Escalating(Phased):
 
     def __init__(self, system: System, goal: Goal, x: Array, spent: float = 0.0) -> None:
         self._system, self._problem, self._goal = system, system.problem, goal
-        self._plain: ConjugateEngine | None = ConjugateEngine(system, goal, x)
+        self._plain = ConjugateEngine(system, goal, x)
         super().__init__(self._plain)
         self._factor: Factor | None = None
         self._recipe: Recipe | None = None
@@ -157,12 +157,11 @@ class Escalating(Phased):
         if self._needs_least_norm:
             self._enter(LeastNorm(self._system, self._goal, self.solution(), self._factor))
             return True
-        if reason == Exit.TARGET and self._regularise():
+        if self._regularise():
             return True
         if self._recipe and not self._has_regularised:
             precedent = _Precedent(self._recipe, self._goal.tolerance, self._system.deadline)
             self._problem.work.setdefault(_Precedent, precedent)
-        self._plain = None  # and its vectors
         return False
 
     def _finish_small(self) -> bool:
@@ -177,9 +176,9 @@ class Escalating(Phased):
         return False
 
     def _regularise(self) -> bool:
-        """A factor has met the residual test. If that may be with noise, go back to before it."""
+        """If a factor may have met the residual test with noise, go back to before it."""
         plain, residual = self._plain, self._iterating.residual_norm
-        if not (plain and self._recipe) or self._has_regularised:
+        if not self._recipe or self._has_regularised:
             return False
         earlier = plain.solution(), plain.residual_norm
         if not may_have_amplified_noise(

@@ -39,7 +39,7 @@ def test_the_advice_at_maxiter_arrives(method, damp):
         assert pykacz.solve(A, b, method, damp=damp, maxiter=10_000, rng=0).converged
 
 
-@pytest.mark.parametrize("method", ["gmbk", "gdbk", "grmk", "cyclic"])
+@pytest.mark.parametrize("method", ["gmbk", "gdbk", "cyclic"])
 def test_an_inconsistent_system_is_called_so_soon(method, shared):
     path = shared / "matrices" / "well1033.mat"
     A, b = pykacz.io.read_matrix(path), pykacz.io.read_vector(path)

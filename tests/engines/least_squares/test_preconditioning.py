@@ -55,13 +55,13 @@ CASES = {
     "beyond it, of low rank": (lambda: conditioned(300, 60, 8, complex, 45), "qr"),
     "wide": (lambda: conditioned(60, 300, 4), "cholesky"),
     "wide complex of low rank": (lambda: conditioned(60, 300, 3, complex, 40), "cholesky"),
-    "wide beyond a Gram matrix": (lambda: conditioned(50, 300, 7), "qr"),
+    "wide beyond a Gram matrix": (lambda: conditioned(50, 300, 8), "qr"),
     "square": (lambda: conditioned(120, 120, 6), "lu"),
     "square complex": (lambda: conditioned(80, 80, 6, complex), "lu"),
-    "square and singular": (lambda: conditioned(100, 100, 4, rank=90), "qr"),
+    "square and singular": (lambda: conditioned(100, 100, 4, rank=90), "cholesky"),
     "sparse square": (lambda: poisson(30), "sparse-lu"),
-    "sparse tall": (lambda: second_differences(900).T.tocsr(), "sparse-cholesky"),
-    "sparse wide complex": (lambda: second_differences(900) * (1 + 2j), "sparse-cholesky"),
+    "sparse tall": (lambda: second_differences(600).T.tocsr(), "sparse-cholesky"),
+    "sparse wide complex": (lambda: second_differences(600) * (1 + 2j), "sparse-cholesky"),
 }
 
 

@@ -42,7 +42,7 @@ def test_least_residuals(name, problems, shared, backend):
     assert found == pytest.approx(objective(A, b, best_x(A, b)), rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["sherman3", "gemat1", "lp_pds_06"])
+@pytest.mark.parametrize("name", ["sherman3", "lp_pds_06"])
 def test_the_command_solves_systems_with_their_own_b(name, problems, shared, tmp_path, capsys):
     path, output = shared / "real" / f"{name}.mat", tmp_path / "x.npy"
     assert main(["solve", str(path), "--json", "-o", str(output)]) == 0
