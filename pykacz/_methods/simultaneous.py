@@ -30,16 +30,16 @@ class SimultaneousMethod(Method):
 
 @dataclasses.dataclass(frozen=True)
 class SIRT(SimultaneousMethod):
-    """x += λ·C·Aᴴ·R·(b − Ax), with R and C the inverse absolute row and column sums of A.
+    """x += lambda C A^H R (b - Ax), with R and C the inverse absolute row and column sums of A.
 
-    It minimises the weighted residual Σ Rᵢ|bᵢ − aᵢx|², so on an inconsistent system its limit is
-    not the least-squares solution. Of several minimisers it takes the one nearest to x0 in the norm
-    Σ |xⱼ|²/Cⱼ. An iteration is a pass over A.
+    It minimises the weighted residual sum(R_i |b_i - a_i x|^2), so on an inconsistent system its
+    limit is not the least-squares solution. Of several minimisers it takes the one nearest to x0 in
+    the norm sum(|x_j|^2 / C_j). An iteration is a pass over A.
 
     Parameters
     ----------
     relaxation : float in (0, 2)
-        λ
+        The factor lambda.
     """
 
     relaxation: float = 1.0
@@ -66,7 +66,7 @@ class SART(SimultaneousMethod):
     Parameters
     ----------
     blocks : int or list of arrays of row indices, optional
-        How many consecutive rows make a block, such as the rays of one angle; by default √m,
+        How many consecutive rows make a block, such as the rays of one angle; by default sqrt(m),
         rounded up. Or the blocks themselves, in their order.
     relaxation : float in (0, 2)
         The share of each step that is taken.

@@ -50,7 +50,7 @@ def test_every_string_that_may_be_shown_is_ascii():
     assert [(p.name, s) for p in paths for s in typed_strings(p) if not s.isascii()] == []
 
 
-@pytest.mark.parametrize("name", [".io", ".mpi", ".plot", ".problems", ".theory"])
+@pytest.mark.parametrize("name", ["", ".io", ".mpi", ".plot", ".problems", ".theory"])
 def test_help_is_ascii(name):
     page = pydoc.render_doc(importlib.import_module(f"pykacz{name}"), renderer=pydoc.plaintext)
     text = page.partition("\nFILE\n")[0]
