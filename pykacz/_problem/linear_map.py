@@ -34,6 +34,7 @@ class LinearMap:
     has_entries = True  # `blocks` can list them, so the matrix can be factored
     listing = Listing()
     fuses_products = False  # `kernel.normal` costs less than its two products
+    can_sweep = False
     epsilon = 0.0  # the precision of its products, where that is below its dtype's
 
     @property
@@ -50,6 +51,12 @@ class LinearMap:
         squared = self.residual(x, b, r)
         self.adjoint(r, total)
         return squared
+
+    def sweep(
+        self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
+    ) -> tuple[float, float, int]:
+        """As `Matrix.sweep`, if it `can_sweep`."""
+        raise NotImplementedError
 
     def column_weights(self) -> Array:
         """The squared column norms, in double precision. An operator's are estimates."""

@@ -77,8 +77,7 @@ class Problem:
     @property
     def sweeps_are_fast(self) -> bool:
         """Whether compiled loops can go through all the rows in turn."""
-        is_stored = isinstance(self.matrix, StoredMatrix)
-        return is_stored and self.group.size == 1 and self.backend.NAME == "compiled"
+        return self.matrix.can_sweep and self.group.size == 1 and self.backend.NAME == "compiled"
 
     def norm(self, vector: Array, over_rows: bool = False) -> float:
         """The 2-norm, also where the squares are out of range, and the same on all processes.

@@ -1,15 +1,45 @@
 """The stored rows of A, as the row methods need them."""
 
+from collections.abc import Callable
+
 from .._kernels.group import Group
+from .._kernels.interface.matrix import Matrix
+from .._kernels.stored import Stored
+from .._support import Array
+from .._support.cached import cached_property
 from .._support.scaling import limits
 from .stored_matrix import StoredMatrix
 
 
 class Rows:
-    """`weights` are the squared row norms of [A, damp·I], and 0 for rows too small to divide by."""
+    """The rows of `unscaled`, each times its entry of `scales` if there are any.
 
-    def __init__(self, matrix: StoredMatrix, damp: float, group: Group) -> None:
-        self.matrix, self.stored, self.kernel = matrix, matrix.stored, matrix.own_kernel
-        self.weights = matrix.row_weights + damp**2 if damp else matrix.row_weights
-        self.weights[self.weights < limits(matrix.dtype).tiny] = 0
+    Single projections apply the scales themselves. For other kernels `scaled_copy` is called.
+    `weights` are the squared row norms of [A, damp·I], and 0 for rows too small to divide by.
+    """
+
+    def __init__(
+        self,
+        unscaled: StoredMatrix,
+        damp: float,
+        group: Group,
+        scales: Array | None = None,
+        scaled_copy: Callable[[], StoredMatrix] | None = None,
+    ) -> None:
+        self.unscaled, self.scales, self._scaled_copy = unscaled, scales, scaled_copy
+        weights = unscaled.row_weights if scales is None else scales * unscaled.row_weights * scales
+        self.weights = weights + damp**2 if damp else weights
+        self.weights[self.weights < limits(unscaled.dtype).tiny] = 0
         (self.total_weight,) = group.add(None, float(self.weights.sum()))
+
+    @cached_property
+    def matrix(self) -> StoredMatrix:
+        return self._scaled_copy() if self._scaled_copy else self.unscaled
+
+    @property
+    def stored(self) -> Stored:
+        return self.matrix.stored
+
+    @property
+    def kernel(self) -> Matrix:
+        return self.matrix.own_kernel

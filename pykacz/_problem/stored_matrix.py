@@ -22,7 +22,7 @@ _ENTRIES_IN_A_BLOCK = 2**16
 
 
 class StoredMatrix(GivenMatrix):
-    fuses_products = True
+    fuses_products = can_sweep = True
 
     def __init__(self, stored: Stored, backend: Backend, workers: int) -> None:
         self.stored, self._backend = stored, backend
@@ -49,6 +49,11 @@ class StoredMatrix(GivenMatrix):
         """The squared row norms."""
         with np.errstate(all="ignore"):
             return self.own_kernel.weights()
+
+    def sweep(
+        self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
+    ) -> tuple[float, float, int]:
+        return self.kernel.sweep(x, b, ranges, lower, upper)
 
     def column_weights(self, row_scales: Array | None = None) -> Array:
         weights, start = np.zeros(self.n), 0

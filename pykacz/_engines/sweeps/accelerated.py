@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
+from ..._problem.linear_map import GOLDEN_SECTION
 from ..._problem.problem import Problem
-from ..._problem.stored_matrix import GOLDEN_SECTION, StoredMatrix
 from ..._problem.system import System
 from ..._support import Array
 from ..base import Engine, Goal
@@ -57,8 +57,7 @@ class AcceleratedSweeps(Engine):
     def __init__(self, system: System, goal: Goal, x: Array, patience: int) -> None:
         problem = system.problem
         self._system, self._backend, self._patience = system, problem.backend, patience
-        assert isinstance(problem.matrix, StoredMatrix)
-        self._kernel = problem.matrix.kernel  # `problem.rows` would cost a pass for their norms
+        self._matrix = problem.matrix  # `problem.rows` would cost a pass for their norms
         self._rounds = problem.shared(plan_rounds)
         self._round = self._stage = 0
         self._x = x
@@ -90,7 +89,7 @@ class AcceleratedSweeps(Engine):
             self._round_start[:] = self._x
             self._distances, self._rows = 0.0, 0
         ranges = stages[self._stage]
-        distances, weights, rows = self._kernel.sweep(
+        distances, weights, rows = self._matrix.sweep(
             self._x, system.b, ranges, system.lower, system.upper
         )
         self._distances += distances

@@ -50,7 +50,7 @@ class SweepEngine(Engine):
             self._kernel = GatheredSweeper(system, self._x, b, rule, relaxation, shared_window)
             return
         self._kernel = backend.Sweeper(
-            problem.rows.kernel,
+            problem.rows.unscaled.own_kernel,
             self._x,
             b,
             rule,
@@ -61,6 +61,7 @@ class SweepEngine(Engine):
             problem.rows.weights,
             problem.rows.total_weight,
             window,
+            problem.rows.scales,
         )
 
     @cached_property

@@ -26,6 +26,8 @@ def _least_rows(problem: Problem) -> float:
 
 
 def gathering_pays(problem: Problem, window: int) -> bool:
+    if problem.rows.scales is not None:
+        return False  # a panel would need a weighted copy of A
     is_long = window * _row_seconds(problem) >= LEAST_SECONDS_TO_GATHER
     return is_in_lockstep() and is_long and window >= _least_rows(problem)
 

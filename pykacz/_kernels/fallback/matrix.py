@@ -22,6 +22,7 @@ class Sweep:
     upper: Array | None
     relaxation: float = 1.0
     damp2: float = 0.0
+    row_scales: Array | None = None  # the rows are those of A times these
     distances: float = 0.0
     weights: float = 0.0
     rows: int = 0
@@ -52,8 +53,8 @@ class Matrix:
         span = slice(indptr[i], indptr[i + 1])
         return indices[span], data[span]
 
-    def row_residuals(self, rows: Any, x: Array, b: Array) -> Array:
-        """(b − Ax)[rows]"""
+    def row_residuals(self, rows: Any, x: Array, b: Array, scales: Array | None = None) -> Array:
+        """(b − scales·Ax)[rows]"""
         data, indices, _, _ = self.stored
         if len(rows) == 1 or (indices is None and len(rows) * self.n > _MOST_ENTRIES_TO_COPY):
             products = np.array([widened(a) @ x[where] for where, a in map(self.row, rows)])
@@ -63,7 +64,7 @@ class Matrix:
             entries, owners = self.stored.entries_of(np.asarray(rows))
             products = np.zeros(len(rows), np.promote_types(x.dtype, float))
             np.add.at(products, owners, widened(data[entries]) * x[indices[entries]])
-        return b[rows] - products
+        return b[rows] - (products if scales is None else scales[rows] * products)
 
     def add_rows(self, rows: Array, alphas: Array, x: Array) -> None:
         """x += Σ alpha·aᵢᴴ"""
@@ -128,6 +129,8 @@ class Matrix:
     def project(self, sweep: Sweep, i: int) -> None:
         """x += relaxation·(bᵢ − aᵢx)/wᵢ·aᵢᴴ, kept within the bounds."""
         where, entries = self.row(i)
+        if sweep.row_scales is not None:
+            entries = sweep.row_scales[i] * entries
         x, weight = sweep.x, norm2(entries) + sweep.damp2
         if weight < self.least_weight:
             return
@@ -143,10 +146,16 @@ class Matrix:
         sweep.rows += 1
 
     def sweep(
-        self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
+        self,
+        x: Array,
+        b: Array,
+        ranges: Array,
+        lower: Array | None,
+        upper: Array | None,
+        row_scales: Array | None = None,
     ) -> tuple[float, float, int]:
         """Project onto ranges of rows. Returns Σ|rᵢ|²/wᵢ, Σwᵢ and the count of nonzero rows."""
-        sweep = Sweep(x, b, lower, upper)
+        sweep = Sweep(x, b, lower, upper, row_scales=row_scales)
         for start, stop in ranges:
             for i in range(start, stop):
                 self.project(sweep, i)

@@ -65,7 +65,9 @@ class LargestOfSample(RowRule):
 
     def choose(self, A: Matrix, sweep: Sweep) -> int:
         sample = self._sample(self._size)
-        return sample[np.argmax(squares(A.row_residuals(sample, sweep.x, sweep.b)))]
+        return sample[
+            np.argmax(squares(A.row_residuals(sample, sweep.x, sweep.b, sweep.row_scales)))
+        ]
 
 
 class BelowQuantile(RowRule):
@@ -79,7 +81,8 @@ class BelowQuantile(RowRule):
 
     def choose(self, A: Matrix, sweep: Sweep) -> int:
         def distances(rows: list[int]) -> Array:
-            return squares(A.row_residuals(rows, sweep.x, sweep.b)) / self._weights[rows]
+            residuals = A.row_residuals(rows, sweep.x, sweep.b, sweep.row_scales)
+            return squares(residuals) / self._weights[rows]
 
         sample = self._sample(self._size)
         known = dict(zip(sample, distances(sample), strict=True))
@@ -116,9 +119,10 @@ class Sweeper:
         weights: Array,
         total_weight: float,
         window: int,
+        row_scales: Array | None = None,
     ) -> None:
         self._A, self._rule, self._total_weight = A, rule, total_weight
-        self._sweep = Sweep(x, b, lower, upper, relaxation, damp * damp)
+        self._sweep = Sweep(x, b, lower, upper, relaxation, damp * damp, row_scales)
         self._steps_in_window = 0
         self.window = window
         self.estimate = math.inf

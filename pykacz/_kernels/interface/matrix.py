@@ -25,5 +25,11 @@ class Matrix(Protocol):
     def weights(self) -> Array: ...
     def weights_of(self, rows: Array) -> Array: ...
     def sweep(
-        self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
+        self,
+        x: Array,
+        b: Array,
+        ranges: Array,
+        lower: Array | None,
+        upper: Array | None,
+        row_scales: Array | None = None,
     ) -> tuple[float, float, int]: ...

@@ -49,5 +49,6 @@ class Sweeper(Protocol):
         weights: Array,
         total_weight: float,
         window: int,
+        row_scales: Array | None = None,
     ) -> None: ...
     def advance(self, count: int, monitor: Monitor) -> tuple[int, int]: ...

@@ -12,7 +12,7 @@ from ..linear_map import GivenMatrix, spread
 from ..stored_matrix import StoredMatrix, scaled_rows
 from .wrapper import Wrapper
 
-_SAMPLE_SIZE = 64
+_SAMPLE_SIZE, _LEAST_KEPT_IN_SAMPLE = 64, 8
 
 
 class WeightedRows(Wrapper):
@@ -22,13 +22,17 @@ class WeightedRows(Wrapper):
         super().__init__(inner)
         self._inner, self._backend, self._wide_scales = inner, backend, scales
         self._scales = scales.astype(np.finfo(self.dtype).dtype, copy=False)
-        rows = self._kept_rows(_SAMPLE_SIZE)
+        # Dropped rows get their share of the sample, but never all of it.
+        share = np.count_nonzero(scales) / max(self.m, 1)
+        rows = self._kept_rows(max(round(_SAMPLE_SIZE * share), _LEAST_KEPT_IN_SAMPLE))
         self.sample = (inner.weights_at(rows) * scales[rows] * scales[rows]).tolist()
+        self.sample += [0.0] * (min(_SAMPLE_SIZE, self.m) - len(rows))
         self._stored: StoredMatrix | None = None  # if its own passes can apply the weights
         least = scales.min(initial=1, where=scales > 0)
         bound = 2.0 ** safe_exponent(self.dtype)
         if isinstance(inner, StoredMatrix) and 1 / bound < least and scales.max(initial=0) < bound:
             self._stored, self._weights = inner, scales * scales
+            self.can_sweep = True
 
     def _kept_rows(self, count: int) -> Array:
         if self._wide_scales.all():
@@ -61,6 +65,12 @@ class WeightedRows(Wrapper):
 
     def adjoint(self, r: Array, total: Array) -> None:
         self._wrapped.kernel.adjoint(r * self._scales, total)
+
+    def sweep(
+        self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
+    ) -> tuple[float, float, int]:
+        assert self._stored
+        return self._stored.own_kernel.sweep(x, b, ranges, lower, upper, self._wide_scales)
 
     def column_weights(self) -> Array:
         return self._inner.column_weights(self._wide_scales)

@@ -1,5 +1,6 @@
 """The whole objective as one least-squares problem: [√ω·A; L]·x ≈ [√ω·b; 0]."""
 
+import functools
 import math
 
 import numpy as np
@@ -140,18 +141,11 @@ class WholeProblem(Problem):
 
     @cached_property
     def rows(self) -> Rows:
-        """The row methods read entries directly, so they get a copy with the forms applied."""
         assert isinstance(self.plain, StoredMatrix)
-        data, settings = self.plain.stored.data, self.settings
-        if data.nbytes > settings.max_memory and is_mapped(data):
-            raise ValueError(
-                "A is memory-mapped, and with row_weights or a real x this method needs a copy "
-                "that is larger than max_memory: use method='auto', which needs none"
-            )
-        whole = next(self.matrix.blocks(2 * self.m + 1), np.empty((0, self.n), self.dtype))
-        is_dense = isinstance(whole, np.ndarray)
-        stored = Stored(whole, None, None, whole.shape) if is_dense else Stored.from_csr(whole)
-        return Rows(StoredMatrix(stored, self.backend, self.workers), self.damp, self.group)
+        copied = functools.partial(_stored_copy, self.matrix, self.plain, self.settings)
+        if self.rows_per_equation > 1:
+            return Rows(copied(), self.damp, self.group)
+        return Rows(self.plain, self.damp, self.group, self._scales, copied)
 
     def _formed(self, given: GivenMatrix, scales: Array | None) -> LinearMap:
         backend = self._given.settings.backend
@@ -183,6 +177,18 @@ class WholeProblem(Problem):
                     return WholeProblem(self._given, exponent)
             self.is_checked = True
         return self
+
+
+def _stored_copy(matrix: LinearMap, plain: StoredMatrix, settings: Settings) -> StoredMatrix:
+    if is_mapped(plain.stored.data) and plain.stored.data.nbytes > settings.max_memory:
+        raise ValueError(
+            "A is memory-mapped, and with row_weights or a real x this method needs a copy that "
+            "is larger than max_memory: use method='auto', which needs none"
+        )
+    whole = next(matrix.blocks(2 * matrix.m + 1), np.empty((0, matrix.n), matrix.dtype))
+    is_dense = isinstance(whole, np.ndarray)
+    stored = Stored(whole, None, None, whole.shape) if is_dense else Stored.from_csr(whole)
+    return StoredMatrix(stored, settings.backend, settings.workers)
 
 
 def _rescaled(scales: Array | None, m: int, exponent: int) -> Array | None:

@@ -3,10 +3,10 @@
 from libc.stdint cimport int32_t, int64_t
 
 from .rows cimport (
-    Pass, PassLoop, Products, Project, RowAdd, RowClear, RowDot, Storage, Sweep, step_factor,
-    weighted
+    Pass, PassLoop, Products, Project, RowAdd, RowClear, RowDot, Storage, Sweep, scale_of,
+    step_factor, weighted
 )
-from ..simd.vectors cimport number, prefetch, squared
+from ..simd.vectors cimport number, prefetch, scaled, squared
 
 ctypedef float complex single_complex
 
@@ -260,7 +260,7 @@ cdef inline void project_short_rows(
     const scalar* data, const index* indices, const Storage* A, Sweep* sweep,
     const Py_ssize_t* order, Py_ssize_t count, bint weights_known
 ) noexcept nogil:
-    """Without damping or bounds. On short rows what counts is the number of instructions."""
+    """For a plain system. On short rows what counts is the number of instructions."""
     cdef const index* indptr = <const index*>A.indptr
     cdef const scalar* b = <const scalar*>sweep.b
     cdef const double* row_weights = sweep.row_weights
@@ -311,10 +311,12 @@ cdef void project(
     cdef scalar* x = <scalar*>sweep.x
     cdef scalar* b = <scalar*>sweep.b
     cdef scalar gap, alpha
-    cdef double factor
+    cdef number product
+    cdef double scale, weight
+    cdef bint is_plain = lower == NULL and sweep.row_scales == NULL and not sweep.damp2
     cdef Py_ssize_t i, j, k, step, first, last, ahead
     if scalar is float or scalar is double:
-        if count and lower == NULL and not sweep.damp2 and indptr[A.m] < SHORT_ROW * A.m:
+        if count and is_plain and indptr[A.m] < SHORT_ROW * A.m:
             if sweep.row_weights != NULL:
                 project_short_rows(data, indices, A, shared, order, count, True)
             else:
@@ -322,12 +324,13 @@ cdef void project(
             return
     for step in range(count):
         i = order[step]
-        first, last = indptr[i], indptr[i + 1]
-        gap = b[i] - narrowed(data, gather(data, indices, first, last, <const scalar*>x, 0))
-        factor = step_factor(A, &sweep, weight_of(data, A, first, last), square(gap))
-        alpha = gap * <scalar>factor
+        first, last, scale = indptr[i], indptr[i + 1], scale_of(&sweep, i)
+        product = gather(data, indices, first, last, <const scalar*>x, 0)
+        gap = b[i] - narrowed(data, scaled(product, scale))
+        weight = scale * weight_of(data, A, first, last) * scale
+        alpha = gap * <scalar>step_factor(A, &sweep, weight, square(gap))
         ahead = indptr[order[min(step + 2, count - 1)]] - first if A.streams else 0
-        scatter(data, indices, first, last, alpha, x, ahead)
+        scatter(data, indices, first, last, narrowed(data, scaled(<number>alpha, scale)), x, ahead)
         if sweep.damp2:
             b[i] = b[i] - alpha * <scalar>sweep.damp2
         if scalar is float or scalar is double:

@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from .rows cimport Pass, Storage, Sweep, step_factor, weighted
+from .rows cimport Pass, Storage, Sweep, scale_of, step_factor, weighted
 from ..simd.vectors cimport add_at, load, number, scaled, squared, store
 
 # Shorter rows gain nothing from being taken in pairs.
@@ -149,11 +149,12 @@ cdef void products(
 cdef inline number step(
     const Storage* A, Sweep* sweep, Py_ssize_t i, number product, double weight
 ) noexcept nogil:
-    cdef number gap = load(A.ops, sweep.b, i) - product
-    cdef number alpha = scaled(gap, step_factor(A, sweep, weight, squared(gap)))
+    cdef double scale = scale_of(sweep, i)
+    cdef number gap = load(A.ops, sweep.b, i) - scaled(product, scale)
+    cdef number alpha = scaled(gap, step_factor(A, sweep, scale * weight * scale, squared(gap)))
     if sweep.damp2:
         add_at(A.ops, sweep.b, i, scaled(alpha, -sweep.damp2))
-    return alpha
+    return scaled(alpha, scale)
 
 
 cdef void project_pairs(

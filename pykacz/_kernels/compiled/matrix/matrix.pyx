@@ -192,10 +192,11 @@ cdef class Matrix:
                                     self.row_start(rows[k] + 1) - start)
         return result
 
-    def sweep(self, x, b, const Py_ssize_t[:, ::1] ranges, lower, upper):
+    def sweep(self, x, b, const Py_ssize_t[:, ::1] ranges, lower, upper, row_scales=None):
         cdef Sweep sweep = Sweep(
             self.vector(x, self.n), self.vector(b, self.m), self.vector(lower, self.n),
-            self.vector(upper, self.n), 1, 0, 0, 0, 0, NULL
+            self.vector(upper, self.n), 1, 0, 0, 0, 0, NULL,
+            <const double*>address(row_scales, 8, self.m)
         )
         cdef Py_ssize_t order[ORDER_BUFFER]
         cdef Py_ssize_t k, j, start, count

@@ -27,6 +27,7 @@ cdef struct Sweep:
     double distances, weights
     Py_ssize_t rows
     const double* row_weights  # if not NULL, no row is zero, and `weights` may be left as it is
+    const double* row_scales  # if not NULL, the rows are those of A times these
 
 # The first two arguments are A.data and A.indices: their types select the fused CSR loops.
 ctypedef double (*PassLoop)(
@@ -65,6 +66,10 @@ cdef struct RowLoops:
 
 cdef inline number weighted(const Pass* job, Py_ssize_t i, number value) noexcept nogil:
     return value if job.weights == NULL else scaled(value, job.weights[i])
+
+
+cdef inline double scale_of(const Sweep* sweep, Py_ssize_t i) noexcept nogil:
+    return 1 if sweep.row_scales == NULL else sweep.row_scales[i]
 
 
 cdef inline double step_factor(const Storage* A, Sweep* sweep, double weight,

@@ -119,7 +119,7 @@ cdef void project_alone(const Job* job, Part* own) noexcept nogil:
     cdef Panel* panel = &own.panel
     cdef const Storage* A = panel.A
     cdef Sweep sweep = Sweep(own.x.at[0], panel.b[0], panel.bounds.lower, panel.bounds.upper,
-                             job.task.relaxation, job.task.damp2, 0, 0, 0, NULL)
+                             job.task.relaxation, job.task.damp2, 0, 0, 0, NULL, NULL)
     if panel.bounds.are_panels:
         sweep.lower, sweep.upper = own.lower.at[0], own.upper.at[0]
     job.project(A.data, A.indices, A, &sweep, job.task.rows, panel.stop)

@@ -6,9 +6,9 @@ from libc.math cimport INFINITY, NAN, sqrt
 import numpy as np
 
 from ..matrix.matrix cimport Matrix
-from ..matrix.rows cimport Sweep
+from ..matrix.rows cimport Sweep, scale_of
 from ..control.uniform cimport BitGenerator, below, bits_of, uniform
-from ..simd.vectors cimport RUNNING, TARGET, address, load, squared
+from ..simd.vectors cimport RUNNING, TARGET, address, load, scaled, squared
 from ..control.monitor cimport Monitor
 
 cdef enum:
@@ -49,7 +49,7 @@ cdef class RowRule:
 
 
 cdef inline double residual2(Matrix A, const Sweep* sweep, Py_ssize_t i) noexcept nogil:
-    return squared(load(A.ops, sweep.b, i) - A.dot(i, sweep.x))
+    return squared(load(A.ops, sweep.b, i) - scaled(A.dot(i, sweep.x), scale_of(sweep, i)))
 
 
 cdef class InTurn(RowRule):
@@ -158,12 +158,13 @@ cdef class Sweeper:
     cdef readonly double estimate
 
     def __init__(self, Matrix A, x, b, RowRule rule, double relaxation, double damp, lower, upper,
-                 weights, double total_weight, Py_ssize_t window):
-        self.A, self.rule, self.arrays = A, rule, (x, b, lower, upper, weights)
+                 weights, double total_weight, Py_ssize_t window, row_scales=None):
+        self.A, self.rule, self.arrays = A, rule, (x, b, lower, upper, weights, row_scales)
         self.total_weight, self.window, self.estimate = total_weight, window, INFINITY
         self.sweep = Sweep(A.vector(x, A.n), A.vector(b, A.m), A.vector(lower, A.n),
                            A.vector(upper, A.n), relaxation, damp * damp, 0, 0, 0,
-                           <const double*>address(weights, 8, A.m))
+                           <const double*>address(weights, 8, A.m),
+                           <const double*>address(row_scales, 8, A.m))
 
     def advance(self, Py_ssize_t count, Monitor monitor):
         cdef Py_ssize_t chosen[MOST_ROWS_AT_ONCE]
