@@ -116,7 +116,11 @@ class Recorder(NoRecorder):
         # A custom rule may take single rows or blocks, and its history has the form of either.
         if self._kind == Iteration.ROW and len(rows) <= iterations:
             return rows
-        return np.split(rows, np.concatenate(self._block_sizes).cumsum()[:-1]) if iterations else []
+        if not iterations:
+            return []
+        blocks = np.split(rows, np.concatenate(self._block_sizes).cumsum()[:-1])
+        # A block may hold both the real and the imaginary part of a row.
+        return blocks if self._system.problem.rows_per_equation == 1 else [*map(np.unique, blocks)]
 
 
 def merge_history(
