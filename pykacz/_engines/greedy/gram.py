@@ -20,7 +20,7 @@ class FullGram:
         """Returns False if the table was already complete."""
         if self._products is None:
             return False
-        stop = min(self._filled + self._products.height, len(self.table))
+        stop = min(self._products.panel_end(self._filled), len(self.table))
         self._products.extend(self.table, self._filled, stop)
         self._filled = stop
         if stop == len(self.table):

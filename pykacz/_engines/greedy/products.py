@@ -1,5 +1,7 @@
 """The two ways to compute rows of the Gram matrix, A·aᵢᴴ, with their nominal costs."""
 
+import math
+
 import numpy as np
 
 from ..._kernels.interface.matrix import PANEL_BYTES
@@ -27,10 +29,10 @@ class DenseProducts:
     def __init__(self, rows: NonemptyRows) -> None:
         self._rows, stored = rows, rows.stored
         m, n = rows.m, len(rows.columns) if stored.is_sparse else rows.n
-        self.height = int(max(8, min(_TALLEST_PANEL, _MOST_PRODUCT_WORK // max(m * n, 1))))
-        self.batch = min(self.height, _TALLEST_BATCH)
+        self._height = int(max(8, min(_TALLEST_PANEL, _MOST_PRODUCT_WORK // max(m * n, 1))))
+        self.batch = min(self._height, _TALLEST_BATCH)
         copied = m * n if stored.is_sparse else 0
-        taken = self.height if stored.data.dtype.kind == "c" else self.batch
+        taken = self._height if stored.data.dtype.kind == "c" else self.batch
         self.memory = stored.data.itemsize * (
             copied + n * min(m, taken) + min(m * m, _BUFFER_ENTRIES)
         )
@@ -49,8 +51,17 @@ class DenseProducts:
         taken = self._dense[rows]
         np.matmul(np.conjugate(taken, out=taken), self._dense.T, out=out)
 
+    def panel_end(self, start: int) -> int:
+        """How far one call of `extend` may go."""
+        if self._dense.dtype.kind == "c":
+            return start + self._height  # its panel is a copy
+        # The first rows meet few others, and one large product is quicker than several.
+        return max(
+            start + 8, int(math.sqrt(start**2 + 2 * _MOST_PRODUCT_WORK / self._dense.shape[1]))
+        )
+
     def extend(self, table: Array, start: int, stop: int) -> None:
-        """Complete table[:stop, :stop], given table[:start, :start], by at most `height` rows."""
+        """Complete table[:stop, :stop], given table[:start, :start]."""
         A = self._dense
         panel = A[start:stop].conj() if A.dtype.kind == "c" else A[start:stop]
         # For real A, NumPy sees that the diagonal block is symmetric and computes half of it.
@@ -73,7 +84,7 @@ class SparseProducts:
         self._rows, data = rows, rows.stored.data
         self.batch = PANEL_BYTES // data.itemsize
         panel_seconds = _MEET_PANEL * data.size + _COPY * self.batch * rows.m
-        self.height = self.batch * int(1 + 0.02 / panel_seconds)
+        self._height = self.batch * int(1 + 0.02 / panel_seconds)
         self.memory = PANEL_BYTES * (2 * rows.m + rows.n + 1)
         self.row_seconds = panel_seconds / self.batch
 
@@ -85,6 +96,9 @@ class SparseProducts:
     def fill_rows(self, rows: Array, out: Array) -> None:
         self._rows.kernel.products_with(rows, *self._buffers)
         out[:] = self._buffers[1][:, : len(rows)].T
+
+    def panel_end(self, start: int) -> int:
+        return start + self._height
 
     def extend(self, table: Array, start: int, stop: int) -> None:
         scratch, products = self._buffers

@@ -155,9 +155,11 @@ def test_kept_work_serves_the_next_solve(strategy, backend, force):
         assert distance(x, reference.walk(GRMK(), A, b, steps, rng=seed)[1][-1]) < 1e-11
 
 
-def test_gram_matrix_of_several_panels(force):
+def test_gram_matrix_of_several_panels(force, monkeypatch):
     force("full-gram")
     assert_replays(GRMK(), *uneven(1100, 60, complex), 100, backend="compiled")
+    monkeypatch.setattr(products, "_MOST_PRODUCT_WORK", 1e7)
+    assert_replays(GRMK(), *uneven(1100, 60), 100, backend="compiled")
 
 
 @pytest.mark.parametrize("kind", [products.DenseProducts, products.SparseProducts])
