@@ -91,6 +91,14 @@ def test_strategy(label, kind, density, products, monkeypatch):
     assert least <= peak(A, b, "grmk", steps) <= most
 
 
+@pytest.mark.parametrize("density", [None, 0.1], ids=["dense", "sparse"])
+def test_screened_strategy(density, monkeypatch):
+    monkeypatch.setattr(strategies, "candidates", lambda operator: [strategies.ScreenedStrategy])
+    A, b = system(6000, 300, density)
+    used = peak(A, b, "grmk", 50, backend="compiled")
+    assert 2 * 6000 * 300 <= used <= documented("screened", A) + documented("grmk", A) + FIXED
+
+
 @pytest.mark.parametrize("budget", [0, 1e6, 5e6, 30e6])
 @pytest.mark.parametrize("method", ["grmk", "gmbk"])
 @pytest.mark.parametrize("density", [None, 0.1], ids=["dense", "sparse"])
