@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 try:
-    from . import default_solver, forms, greedy, kernels, slices
+    from . import default_solver, forms, greedy, greedy_steps, kernels, slices
     from .measure import Bench
     from .report import machine_description, replace_section
 except ModuleNotFoundError as error:
@@ -27,6 +27,7 @@ SECTIONS = {
     "sirt": slices.sirt,
     "greedy": greedy.single_row,
     "blocks": greedy.blocks,
+    "greedy-steps": greedy_steps.fixed_steps,
     "max-distance": greedy.max_distance,
     "reuse": greedy.reuse,
     "step-cost": greedy.step_cost,

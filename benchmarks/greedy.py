@@ -18,14 +18,17 @@ _VECTORS_BEYOND_BUDGET = 16
 _BRIEF_STEPS = 200
 
 
-def _against_numpy(bench, methods, target, mean_target):
+def _against_numpy(bench, mean_targets, target):
     header = [
-        *("problem", "method", "pykacz", "NumPy loop", "ratio", "target", "met"),
+        *("problem", "method", "pykacz", "NumPy loop", "lsqr", "ratio", "target", "met"),
         *("steps, pykacz / loop", "peak MB, pykacz / loop"),
     ]
-    rows, ratios = [], {method: [] for method in methods}
+    rows, ratios = [], {method: [] for method in mean_targets}
     for name, system in cases.built(bench, cases.paper_problems(bench)):
-        for method in methods:
+        (lsqr,) = bench.compare(
+            name, system.is_solved_by, [contenders.scipy_solver(system, "lsqr")]
+        )
+        for method in mean_targets:
             entrants = [contenders.ours(system, method), contenders.numpy_loop(system, method)]
             ours, loop = bench.compare(
                 f"{name}, {method}", system.is_solved_by, entrants, memory=True
@@ -33,13 +36,13 @@ def _against_numpy(bench, methods, target, mean_target):
             ratios[method].append(loop.seconds / ours.seconds)
             rows.append(
                 [
-                    *(name, method, duration(ours.seconds), duration(loop.seconds)),
+                    *(name, method, *(duration(each.seconds) for each in (ours, loop, lsqr))),
                     *against_target(ratios[method][-1], target),
                     f"{ours.answer.iterations} / {loop.answer.iterations}",
                     megabytes(ours.memory, loop.memory),
                 ]
             )
-    for method in methods:
+    for method, mean_target in mean_targets.items():
         label = f"geometric mean, {method}"
         rows.append(geometric_mean_row(header, label, ratios[method], mean_target))
     return markdown_table(header, rows)
@@ -47,12 +50,12 @@ def _against_numpy(bench, methods, target, mean_target):
 
 def single_row(bench):
     """GRMK and GRK against a NumPy loop"""
-    return _against_numpy(bench, ("grmk", "grk"), 20, 50)
+    return _against_numpy(bench, {"grmk": 60, "grk": 50}, 20)
 
 
 def blocks(bench):
     """GMBK and GDBK against a NumPy loop"""
-    return _against_numpy(bench, ("gmbk", "gdbk"), 10, None)
+    return _against_numpy(bench, {"gmbk": None, "gdbk": None}, 5)
 
 
 def max_distance(bench):

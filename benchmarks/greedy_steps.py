@@ -1,0 +1,86 @@
+"""The section on the cost of a greedy step on tall matrices, and with a rule in Python."""
+
+import functools
+
+import numpy as np
+
+import pykacz
+from pykacz import io
+
+from . import cases, contenders
+from .cells import against_target, duration, megabytes
+from .measure import Contender
+from .report import markdown_table
+
+# The method, its steps and its target, on each matrix of the folder `real` beside --matrices.
+_REAL = {
+    "a9a": [("grmk", 3000, 12), ("gmbk", 60, 5)],
+    "cod-rna": [("grmk", 3000, 12)],
+    "mushrooms": [("grmk", 3000, None), ("gmbk", 60, None)],
+}
+
+
+def largest_distance(r, weights, rng):
+    return np.argmax(r * r / weights)
+
+
+def _loop_of_largest_distance(A, b, steps):
+    weights, x = np.einsum("ij,ij->i", A, A), np.zeros(A.shape[1])
+    for _ in range(steps):
+        r = b - A @ x
+        i = largest_distance(r, weights, None)
+        x += r[i] / weights[i] * A[i]
+    return x
+
+
+def _runs(bench):
+    for name, runs in _REAL.items():
+        path = bench.matrices and bench.matrices.parent / "real" / f"{name}.mat"
+        if path and path.exists():
+            yield cases.Case(name, lambda path=path: cases.consistent(io.read_matrix(path))), runs
+    yield cases.gaussian(bench, 40_000, 1000), [("grmk", 300, 3)]
+    yield cases.gaussian(bench, 1000, 5000), [("CustomRule", 3000, 10)]
+
+
+def _entrants(system, name, steps):
+    A, b = system.A, system.b
+    if name == "CustomRule":
+        method = pykacz.CustomRule(largest_distance)
+        loop = functools.partial(_loop_of_largest_distance, A, b)
+    else:
+        method, loop = name, functools.partial(contenders.run_numpy_loop, A, b, name, 0)
+    ours = functools.partial(pykacz.solve, A, b, method, rtol=0, maxiter=steps, rng=cases.SEED)
+    return [Contender("NumPy", lambda: loop(steps), brief=lambda: loop(3)), Contender(name, ours)]
+
+
+class _SameIterate:
+    """The first answer that it is shown, the loop's, is the one that the others must match."""
+
+    expected = None
+
+    def __call__(self, x):
+        self.expected = x if self.expected is None else self.expected
+        return np.linalg.norm(x - self.expected) <= 1e-7 * np.linalg.norm(self.expected)
+
+
+def fixed_steps(bench):
+    """a fixed number of greedy steps on tall matrices, and with a CustomRule"""
+    rows = []
+    for case, runs in _runs(bench):
+        if not bench.wants(case.name):
+            continue
+        system = case.build()
+        for method, full_steps, target in runs:
+            steps = max(2, full_steps // 30) if bench.quick else full_steps
+            entrants = _entrants(system, method, steps)
+            loop, ours = bench.compare(f"{case.name}, {method}", _SameIterate(), entrants, True)
+            rows.append(
+                [
+                    *(case.name, method, steps),
+                    *(duration(ours.seconds / steps), duration(loop.seconds / steps)),
+                    *against_target(loop.seconds / ours.seconds, target),
+                    megabytes(ours.memory),
+                ]
+            )
+    header = ["problem", "method", "steps", "pykacz, a step", "NumPy loop, a step"]
+    return markdown_table([*header, "ratio", "target", "met", "peak MB"], rows)
