@@ -15,7 +15,7 @@ from ..phases import Phased
 from ..unbounded import unbounded_minimiser
 from .model import Model
 from .newton import NewtonEngine, first_shift
-from .noise import HARMLESS_SINGULAR_VALUE, may_stand_for_noise
+from .noise import HARMLESS_SINGULAR_VALUE, LOOSE_TOLERANCE, may_stand_for_noise
 from .projected import ProjectedEngine, iteration_seconds
 from .when_to_finish import Finishes
 
@@ -100,27 +100,27 @@ class Finishing(Phased):
         self._finishes, self._x = Finishes(system, self._is_gradual), x
         self._plain: tuple[Array, float] | None = None  # x and ‖r‖ before the first Newton step
         self._matrix_norm, self._has_unit_columns = problem.norm_lower_bound, False
+        self._done = 0  # projected iterations
         super().__init__(self._first_engine())
         self.step_seconds = iteration_seconds(problem)
 
     def _first_engine(self) -> Engine:
-        if model := self._finishes.take_within(_SHORTEST_RUN * iteration_seconds(self._problem)):
-            return self._newton(model)
-        return self._projected()
+        seconds = 0 if self._is_gradual else _SHORTEST_RUN * iteration_seconds(self._problem)
+        model = self._finishes.take_within(seconds)
+        return self._newton(model) if model else self._projected()
 
     def _projected(self) -> Engine:
         columns = self._problem.shared(UnitColumns) if self._has_unit_columns else None
         engine = ProjectedEngine(self._system, self._goal, self._x, columns, self._matrix_norm)
-        self._done, self._review_at, self._mark = 0, _FIRST_REVIEW, (0, engine.gradient_norm)
+        self._review_at, self._mark = self._done + _FIRST_REVIEW, (self._done, engine.gradient_norm)
         self._enough = engine.gradient_norm * self._goal.reduction
         return engine
 
     def _newton(self, model: Model) -> Engine:
         self._model, x = model, self._x
         self._is_gradual = self._is_gradual and not self._is_harmless(model)
-        engine = NewtonEngine(
-            self._system, self._goal, x, model, self._is_gradual, self._matrix_norm
-        )
+        reached = 1 / (1 + self._done) if self._is_gradual else None
+        engine = NewtonEngine(self._system, self._goal, x, model, self._matrix_norm, reached)
         if not (self._plain or self._is_gradual):
             self._plain = x.copy(), engine.residual_norm
         return engine
@@ -146,8 +146,10 @@ class Finishing(Phased):
         if 0 < self._enough < gradient < earlier:
             spans = math.log(gradient / self._enough) / math.log(earlier / gradient)
             ahead = min(ahead, spans * (now - then) * engine.step_seconds)
-        if self._is_gradual or gradient <= self._enough:
+        if gradient <= self._enough:
             ahead = 0
+        if self._is_gradual and self._goal.tolerance >= LOOSE_TOLERANCE and now < _LATE:
+            return
         if not self._turn_to_model(max(ahead, self._spent)) and not self._has_unit_columns:
             problem = self._problem
             if now >= _LATE or (now >= _SHORTEST_RUN and problem.shared(_has_uneven_columns)):
@@ -173,9 +175,7 @@ class Finishing(Phased):
             return False
         self._x[:], self._plain, self._is_gradual = plain[0], None, True
         self._finishes = Finishes(system, is_gradual=True)
-        self._enter(
-            self._newton(self._model) if self._model.squares_condition else self._projected()
-        )
+        self._enter(self._projected())
         return True
 
     def _is_harmless(self, model: Model) -> bool:

@@ -17,7 +17,7 @@ _PYTHON_SECONDS_PER_STEP = 1.5e-4
 _GAIN, _SHIFT_CUT = 10, 100
 _LEAST_GRAM_SHIFT, _MOST_FRUITLESS_STEPS = 1e-14, 30
 # How many times smaller a gradual run makes the square root of its shift with each step.
-_GRADUAL_CUTS = 4, 100
+_GRADUAL_CUTS = 4, 30
 
 
 def first_shift(problem: Problem) -> float:
@@ -39,9 +39,12 @@ class NewtonEngine(Engine):
     restarts_at_checks = True
 
     def __init__(
-        self, system: System, goal: Goal, x: Array, model: Model, is_gradual: bool, norm: float
+        self, system: System, goal: Goal, x: Array, model: Model, norm: float, reached: float | None
     ) -> None:
-        """`norm` is a lower bound for ‖A‖₂."""
+        """`norm` is a lower bound for ‖A‖₂.
+
+        A run is gradual if given `reached`, the share of ‖A‖₂ down to which x fits b already.
+        """
         assert system.lower is not None
         assert system.upper is not None
         self._system, self._problem, self._x, self._model = system, system.problem, x, model
@@ -49,15 +52,15 @@ class NewtonEngine(Engine):
         problem, self.name, self.matrix_norm = self._problem, model.name, norm
         self.target = goal.thresholds.gradient if problem.is_damped else goal.residual
         self.step_seconds = model.step_seconds + 3 * problem.pass_seconds + _PYTHON_SECONDS_PER_STEP
-        self.slow_steps, self._reason, self._is_gradual = 0, Exit.RUNNING, is_gradual
+        self.slow_steps, self._reason, self._is_gradual = 0, Exit.RUNNING, reached is not None
         self._least_shift = (rounding_cutoff(problem) / 4) ** 2
         self._shift = 0.0
         if model.squares_condition:
             self._least_shift = max(self._least_shift, _LEAST_GRAM_SHIFT)
             self._shift = max(self._least_shift, first_shift(problem))
         self._restart()
-        if is_gradual and self._point.objective:
-            self._shift = min(self._unit_gradient / self._point.objective, 1) ** 2
+        if reached is not None:
+            self._shift = min(reached * max(norm / model.norms.max(), 1), 1) ** 2
             self._lower_shift_gradually()
 
     def _restart(self) -> None:
@@ -104,9 +107,9 @@ class NewtonEngine(Engine):
     def _lower_shift_gradually(self) -> None:
         """The nearer the residual is to its target, the less a step may overshoot."""
         left = self.residual_norm / self.target if self.target > 0 else math.inf
-        if self._thresholds.slope >= 1e-4:  # the run may also end at a loose slope
+        if self._thresholds.slope >= 1e-3:  # the run may also end at such a loose slope
             left = 1
-        cut = min(max(2 * math.sqrt(left), _GRADUAL_CUTS[0]), _GRADUAL_CUTS[1])
+        cut = min(max(2 * left ** (1 / 3), _GRADUAL_CUTS[0]), _GRADUAL_CUTS[1])
         self._shift = max(self._shift / cut**2, self._least_shift)
 
     def _accelerated(self, step: Array) -> Array:
