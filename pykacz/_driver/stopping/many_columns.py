@@ -43,7 +43,7 @@ def judge_columns(
     objective = np.hypot(norm, problem.damp * x_norm)
     share = allowed_share(max(relative.min(initial=1, where=relative > 0), epsilon))
     is_proven = (solver.excess(G) <= share * objective) & (relative > 0)
-    is_valid = _is_in_range(problem, B, X, b_norm) & (norm < np.inf)
+    is_valid = _is_in_range(problem, B, X, b_norm, norm) & (norm < np.inf)
     if problem.is_damped:
         is_converged = is_valid & (gradient <= tolerance) & is_proven
         return Verdicts(is_converged, np.zeros_like(is_valid), norm, gradient, relative)
@@ -58,10 +58,11 @@ def judge_columns(
     return Verdicts(is_valid & fits, is_least & ~fits, norm, norm, relative)
 
 
-def _is_in_range(problem: Problem, B: Array, X: Array, b_norm: Array) -> Array:
+def _is_in_range(problem: Problem, B: Array, X: Array, b_norm: Array, norm: Array) -> Array:
     """Of the others, squares may have overflowed or underflowed."""
     limit = 2.0 ** safe_exponent(problem.dtype)
     is_in_range = (1 / limit < b_norm) & (b_norm < limit)
     others = np.flatnonzero(~is_in_range)
-    is_in_range[others] = ~(B[others].any(axis=1) | X[others].any(axis=1))
+    is_x_in_range = ((1 / limit < norm) & (norm < limit))[others] | ~X[others].any(axis=1)
+    is_in_range[others] = is_x_in_range & ~B[others].any(axis=1)
     return is_in_range

@@ -10,6 +10,8 @@ from .model import Model, Point
 
 # Pivoting goes on while each round leaves at most this share of the wrong guesses before it.
 _GAIN, _SETBACKS = 0.7, 2
+# A first try keeps this many unknowns for each free one, if that is at most this share of all.
+_KEPT_PER_FREE, _MOST_KEPT = 1.4, 0.65
 
 
 class BlockPivoting(Model):
@@ -33,11 +35,17 @@ class BlockPivoting(Model):
         point = point._replace(gradient=g, lower=lower, upper=upper)
         sides = np.where(g > 0, upper == 0, -1 * (lower == 0))
         trials, is_settled = self._pivot(point, shift, sides)
-        if not is_settled:
+        for frozen in () if is_settled else _frozen_sets(point, sides):
             self._kept = None  # only one factor at a time is within the budget
-            d, sides = interior_point(self._gram, point, shift, trials[0], self._deadline)
-            more, is_settled = self._pivot(point, shift, sides)
-            trials += [d, _on_sides(point, sides, d), *more]
+            part = point._replace(
+                lower=np.where(frozen, 0, lower), upper=np.where(frozen, 0, upper)
+            )
+            d, guess = interior_point(self._gram, part, shift, trials[0], self._deadline)
+            guess = np.where(frozen, sides, guess)
+            more, is_settled = self._pivot(point, shift, guess)
+            trials += [d, _on_sides(point, guess, d), *more]
+            if is_settled:
+                break
         best = trials[-1] if is_settled else max(trials, key=lambda d: self._gain(point, shift, d))
         step = np.empty_like(best)
         step[order] = best if is_settled or self._gain(point, shift, best) > 0 else 0
@@ -75,6 +83,15 @@ class BlockPivoting(Model):
             solve = self._gram.solver(free, np.full(len(free), shift), self._deadline)
             self._kept = free, shift, solve
         return self._kept[2]
+
+
+def _frozen_sets(point: Point, sides: Array) -> list[Array]:
+    """What the interior-point method leaves out: first those unknowns that are held most firmly."""
+    firmness, none = np.abs(point.gradient * sides), np.zeros(len(sides), bool)
+    kept = int(_KEPT_PER_FREE * np.count_nonzero(sides == 0))
+    if not 0 < kept < _MOST_KEPT * len(sides):
+        return [none]
+    return [firmness > np.partition(firmness, kept)[kept], none]
 
 
 def _on_sides(point: Point, sides: Array, elsewhere: Array | float) -> Array:

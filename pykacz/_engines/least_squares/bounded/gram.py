@@ -39,7 +39,7 @@ def dense_factor_seconds(n: int) -> float:
 class DenseGram(Gram):
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         problem.matrix.list_entries(deadline)
-        self._upper = upper = gram_matrix(problem, deadline)
+        self._upper = upper = np.asfortranarray(gram_matrix(problem, deadline))
         norms = np.sqrt(upper.diagonal() + problem.damp**2)
         self.norms, self.order = np.where(norms > 0, norms, 1), np.arange(problem.n)
         upper /= self.norms
