@@ -14,8 +14,8 @@ from .deadline import Deadline
 from .linear_map import GivenMatrix, Listing
 
 _SECONDS_PER_CALL, _SECONDS_PER_ROW_OR_COLUMN = 2e-5, 1e-8
-# The price of n products, in passes for each. It keeps them for runs of over 2n iterations, which
-# only an ill-conditioned matrix needs, so that other runs cost two products an iteration.
+# The price of each of n products, in passes. It keeps them for runs that are forecast to take over
+# 2n iterations, as only an ill-conditioned one does, so that others cost two products an iteration.
 _LISTING_PASSES, _LEAST_LISTING_SECONDS = 8, 1e-3
 _PROBES_OF_COLUMNS = 6
 # The estimate of a squared column norm is within these multiples of it 999 times in 1000.

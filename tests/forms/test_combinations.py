@@ -111,3 +111,38 @@ def test_magnitudes_do_not_matter(storage, dtype, of_A, of_b, of_roots, backend)
         assert (result.converged, result.x.dtype) == (True, dtype)
         assert relative_error(x, best(*stacked(A, b, weights, damp))) < 1e-3
         assert result.residual_norm / of_b == pytest.approx(np.linalg.norm(b - A @ x), rel=1e-5)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_a_dropped_row_may_hold_any_finite_number(storage, backend):
+    rng = np.random.default_rng(1)
+    A, b, weights = gaussian(rng, (200, 6)), gaussian(rng, 200), np.arange(200) % 50 > 0
+    expected = best(A[weights], b[weights])
+    for in_A in (1, 1e36):
+        A[50], b[100] = in_A, 1e300
+        result = pykacz.solve(STORAGES[storage](A), b, row_weights=weights, backend=backend)
+        assert relative_error(result.x, expected) < 1e-4
+        assert result.residual_norm == pytest.approx(1e300)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+@pytest.mark.parametrize("method", ["auto", "cgls", "rk"])
+def test_nan_in_A_is_named_whatever_its_weight(method, weight):
+    A, weights = gaussian(np.random.default_rng(2), (500, 4), is_complex=True), np.ones(500)
+    A[123, 2], weights[123] = np.nan, weight
+    with pytest.raises(ValueError, match=r"A\[123, 2\] is"):
+        pykacz.solve(A, np.ones(500), method, row_weights=weights, real=True)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_starts_and_targets_are_those_of_the_objective(storage):
+    rng = np.random.default_rng(3)
+    A, b, weights = gaussian(rng, (30, 50), True), gaussian(rng, 30, True), rng.random(30)
+    objective = {"row_weights": weights, "damp": differences(50), "real": True}
+    solver, x = pykacz.Solver(STORAGES[storage](A), **objective), best(*stacked(A, b, **objective))
+    assert relative_error(solver.solve(b, x0=np.full(50, 9 + 0j), rtol=1e-10).x, x) < 1e-6
+    result = solver.solve(b, x_true=x, stop="error", rtol=1e-8, history=True)
+    assert result.history.error_norm[-1] == pytest.approx(np.linalg.norm(result.x - x))
+    assert relative_error(result.x, x) <= 1e-8
+    with pytest.warns(pykacz.ConvergenceWarning, match="Damping moves the solution"):
+        solver.solve(b, x_true=x + 1, stop="error")

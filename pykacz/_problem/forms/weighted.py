@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._kernels.interface import Backend
 from ..._support import Array
+from ..._support.cached import cached_property
 from ..._support.scaling import safe_exponent
 from ..linear_map import GivenMatrix, spread
 from ..stored_matrix import StoredMatrix, scaled_rows
@@ -40,10 +41,12 @@ class WeightedRows(Wrapper):
         kept = np.flatnonzero(self._wide_scales)
         return kept[spread(count, len(kept))]
 
+    @cached_property
+    def _divisors(self) -> Array:
+        return self._scales if self._scales.all() else np.where(self._scales > 0, self._scales, 1)
+
     def _unscaled(self, b: Array | None) -> Array | None:
-        if b is None:
-            return None
-        return np.divide(b, self._scales, out=np.zeros_like(b), where=self._scales > 0)
+        return None if b is None else b / self._divisors
 
     def _scale(self, r: Array) -> float:
         r *= self._scales
