@@ -16,6 +16,9 @@ from .._problem.problem import Problem
 from .._problem.system import System
 from .base import Method, _Values, split_rows
 
+# In a default block. The more the blocks' column sums differ, the sooner SART diverges.
+_ENTRIES_PER_COLUMN = 16
+
 
 class SimultaneousMethod(Method):
     _takes_bounds = _takes_prox = _stops_at_noise = _weights_residual = True
@@ -66,8 +69,9 @@ class SART(SimultaneousMethod):
     Parameters
     ----------
     blocks : int or list of arrays of row indices, optional
-        How many consecutive rows make a block, such as the rays of one angle; by default sqrt(m),
-        rounded up. Or the blocks themselves, in their order.
+        How many consecutive rows make a block, such as the rays of one angle. Or the blocks
+        themselves, in their order. By default each block has rows from all over A, enough for about
+        16 entries in a column, so that the blocks' column sums are alike.
     relaxation : float in (0, 2)
         The share of each step that is taken.
     """
@@ -101,8 +105,15 @@ class SART(SimultaneousMethod):
             edges = np.cumsum([0, *map(len, self.blocks)], dtype=np.intp)
             return Blocks(np.concatenate(self.blocks, dtype=np.intp), edges)
         m = problem.m
-        size = min(self.blocks, m) if isinstance(self.blocks, int) else math.ceil(math.sqrt(m))
-        return Blocks(np.arange(m, dtype=np.intp), np.array([*range(0, m, size), m], np.intp))
+        if isinstance(self.blocks, int):
+            edges = np.array([*range(0, m, self.blocks), m], np.intp)
+            return Blocks(np.arange(m, dtype=np.intp), edges)
+        per_column = np.count_nonzero(problem.rows.stored.data) / max(problem.n, 1)
+        count = int(max(1, min(per_column / _ENTRIES_PER_COLUMN, math.sqrt(m))))
+        # Any regular pattern would fall in step with some number of detectors.
+        labels = np.random.default_rng(0).permutation(m) % count
+        edges = np.append(0, np.bincount(labels, minlength=1).cumsum()).astype(np.intp)
+        return Blocks(np.argsort(labels, kind="stable"), edges)
 
     def _engine(self, system: System, goal: Goal) -> Engine:
         return SartEngine(system.problem.shared(self._partition), self.relaxation, system, goal)

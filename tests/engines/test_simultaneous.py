@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scans
 from scipy import optimize
 from systems import DTYPES, distance, double, is_single, noisy, solve_quietly, stored_as, uneven
 
@@ -34,7 +35,7 @@ def iterates(A, b, blocks, relaxation, steps, bounds=None):
     ("method", "blocks"),
     [
         (SIRT(1.5), [range(30)]),
-        (SART(), np.split(np.arange(30), 5)),
+        (SART(6), np.split(np.arange(30), 5)),
         (SART(13, 0.5), np.split(np.arange(30), [13, 26])),
         (SART(CHOSEN), CHOSEN),
     ],
@@ -56,7 +57,7 @@ def test_iterates(method, blocks, dtype, layout, backend):
         assert (result.iterations, result.x.dtype, result.method) == (11, dtype, method._name)
 
 
-@pytest.mark.parametrize("method", [SIRT(), SART()], ids=str)
+@pytest.mark.parametrize("method", [SIRT(), SART(6)], ids=str)
 def test_stops_at_the_first_iterate_within_the_error(method, backend):
     A, b = uneven(36, 5)
     x_true = np.linalg.lstsq(A, b, None)[0]
@@ -73,6 +74,19 @@ def test_consistent_systems_are_solved(method, scale):
     result = pykacz.solve(scale * A, b, method, rtol=1e-9)
     assert result.status == Status.CONVERGED
     assert distance(scale * result.x, np.linalg.lstsq(A, b, None)[0]) < 1e-7
+
+
+def test_default_blocks_have_every_row_and_like_column_sums():
+    A, b, _ = scans.scan(size=24, angles=90, bins=34, noise=0)
+    blocks = pykacz.solve(A, b, "sart", rtol=0, maxiter=7, history=True).history.rows
+    assert sorted(np.concatenate(blocks)) == list(range(len(b)))
+    sums = np.vstack([A[rows].sum(axis=0) for rows in blocks])
+    assert (sums.std(axis=0) / sums.mean(axis=0)).mean() < 0.3
+
+
+def test_default_blocks_on_few_angles():
+    A, b, _ = scans.scan(size=12, angles=6, bins=18, noise=0)
+    assert pykacz.solve(A, b, "sart", rtol=1e-3).converged
 
 
 def test_sirt_takes_the_solution_of_least_weighted_norm():
