@@ -6,7 +6,7 @@ from systems import DTYPES, LAYOUTS, distance, double, is_single, normal, stored
 
 from pykacz._kernels.backends import choose_backend
 
-COUNTS = [1, 2, 3, 5, 9, 17, 35]
+COUNTS = [1, 2, 3, 7, 14, 35]
 
 
 def panels_of(A, layout, backend):
@@ -45,7 +45,7 @@ def check_products(A, layout, backend, counts):
 
 
 def bounds_to_try(X):
-    yield None, None
+    yield from [(None, None)] * 2
     if X.dtype.kind == "f":
         limits = abs(X) + X.dtype.type(0.05)
         yield list(-limits), list(limits)
@@ -57,21 +57,25 @@ def check_steps(A, layout, backend, counts, steps):
     (m, n), rng = A.shape, np.random.default_rng(2)
     panels, _ = panels_of(A, layout, backend)
     accuracy, wide = 2e-5 if is_single(A.dtype) else 1e-12, double(A)
-    rows = np.r_[3, rng.integers(m, size=steps - 1)]
+    rows = np.r_[3, 1, 5, 5, rng.integers(m, size=steps - 4)]
+    scales = rng.integers(3, size=m) / 2
     edges = np.array([0, 1, 3, steps // 2, steps])
     for k in counts:
         start, given = normal(rng, (k, n), A.dtype) / 20, normal(rng, (k, m), A.dtype)
-        for (lowers, uppers), damp in zip(bounds_to_try(start), (0.5, 0, 0.5), strict=False):
+        for (lowers, uppers), damp in zip(bounds_to_try(start), (0, 0.5, 0, 0.5), strict=False):
 
             def clipped(X, lowers=lowers, uppers=uppers):
                 return X if lowers is None else np.clip(X, lowers, uppers)
 
             X, B, expected, left = start.copy(), given.copy(), double(start), double(given)
-            distances, _, count = panels.project(list(X), list(B), lowers, uppers, rows, 1.5, damp)
-            weights, met = np.linalg.norm(wide, axis=1) ** 2 + damp**2, 0
+            distances, _, count = panels.project(
+                list(X), list(B), lowers, uppers, rows, 1.5, damp, scales if k % 2 else None
+            )
+            scaled = wide * scales[:, None] if k % 2 else wide
+            weights, met = np.linalg.norm(scaled, axis=1) ** 2 + damp**2, 0
             for i in rows[weights[rows] > 0]:
-                gaps = left[:, i] - expected @ wide[i]
-                expected = clipped(expected + np.outer(1.5 * gaps / weights[i], wide[i].conj()))
+                gaps = left[:, i] - expected @ scaled[i]
+                expected = clipped(expected + np.outer(1.5 * gaps / weights[i], scaled[i].conj()))
                 left[:, i] -= damp**2 * 1.5 * gaps / weights[i]
                 met += abs(gaps) ** 2 / weights[i]
             assert (

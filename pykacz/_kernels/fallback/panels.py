@@ -68,6 +68,7 @@ class Panels:
         rows: Array,
         relaxation: float,
         damp: float,
+        row_scales: Array | None = None,
     ) -> tuple[list[float], float, int]:
         """`Matrix.project` for the rows in turn.
 
@@ -80,6 +81,8 @@ class Panels:
             bounds = _bounds(lowers, uppers, group)
             for i in rows:
                 where, entries = self._A.row(i)
+                if row_scales is not None:
+                    entries = row_scales[i] * entries
                 weight = norm2(entries) + damp**2
                 if weight < self._A.least_weight:
                     continue

@@ -38,6 +38,7 @@ class Panels(Protocol):
         rows: Array,
         relaxation: float,
         damp: float,
+        row_scales: Array | None = None,
     ) -> tuple[list[float], float, int]: ...
     def average(
         self,

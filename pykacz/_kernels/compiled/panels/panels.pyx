@@ -38,7 +38,7 @@ cdef struct Job:
 
 cdef inline void transpose(real* rows, const Panel* panel, const Lanes* vectors, Py_ssize_t start,
                            Py_ssize_t stop, bint into_panel) noexcept nogil:
-    """A few rows and one vector at a time, since all vectors may share their places in the cache."""
+    """One vector at a time, in pieces, since all vectors may share their places in the cache."""
     cdef Py_ssize_t j, lane, end, lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
     cdef real* vector
     while start < stop:
@@ -119,7 +119,8 @@ cdef void project_alone(const Job* job, Part* own) noexcept nogil:
     cdef Panel* panel = &own.panel
     cdef const Storage* A = panel.A
     cdef Sweep sweep = Sweep(own.x.at[0], panel.b[0], panel.bounds.lower, panel.bounds.upper,
-                             job.task.relaxation, job.task.damp2, 0, 0, 0, NULL, NULL)
+                             job.task.relaxation, job.task.damp2, 0, 0, 0, NULL,
+                             job.task.row_factors)
     if panel.bounds.are_panels:
         sweep.lower, sweep.upper = own.lower.at[0], own.upper.at[0]
     job.project(A.data, A.indices, A, &sweep, job.task.rows, panel.stop)
@@ -170,8 +171,9 @@ cdef class Panels:
         self.products(None, None, rs, totals, None)
 
     def project(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows, double relaxation,
-                double damp):
-        cdef Task task = Task(&rows[0], NULL, NULL, relaxation, damp * damp, False)
+                double damp, row_scales=None):
+        cdef const double* scales = <double*>address(row_scales, 8, self.A.m)
+        cdef Task task = Task(&rows[0], NULL, scales, relaxation, damp * damp, False)
         distances = self.steps(self.loops.project, task, len(rows), xs, bs, lowers, uppers)
         return distances, self.parts[0].panel.weights, self.parts[0].panel.rows
 

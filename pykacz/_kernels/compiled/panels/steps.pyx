@@ -10,6 +10,7 @@ from .panel cimport (
 
 cdef enum:
     AHEAD = 24  # entries between a prefetch of the panel and its use
+    ROWS_READ_AT_ONCE = 16
 
 cdef Bounds UNBOUNDED = Bounds(NULL, NULL, False)
 
@@ -70,36 +71,66 @@ cdef void products(const real* kind, Panel* panel, const Task* task) noexcept no
         i += height
 
 
-cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nogil:
+cdef inline void find_step(const real* b, Panel* panel, const Task* task, const Row* row,
+                           Py_ssize_t i, double* values) noexcept nogil:
+    """Turns row i's products with x into the multiples of it that project x."""
     cdef const Storage* A = panel.A
-    cdef Py_ssize_t lane, step, i, lanes = panel.loops.lanes, used = panel.used
-    cdef double given[2 * MOST_LANES]
-    cdef double gaps[2 * MOST_LANES]
-    cdef double weight, inverse, factor, gap
-    cdef Row row
-    clear(given)
-    for step in range(panel.start, panel.stop):
-        i = task.rows[step]
-        row = row_of(A, i, AHEAD)
-        row.onward = start_of(A, task.rows[min(step + 2, panel.stop - 1)]) - start_of(A, i)
-        read_lanes(kind, panel.b, used, i * row.step, given)
-        multiply(panel, &row, gaps, False)
-        weight = A.ops.norm2(row.values, row.count) + task.damp2
-        if weight < A.ops.least_weight:
-            continue
+    cdef Py_ssize_t lane, lanes = panel.loops.lanes
+    cdef double scale = 1 if task.row_factors == NULL else task.row_factors[i]
+    cdef double gap, inverse = 0, weight = task.damp2 + scale * A.ops.norm2(
+        <const char*>A.data + start_of(A, i) * A.ops.itemsize, row.count
+    ) * scale
+    if not weight < A.ops.least_weight:
         panel.weights += weight
         panel.rows += 1
         inverse = 1 / weight
-        factor = task.relaxation * inverse
+    cdef double factor = task.relaxation * inverse
+    for lane in range(lanes):
+        gap = b[lane] - scale * values[lane]
+        panel.squares[lane] += gap * gap * inverse
+        values[lane] = gap * factor
+    if task.damp2:
+        for lane in range(panel.used):
+            (<real*>panel.b[lane])[i * row.step] -= <real>(task.damp2 * values[lane])
+    if scale != 1:
         for lane in range(lanes):
-            gap = given[lane] - gaps[lane]
-            panel.squares[lane] += gap * gap * inverse
-            gaps[lane] = gap * factor
-        if task.damp2:
-            for lane in range(used):
-                (<real*>panel.b[lane])[i * row.step] -= <real>(task.damp2 * gaps[lane])
+            values[lane] *= scale
+
+
+cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nogil:
+    """Dense rows go in pairs where they can: their inner product corrects the second step."""
+    cdef const Storage* A = panel.A
+    cdef Py_ssize_t lane, k, height, step = panel.start, lanes = panel.loops.lanes
+    cdef bint in_pairs = not (A.index_size or A.ops.is_complex) and panel.bounds.lower == NULL
+    # A line of b would not stay in the cache from one row to the next. But damping changes b.
+    cdef Py_ssize_t place = 0, read = 0, most = 1 if task.damp2 else ROWS_READ_AT_ONCE
+    cdef real given[ROWS_READ_AT_ONCE][MOST_LANES]
+    cdef double both[2 * MOST_LANES]
+    cdef double complex overlap
+    cdef const Py_ssize_t* rows
+    cdef Row row
+    memset(given, 0, sizeof(given))
+    while step < panel.stop:
+        rows = task.rows + step
+        row, height = row_of(A, rows[0], AHEAD), 1
+        row.onward = start_of(A, rows[min(2, panel.stop - step - 1)]) - start_of(A, rows[0])
+        if place == read:
+            place, read = 0, min(most, panel.stop - step)
+            for lane in range(panel.used):
+                for k in range(read):
+                    given[k][lane] = (<real*>panel.b[lane])[rows[k] * row.step]
+        if in_pairs and place + 1 < read and rows[1] != rows[0]:
+            row.twin, height = (rows[1] - rows[0]) * A.n, 2
+        multiply(panel, &row, both, False)
+        find_step(given[place], panel, task, &row, rows[0], both)
+        if height == 2:
+            A.ops.dot(row.values, <const real*>row.values + row.twin, A.n, &overlap)
+            for lane in range(lanes):
+                both[lanes + lane] += overlap.real * both[lane]
+            find_step(given[place + 1], panel, task, &row, rows[1], both + lanes)
         row.ahead = 0  # the panel's rows are in the cache by now
-        add_row(panel, &row, gaps, panel.x, &panel.bounds)
+        add_row(panel, &row, both, panel.x, &panel.bounds)
+        step, place = step + height, place + height
 
 
 cdef void average(const real* kind, Panel* panel, const Task* task) noexcept nogil:
