@@ -6,20 +6,21 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from .._engines.base import Iteration
+from .._engines.sweeps.gathered import row_seconds
 from .._input.request import Request
 from .._kernels.group import ALONE
 from .._kernels.interface.matrix import PANEL_BYTES
 from .._methods import Method
 from .._problem.deadline import Deadline
-from .._problem.gathering import Server
+from .._problem.gathering import LEAST_SECONDS_TO_GATHER, Server
 from .._problem.problem import Problem
 from .._support.lockstep import Lockstep
 
 Jobs = Sequence[Callable[[], None]]
 
 _MOST_THREADS = 128
-# With less work between two returns to Python, threads spend their time waiting for the GIL.
-_LEAST_SECONDS_FOR_THREADS = 3e-5
+# The nominal work in a pass of a whole wave that repays starting its threads.
+_LEAST_SECONDS_FOR_THREADS = 2e-3
 # For each row and column of A: what a run's vectors and its lanes of the panels hold at most.
 _NUMBERS_PER_ROW, _NUMBERS_PER_UNKNOWN, _BYTES_PER_RUN = 12, 20, 20_000
 _SHARE_OF_MEMORY = 0.5
@@ -33,7 +34,7 @@ class Waves(NamedTuple):
 
 def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
     count, settings = len(request.columns), problem.settings
-    size = min(count, _largest_wave(method, problem, request)) if count > 1 else 1
+    size = _largest_wave(method, problem, request) if count > 1 else 1
     if count <= 1 or problem.group is not ALONE or (size == 1 and request.max_time == math.inf):
         return Waves(1, math.inf)
     # The caller's own functions need not be fit to run in two threads at once.
@@ -55,12 +56,14 @@ def _largest_wave(method: Method, problem: Problem, request: Request) -> int:
         return 1
     seconds = problem.pass_seconds
     if method._iteration == Iteration.ROW:
-        rows = min(problem.m, request.report_every if request.callback else problem.m)
-        rows = 1 if request.stop_on_error else rows
-        seconds = rows * (seconds / max(problem.m, 1) + problem.backend.STEP_OVERHEAD / 10)
-    if seconds < _LEAST_SECONDS_FOR_THREADS:
-        return 1
-    return min(problem.workers * PANEL_BYTES // problem.dtype.itemsize, _MOST_THREADS)
+        # The steps that a column takes between two looks at its estimate, its error or its callback
+        rows = problem.m if request.fixed_count else min(problem.m, 2 * problem.n)
+        rows = min(rows, request.report_every) if request.callback else rows
+        seconds = 0 if request.stop_on_error else rows * row_seconds(problem)
+    lanes = problem.workers * PANEL_BYTES // problem.dtype.itemsize
+    size = min(len(request.columns), lanes, _MOST_THREADS)
+    pays = seconds >= LEAST_SECONDS_TO_GATHER and size * seconds >= _LEAST_SECONDS_FOR_THREADS
+    return size if pays else 1
 
 
 @contextlib.contextmanager

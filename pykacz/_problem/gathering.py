@@ -14,11 +14,10 @@ from .._kernels.interface.matrix import PANEL_BYTES, Matrix
 from .._kernels.interface.panels import Panels
 from .._kernels.stored import Stored
 from .._support import Array
-from .._support.cached import cached_property
-from .._support.lockstep import ask, is_in_lockstep
+from .._support.lockstep import ask, company, is_in_lockstep
 
 # The nominal work that repays the two switches of thread which a wait takes.
-LEAST_SECONDS_TO_GATHER = 1e-4
+LEAST_SECONDS_TO_GATHER = 1.5e-4
 # Entries of A for each row and column. With few, interleaving the vectors costs more than it saves.
 _LEAST_FILL, _FILL_FOR_TWO_VECTORS = 4, 32
 _REGISTER_BYTES = 32
@@ -46,18 +45,19 @@ class Passes:
     Steps return how many were taken, which may be fewer than asked for, and their sum of squares.
     """
 
-    def __init__(self, stored: Stored, kernel: Matrix, backend: Backend, seconds: float) -> None:
+    def __init__(
+        self, stored: Stored, kernel: Matrix, backend: Backend, workers: int, seconds: float
+    ) -> None:
         self.kernel, self._backend, self._itemsize = kernel, backend, stored.data.itemsize
         fill = stored.data.size / sum(stored.shape) if stored.data.size else 0
-        self.gathers_products = seconds >= LEAST_SECONDS_TO_GATHER and fill >= _LEAST_FILL
-        self._fill, self._is_sparse = fill, stored.is_sparse
-
-    @cached_property
-    def least_for_a_panel(self) -> int:
-        """Fewer products are faster one at a time."""
-        if self._is_sparse:
-            return 2 if self._fill >= _FILL_FOR_TWO_VECTORS else 4
-        return _REGISTER_BYTES // self._itemsize
+        # Fewer vectors than these are faster each by itself, and their sweeps each in a thread.
+        if stored.is_sparse:
+            self.least_products = 2 if fill >= _FILL_FOR_TWO_VECTORS else 4
+            self._least_sweeps = workers + 1
+        else:
+            self.least_products = _REGISTER_BYTES // self._itemsize
+            self._least_sweeps = workers * self.least_products
+        self.is_worth_gathering = seconds >= LEAST_SECONDS_TO_GATHER and fill >= _LEAST_FILL
 
     def panels(self, count: int) -> Panels:
         return self._backend.Panels(self.kernel, min(count, PANEL_BYTES // self._itemsize))
@@ -74,16 +74,22 @@ class Passes:
         self._product("adjoint", (r, total))
 
     def _product(self, name: str, vectors: tuple[Array | None, ...], *shared: Any) -> Any:
-        if is_in_lockstep():
+        if company() >= self.least_products:
             return ask(Call(self, name, vectors, shared))
         return getattr(self.kernel, name)(*vectors, *shared)
 
     def sweep(
-        self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
+        self,
+        x: Array,
+        b: Array,
+        ranges: Array,
+        lower: Array | None,
+        upper: Array | None,
+        row_scales: Array | None = None,
     ) -> tuple[float, float, int]:
-        if is_in_lockstep():
-            return ask(Call(self, "sweep", (x, b, lower, upper), (ranges,)))
-        return self.kernel.sweep(x, b, ranges, lower, upper)
+        if company() >= max(self._least_sweeps, 2):
+            return ask(Call(self, "sweep", (x, b, lower, upper), (ranges, row_scales)))
+        return self.kernel.sweep(x, b, ranges, lower, upper, row_scales)
 
     def project(
         self,
@@ -92,9 +98,11 @@ class Passes:
         rows: Array,
         relaxation: float,
         damp: float,
+        row_scales: Array | None,
     ) -> tuple[int, float]:
         """`vectors` are x, b and the two bounds."""
-        return self._steps(Call(self, "project", vectors, (relaxation, damp), position, rows))
+        shared = relaxation, damp, row_scales
+        return self._steps(Call(self, "project", vectors, shared, position, rows))
 
     def average(
         self,
@@ -142,9 +150,10 @@ class Server:
         calls = list(group.values())
         passes, name, _, shared, *_ = calls[0]
         if name == "sweep":
-            distances, *sums = self._together(calls, "project", _rows_of(*shared), 1.0, 0.0)
+            rows, row_scales = _rows_of(shared[0]), shared[1]
+            distances, *sums = self._together(calls, "project", rows, 1.0, 0.0, row_scales)
             answers = [(own, *sums) for own in distances]
-        elif len(calls) >= passes.least_for_a_panel:
+        elif len(calls) >= passes.least_products:
             answers = self._together(calls, name, *shared) or [None] * len(calls)
         else:
             with np.errstate(all="ignore"):

@@ -25,7 +25,7 @@ class StoredMatrix(GivenMatrix):
     fuses_products = can_sweep = True
 
     def __init__(self, stored: Stored, backend: Backend, workers: int) -> None:
-        self.stored, self._backend = stored, backend
+        self.stored, self._backend, self._workers = stored, backend, workers
         self.m, self.n = m, _ = stored.shape
         self.dtype, self.entries = stored.data.dtype, stored.data.size
         self.is_sparse = stored.is_sparse
@@ -38,11 +38,12 @@ class StoredMatrix(GivenMatrix):
     @property
     def kernel(self) -> Matrix | Passes:
         """In a lockstep, a stand-in whose passes are shared with the other columns."""
-        return self.passes if is_in_lockstep() and self.passes.gathers_products else self.own_kernel
+        is_gathered = is_in_lockstep() and self.passes.is_worth_gathering
+        return self.passes if is_gathered else self.own_kernel
 
     @cached_property
     def passes(self) -> Passes:
-        return Passes(self.stored, self.own_kernel, self._backend, self.pass_seconds)
+        return Passes(self.stored, self.own_kernel, self._backend, self._workers, self.pass_seconds)
 
     @cached_property
     def row_weights(self) -> Array:

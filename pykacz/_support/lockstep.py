@@ -57,6 +57,12 @@ def is_in_lockstep() -> bool:
     return _current.get() is not None
 
 
+def company() -> int:
+    """With how many jobs this one was started, itself included."""
+    seat = _current.get()
+    return 1 if seat is None else seat.lockstep.size
+
+
 def ask(request: Any) -> Any:
     """Wait for the server's answer."""
     seat = _current.get()
@@ -83,11 +89,12 @@ class Lockstep:
         self._seats: list[_Seat] = []
         self._ready: collections.deque[_Seat] = collections.deque()
         self._idle: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._process, self.is_closed = os.getpid(), False
+        self._process, self.is_closed, self.size = os.getpid(), False, 0
 
     def run(self, jobs: Sequence[Callable[[], None]]) -> None:
         """Returns when all jobs have ended. After an exception, only `close` may be called."""
         seats = self._seats_for(len(jobs))
+        self.size = len(seats)
         for seat, job in zip(seats, jobs, strict=False):
             seat.given = job
         self._resume(seats)

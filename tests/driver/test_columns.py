@@ -40,7 +40,7 @@ each_method = pytest.mark.parametrize("method", STEPS)
 def passes(monkeypatch):
     """Lets small systems share their passes, and lists how many columns each kind of pass took."""
     monkeypatch.setattr(waves, "_LEAST_SECONDS_FOR_THREADS", 0)
-    for module in (gathering, gathered):
+    for module in (gathering, gathered, waves):
         monkeypatch.setattr(module, "LEAST_SECONDS_TO_GATHER", 0)
     widths, together = collections.defaultdict(list), gathering.Server._together
 
@@ -111,7 +111,8 @@ LIMITS = abs(normal(np.random.default_rng(2), (N, 5)))
             for name in ("cyclic", "rk", "sirt", "sart", "auto")
             for bounds in [(0, None), (-LIMITS, 0.5)]
         ),
-        ("auto", {"damp": 0.7, "bounds": (0, None)}),
+        *((name, {"damp": 0.7, "bounds": (0, None)}) for name in ("auto", "cyclic")),
+        *(("cyclic", {"row_weights": np.arange(M) % 4, "damp": damp}) for damp in (0, 0.7)),
         (Cyclic("shuffle", 1.5), {}),
         (Cyclic([7, 3, 3, 90, *range(50)]), {"damp": 1}),
         (RK(np.arange(M), 0.5), {}),
@@ -176,11 +177,12 @@ def test_inconsistent_columns_beside_consistent_ones(method):
         assert "3 of 6" in result.message
 
 
-def test_the_sweeps_of_auto_are_shared(passes):
+@pytest.mark.parametrize("weights", [None, np.arange(6000) % 4], ids=["plain", "weighted"])
+def test_the_sweeps_of_auto_are_shared(weights, passes):
     A, _ = uneven(6000, 80, spread=1.5)
-    X = normal(np.random.default_rng(1), (80, 6))
-    result, _ = assert_like_own_calls(A, A @ X, "auto", rtol=1e-8)
-    assert (result.method, passes["project"][0]) == ("sweeps", 6)
+    X = normal(np.random.default_rng(1), (80, 8))
+    result, _ = assert_like_own_calls(A, A @ X, "auto", rtol=1e-8, workers=2, row_weights=weights)
+    assert (result.method, passes["project"][0]) == ("sweeps", 8)
     assert distance(result.x, X) < 1e-6
 
 

@@ -17,8 +17,8 @@ _SECONDS_AT_ONCE = 5e-3  # nominal, and for one column
 _LEAST_ENTRIES_PER_UNKNOWN = 2
 
 
-def _row_seconds(problem: Problem) -> float:
-    return problem.pass_seconds / problem.m + problem.backend.STEP_OVERHEAD / 10
+def row_seconds(problem: Problem) -> float:
+    return problem.pass_seconds / max(problem.m, 1) + problem.backend.STEP_OVERHEAD / 4
 
 
 def _least_rows(problem: Problem) -> float:
@@ -26,9 +26,7 @@ def _least_rows(problem: Problem) -> float:
 
 
 def gathering_pays(problem: Problem, window: int) -> bool:
-    if problem.rows.scales is not None:
-        return False  # a panel would need a weighted copy of A
-    is_long = window * _row_seconds(problem) >= LEAST_SECONDS_TO_GATHER
+    is_long = window * row_seconds(problem) >= LEAST_SECONDS_TO_GATHER
     return is_in_lockstep() and is_long and window >= _least_rows(problem)
 
 
@@ -40,10 +38,8 @@ class GatheredSweeper:
     ) -> None:
         self._problem = problem = system.problem
         self._vectors = x, b, system.lower, system.upper
-        self._rule, self._relaxation = rule, relaxation
-        self._most = 1 + int(
-            max(_SECONDS_AT_ONCE / _row_seconds(problem), 4 * _least_rows(problem))
-        )
+        self._rule, self._shared = rule, (relaxation, problem.damp, problem.rows.scales)
+        self._most = 1 + int(max(_SECONDS_AT_ONCE / row_seconds(problem), 4 * _least_rows(problem)))
         self._drawn = np.empty(0, np.intp)  # and not yet taken
         self._steps = self._steps_in_window = 0
         self._distances, self.window, self.estimate = 0.0, window, math.inf
@@ -54,8 +50,8 @@ class GatheredSweeper:
             size = min(count - done, self.window - self._steps_in_window, self._most)
             if not len(self._drawn):
                 self._drawn = self._rule.take(size)
-            size, distances = problem.rows.matrix.passes.project(
-                self._vectors, self._steps, self._drawn[:size], self._relaxation, problem.damp
+            size, distances = problem.rows.unscaled.passes.project(
+                self._vectors, self._steps, self._drawn[:size], *self._shared
             )
             monitor.note_steps(self._drawn[:size], None, self._vectors[0])
             self._drawn, self._distances = self._drawn[size:], self._distances + distances

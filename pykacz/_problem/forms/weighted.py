@@ -73,7 +73,7 @@ class WeightedRows(Wrapper):
         self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
     ) -> tuple[float, float, int]:
         assert self._stored
-        return self._stored.own_kernel.sweep(x, b, ranges, lower, upper, self._wide_scales)
+        return self._stored.kernel.sweep(x, b, ranges, lower, upper, self._wide_scales)
 
     def column_weights(self) -> Array:
         return self._inner.column_weights(self._wide_scales)
