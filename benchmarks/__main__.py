@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 try:
-    from . import default_solver, forms, greedy, greedy_steps, kernels, slices
+    from . import best_peer, default_solver, forms, greedy, greedy_steps, kernels, slices
     from .measure import Bench
     from .report import machine_description, replace_section
 except ModuleNotFoundError as error:
@@ -16,6 +16,8 @@ except ModuleNotFoundError as error:
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 # A section returns its table, or None if it lacks its input.
 SECTIONS = {
+    "real": best_peer.real,
+    "certified": best_peer.certified,
     "auto": default_solver.auto,
     "scaled-by-hand": default_solver.scaled_by_hand,
     "matrices": default_solver.matrices,

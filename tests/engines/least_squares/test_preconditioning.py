@@ -60,8 +60,8 @@ CASES = {
     "square complex": (lambda: conditioned(80, 80, 6, complex), "lu"),
     "square and singular": (lambda: conditioned(100, 100, 4, rank=90), "cholesky"),
     "sparse square": (lambda: poisson(30), "sparse-lu"),
-    "sparse tall": (lambda: second_differences(600).T.tocsr(), "sparse-cholesky"),
-    "sparse wide complex": (lambda: second_differences(600) * (1 + 2j), "sparse-cholesky"),
+    "sparse tall": (lambda: second_differences(900).T.tocsr(), "sparse-cholesky"),
+    "sparse wide complex": (lambda: second_differences(900) * (1 + 2j), "sparse-cholesky"),
 }
 
 
@@ -78,7 +78,7 @@ def test_each_factor_finds_the_solution_of_least_norm(name, backend):
 
 
 @pytest.mark.parametrize(
-    "name", ["tall", "tall of low rank", "wide", "square", "sparse wide complex"]
+    "name", ["tall", "tall of low rank", "wide", "square", "sparse square"]
 )
 @pytest.mark.parametrize("damp", [1e-3, 1e-6])
 def test_damping_from_any_start(name, damp):

@@ -1,0 +1,152 @@
+"""The sections on ill-conditioned problems, against whichever peer is best with hindsight."""
+
+import functools
+import multiprocessing
+import time
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import lsmr, splu
+
+import pykacz
+
+from . import cases, contenders, real_problems
+from .cells import against_target, duration, geometric_mean_row, verdict
+from .measure import Contender
+from .report import markdown_table
+
+_HEADER = ["problem", "auto", "best peer", "its time", "ratio", "target", "met", "auto ran"]
+_ACCURACY = 1e-4
+# A peer that takes this many times as long as auto cannot be the best one.
+_PATIENCE, _LEAST_PATIENCE_SECONDS = 4, 0.3
+_MOST_DENSE_ENTRIES = 3e7
+
+
+def _gram(A):
+    return A.T @ A if A.shape[0] >= A.shape[1] else A @ A.T
+
+
+def _through_gram(A, b, solve):
+    return solve(A.T @ b) if A.shape[0] >= A.shape[1] else A.T @ solve(b)
+
+
+def _lstsq(A, b):
+    return np.linalg.lstsq(A.toarray() if sparse.issparse(A) else A, b, rcond=None)[0]
+
+
+def _normal_equations(A, b):
+    gram = _gram(A)
+    factor = linalg.cho_factor(gram.toarray() if sparse.issparse(A) else gram, check_finite=False)
+    return _through_gram(A, b, functools.partial(linalg.cho_solve, factor))
+
+
+def _superlu(A, b):
+    """On A if it is square, and otherwise on the Gram matrix, with a shift if that is singular."""
+    if A.shape[0] == A.shape[1]:
+        return splu(A.tocsc()).solve(b)
+    gram = _gram(A).tocsc()
+    gram = gram + sparse.diags_array(1e-14 * gram.diagonal() + 1e-300)
+    return _through_gram(A, b, splu(gram.tocsc(), permc_spec="MMD_AT_PLUS_A").solve)
+
+
+def _lsmr(A, b, iterations):
+    return lsmr(A, b, atol=0, btol=0, conlim=0, maxiter=iterations)[0]
+
+
+def _lsmr_on_unit_columns(A, b, iterations):
+    squares = A.power(2).sum(axis=0) if sparse.issparse(A) else np.einsum("ij,ij->j", A, A)
+    scales = 1 / np.sqrt(np.where(squares > 0, squares, 1))
+    scaled = sparse.linalg.LinearOperator(
+        A.shape, lambda v: A @ (scales * v), lambda u: scales * (u @ A), dtype=A.dtype
+    )
+    return scales * _lsmr(scaled, b, iterations)
+
+
+def _answer_within(seconds, solve, A, b):
+    """None if it fails or is late. A factorisation can be stopped only with its process."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(solve, (A, b)).get(seconds)
+        except (multiprocessing.TimeoutError, linalg.LinAlgError, RuntimeError):
+            return None
+
+
+def _fewest_iterations(solve, is_right, seconds):
+    """Found free of charge, to within a tenth. None if a run that long is not enough."""
+    low, high = 0, 2
+    while True:
+        began = time.perf_counter()
+        if is_right(solve(high)):
+            break
+        if time.perf_counter() - began > seconds / 2:
+            return None
+        low, high = high, 2 * high
+    while high - low > max(1, high // 10):
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_right(solve(middle)) else (middle, high)
+    return high
+
+
+def _row(bench, name, system):
+    A, b = system.A, system.b
+    ours = contenders.ours(system)
+    first = ours.run()
+    patience = _LEAST_PATIENCE_SECONDS + _PATIENCE * first.elapsed
+    direct = {"normal equations": _normal_equations, "lstsq": _lstsq, "SuperLU": _superlu}
+    if not sparse.issparse(A):
+        del direct["SuperLU"]
+    if A.shape[0] * A.shape[1] > _MOST_DENSE_ENTRIES:
+        del direct["lstsq"]
+    if min(A.shape) ** 2 > _MOST_DENSE_ENTRIES:
+        del direct["normal equations"]
+    answers = {label: _answer_within(patience + 1, peer, A, b) for label, peer in direct.items()}
+    answers = {label: x for label, x in answers.items() if x is not None}
+    least = np.nanmin([np.linalg.norm(b - A @ x) for x in (first.x, *answers.values())])
+    enough = max((1 + _ACCURACY) * least, cases.RTOL * np.linalg.norm(b))
+
+    def is_right(x):
+        return np.linalg.norm(b - A @ x) <= enough
+
+    peers = [
+        Contender(label, functools.partial(direct[label], A, b))
+        for label, x in answers.items()
+        if is_right(x)
+    ]
+    for label, peer in (("lsmr", _lsmr), ("lsmr, unit columns", _lsmr_on_unit_columns)):
+        solve = functools.partial(peer, A, b)
+        if count := _fewest_iterations(solve, is_right, _PATIENCE * first.elapsed):
+            peers.append(Contender(label, functools.partial(solve, count)))
+    own, *others = bench.compare(name, is_right, [ours, *peers])
+    seconds, best = min(
+        ((other.seconds, peer.name) for other, peer in zip(others, peers, strict=True)),
+        default=(_PATIENCE * own.seconds, "none within"),
+    )
+    ratio = seconds / own.seconds
+    cells = duration(own.seconds), best, duration(seconds), *against_target(ratio, 0.33)
+    return [name, *cells, own.answer.method], ratio
+
+
+def real(bench):
+    """`auto` against the best of five peers on ill-conditioned and real problems"""
+    chosen = real_problems.generated(bench) + ([] if bench.quick else real_problems.files(bench))
+    results = [_row(bench, name, system) for name, system in cases.built(bench, chosen)]
+    mean = geometric_mean_row(_HEADER, "geometric mean", [ratio for _, ratio in results], 0.8)
+    return markdown_table(_HEADER, [*(row for row, _ in results), mean])
+
+
+def certified(bench):
+    """correct digits on NIST's regressions, in the folder real/nist beside --matrices"""
+    if bench.matrices is None:
+        return None
+    header = ["set", "defaults", "`rtol=1e-14`", "lstsq, unit columns", "met"]
+    rows = []
+    for path in sorted(bench.matrices.parent.glob("real/nist/*.dat")):
+        A, b, values = real_problems.nist(path)
+        norms, default = np.linalg.norm(A, axis=0), pykacz.solve(A, b)
+        answers = default.x, pykacz.solve(A, b, rtol=1e-14).x, _lstsq(A / norms, b) / norms
+        digits = [max(0, -np.log10(abs(x / values - 1).max() + 1e-15)) for x in answers]
+        is_exact = default.status == pykacz.Status.CONVERGED
+        met = (is_exact or digits[0] >= 4) and digits[1] >= digits[2] - 2
+        name = path.stem + " (no residual)" * is_exact
+        rows.append([name, *(f"{each:.1f}" for each in digits), verdict(met)])
+    return markdown_table(header, rows)
