@@ -13,7 +13,7 @@ from .sparse_formats import checked_triplets
 
 # Other solves and the caller need memory too.
 _DEFAULT_SHARE_OF_MEMORY = 0.25
-_ALWAYS_AVAILABLE = 2**22
+_ALWAYS_AVAILABLE = 2**25
 
 
 class Settings:

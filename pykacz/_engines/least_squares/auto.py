@@ -1,5 +1,7 @@
 """The default solver: accelerated sweeps where they pay, and otherwise conjugate gradients."""
 
+import math
+
 from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.system import System
 from ..._support import Array
@@ -10,7 +12,7 @@ from .bounded.minimiser import bounded_minimiser
 from .early_stopping import may_factor
 from .phases import Phased
 from .unbounded import unbounded_minimiser
-from .when_to_factor import least_factor_seconds
+from .when_to_factor import is_plainly_hard, least_factor_seconds
 from .when_to_sweep import TRIAL_GAIN, sweep_plan
 
 _SWEEPS_BETWEEN_REVIEWS, _ROUND_SECONDS = 3, 3e-5
@@ -27,6 +29,9 @@ def auto_engine(system: System, goal: Goal) -> Engine:
     patience, trial, keeps_result = sweep_plan(system, goal)
     if not patience:
         return minimiser(system, goal, system.start())
+    problem = system.problem
+    if system.lower is None and may_factor(problem, goal) and problem.shared(is_plainly_hard):
+        return minimiser(system, goal, system.start(), math.inf)
     return SweepsFirst(system, goal, patience, trial, keeps_result)
 
 

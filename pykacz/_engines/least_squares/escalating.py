@@ -50,6 +50,8 @@ class Escalating(Phased):
         self._spent, self._done, self._plain_done = spent, 0, 0
         self._needs_proof = self._needs_least_norm = self._has_regularised = False
         self._follow(self._plain)
+        if spent == math.inf:
+            self._review_at = 0
 
     @cached_property
     def _candidates(self) -> Candidates:
@@ -79,7 +81,7 @@ class Escalating(Phased):
         return done, Exit.RUNNING if reason and self._goes_on_after(reason) else reason
 
     def _review(self) -> None:
-        self._review_at = math.ceil(_REVIEW_GROWTH * self._in_phase)
+        self._review_at = max(math.ceil(_REVIEW_GROWTH * self._in_phase), _FIRST_REVIEW)
         precedent = self._problem.work.get(_Precedent)
         if (
             precedent
@@ -100,6 +102,8 @@ class Escalating(Phased):
 
         Returns 0 if the work is too little to think about.
         """
+        if not self._in_phase:
+            return math.inf
         problem, step = self._problem, self._phase.step_seconds
         residual, tolerance = self._goal.residual, self._goal.tolerance
         proving = min(tolerance, rounding_cutoff(problem) / 20) if tolerance < 1e-4 else tolerance

@@ -14,7 +14,10 @@ def conjugate_gradients(system: System, goal: Goal, x: Array) -> Engine:
 
 
 def unbounded_minimiser(system: System, goal: Goal, x: Array, spent: float = 0.0) -> Engine:
-    """Goes on from `x`, which it may overwrite. `spent` is the nominal cost of the run so far."""
+    """Goes on from `x`, which it may overwrite. `spent` is the nominal cost of the run so far.
+
+    If that is infinite, it starts with a factor.
+    """
     if may_factor(system.problem, goal):
         return Escalating(system, goal, x, spent)
     return conjugate_gradients(system, goal, x)

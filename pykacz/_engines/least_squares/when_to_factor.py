@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._problem.factors.base import Factor
+from ..._problem.factors.cholesky import densified
 from ..._problem.factors.costs import OVERHEAD
 from ..._problem.factors.recipes import PRECONDITIONERS, Recipe
 from ..._problem.factors.simple import UnitColumns
@@ -19,6 +20,7 @@ _SPENT_BEFORE_ANALYSIS, _AHEAD_BEFORE_ANALYSIS = 0.3, 6
 # Unit columns need further runs to find the solution of least norm. They are tried if a factor
 # costs more than this many passes, and if columns differ by this much, among most or at all.
 _PASSES_BEFORE_UNIT_COLUMNS, _SPREAD_OF_MOST, _SPREAD_OF_ALL = 300, 5, 30
+_PASSES_OF_A_SHORT_RUN, _ROWS_LOOKED_AT = 50, 16
 SMALL_SECONDS = 4 * OVERHEAD
 
 
@@ -68,7 +70,7 @@ class Candidates:
     def unit_columns(self, ahead: float) -> Factor | None:
         problem = self._problem
         enough = _PASSES_BEFORE_UNIT_COLUMNS * problem.pass_seconds
-        if min(ahead, self.cheapest()[1]) > enough and problem.shared(_has_uneven_columns):
+        if min(ahead, *self._seconds.values()) > enough and problem.shared(_has_uneven_columns):
             return problem.shared(UnitColumns)
         return None
 
@@ -83,6 +85,19 @@ def _has_uneven_columns(problem: Problem) -> bool:
         norms[-1 - margin] > _SPREAD_OF_MOST * norms[margin]
         or norms[-1] > _SPREAD_OF_ALL * norms[0]
     )
+
+
+def is_plainly_hard(problem: Problem) -> bool:
+    """Whether a few rows show columns in unlike units, and a factor costs only a short run."""
+    if problem.pass_seconds < OVERHEAD:
+        return False
+    if least_factor_seconds(problem) > _PASSES_OF_A_SHORT_RUN * problem.pass_seconds:
+        return False
+    squares = np.abs(densified(problem.matrix.some_rows(_ROWS_LOOKED_AT))) ** 2
+    if np.count_nonzero(squares) < squares.size / 2:
+        return False  # too sparse to judge
+    weights = squares.sum(axis=0)
+    return bool(weights.max() > _SPREAD_OF_ALL**2 * np.median(weights))
 
 
 def least_factor_seconds(problem: Problem) -> float:
