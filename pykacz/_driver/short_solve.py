@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._engines.least_squares.escalating import SHORT_RUN
 from .._engines.least_squares.when_to_sweep import are_uneven
 from .._input.matrix import check_matrix
 from .._input.settings import Settings
@@ -24,7 +23,8 @@ from .._support.scaling import limits
 from .messages import converged
 from .stopping.criteria import ResidualCriterion, residual_thresholds
 
-_MOST_ENTRIES, _TIGHTEST = 2**13, 1e-10
+# Past so many iterations the set-up is the smaller part. A run decides nothing before then.
+_MOST_ENTRIES, _MOST_ITERATIONS, _TIGHTEST = 2**13, 12, 1e-10
 _TYPES = (np.ndarray, sparse.csr_array, sparse.csr_matrix)
 
 
@@ -49,7 +49,7 @@ def short_solve(A: Any, b: Any, rtol: Any, settings: Settings, began: float) -> 
     steps.restart(True)
     monitor = backend.Monitor(None, -1, False)
     monitor.start(math.inf)
-    iterations, _ = steps.advance(SHORT_RUN, monitor, thresholds)
+    iterations, _ = steps.advance(_MOST_ITERATIONS, monitor, thresholds)
     norm = math.sqrt(kernel.residual(x, b, steps.r))
     if not norm <= thresholds.residual:
         return None
