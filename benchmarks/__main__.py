@@ -17,7 +17,6 @@ PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 # A section returns its table, or None if it lacks its input.
 SECTIONS = {
     "real": best_peer.real,
-    "certified": best_peer.certified,
     "auto": default_solver.auto,
     "scaled-by-hand": default_solver.scaled_by_hand,
     "matrices": default_solver.matrices,

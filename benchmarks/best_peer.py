@@ -131,16 +131,21 @@ def real(bench):
     chosen = real_problems.generated(bench) + ([] if bench.quick else real_problems.files(bench))
     results = [_row(bench, name, system) for name, system in cases.built(bench, chosen)]
     mean = geometric_mean_row(_HEADER, "geometric mean", [ratio for _, ratio in results], 0.8)
-    return markdown_table(_HEADER, [*(row for row, _ in results), mean])
+    table = markdown_table(_HEADER, [*(row for row, _ in results), mean])
+    sets = sorted(bench.matrices.parent.glob("real/nist/*.dat")) if bench.matrices else []
+    return f"{table}\n\n{_certified(sets)}" if sets else table
 
 
-def certified(bench):
-    """correct digits on NIST's regressions, in the folder real/nist beside --matrices"""
-    if bench.matrices is None:
-        return None
-    header = ["set", "defaults", "`rtol=1e-14`", "lstsq, unit columns", "met"]
+def _certified(paths):
+    header = [
+        "correct digits in NIST's worst coefficient",
+        "defaults",
+        "`rtol=1e-14`",
+        "lstsq, unit columns",
+        "met",
+    ]
     rows = []
-    for path in sorted(bench.matrices.parent.glob("real/nist/*.dat")):
+    for path in paths:
         A, b, values = real_problems.nist(path)
         norms, default = np.linalg.norm(A, axis=0), pykacz.solve(A, b)
         answers = default.x, pykacz.solve(A, b, rtol=1e-14).x, _lstsq(A / norms, b) / norms

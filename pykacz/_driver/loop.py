@@ -22,8 +22,8 @@ def drive(method: Method, problem: Problem, request: Request, began: float) -> R
     outcomes, recorders = _run_all(method, problem, without(settled, request), began)
     outcomes = merged(settled, outcomes)
     # Only a residual that passed, and that was computed from a nonzero x, vouches for A's entries.
-    vouches = any(each.status == Status.CONVERGED and not is_zero(each.x) for each in outcomes)
-    vouches |= any(each.status == Status.LEAST_SQUARES and each.iterations > 1 for each in outcomes)
+    passed = (Status.CONVERGED, Status.LEAST_SQUARES)
+    vouches = any(each.status in passed and not is_zero(each.x) for each in outcomes)
     is_over = all(not each.is_unwanted for each in outcomes)
     if not (vouches and is_over) and (checked := problem.checked()) is not problem:
         return drive(method, checked, request, began)

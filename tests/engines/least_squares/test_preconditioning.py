@@ -77,9 +77,7 @@ def test_each_factor_finds_the_solution_of_least_norm(name, backend):
     assert distance(result.x, x) < (1e-3 if "beyond" in name else 1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", ["tall", "tall of low rank", "wide", "square", "sparse square"]
-)
+@pytest.mark.parametrize("name", ["tall", "tall of low rank", "wide", "square", "sparse square"])
 @pytest.mark.parametrize("damp", [1e-3, 1e-6])
 def test_damping_from_any_start(name, damp):
     A, rng = CASES[name][0](), np.random.default_rng(1)
