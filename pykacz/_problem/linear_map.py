@@ -31,7 +31,6 @@ class LinearMap:
     entries = 0  # how many `blocks` lists
     is_sparse = False
     is_stored = True  # or else A is known by its products, and its rows are dear
-    has_entries = True  # `blocks` can list them, so the matrix can be factored
     listing = Listing()
     fuses_products = False  # `kernel.normal` costs less than its two products
     can_sweep = False

@@ -40,7 +40,7 @@ class Recipe(NamedTuple):
     def _seconds(self, problem: Problem) -> float:
         is_wide = problem.total_rows < problem.n and problem.group.size == 1
         seconds = math.inf
-        if problem.n and problem.matrix.has_entries and (is_wide or not self.is_of_adjoint):
+        if problem.n and (is_wide or not self.is_of_adjoint):
             seconds = _if_allowed(problem, self.cost(self._subject(problem)))
         return problem.group.summarise(seconds)[0]
 

@@ -56,7 +56,7 @@ class Finishes:
         height = min(m, n) + (n if is_gradual or problem.damp else 0)
         changes = self._slowdown * (n + height) * change_seconds(problem, height)
         cost = Cost(qr_seconds(problem) + changes, 8 * n * (m + 5 * height))
-        if problem.matrix.has_entries and problem.settings.allows(cost.memory + listing.memory):
+        if problem.settings.allows(cost.memory + listing.memory):
             return cost.seconds + listing.seconds
         return math.inf
 
