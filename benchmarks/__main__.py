@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 try:
-    from . import best_peer, default_solver, forms, greedy, greedy_steps, kernels, slices
+    from . import best_peer, bounded, default_solver, forms, greedy, greedy_steps, kernels, slices
     from .measure import Bench
     from .report import machine_description, replace_section
 except ModuleNotFoundError as error:
@@ -22,6 +22,7 @@ SECTIONS = {
     "matrices": default_solver.matrices,
     "overhead": default_solver.overhead,
     "several": default_solver.several,
+    "nonnegative": bounded.nonnegative,
     "stacking": forms.stacking,
     "operators": forms.operators,
     "slices": slices.together,
