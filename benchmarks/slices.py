@@ -20,7 +20,7 @@ TARGETS = {
     ("cyclic", "float32"): 9,
     **{(method, dtype): 3 for method in ("cgls", "sirt") for dtype in ("float64", "float32")},
 }
-ASTRA_ITERATIONS, STACK_ITERATIONS = 20, 100
+SIRT_ITERATIONS = 100
 
 
 class Scan:
@@ -144,35 +144,28 @@ def _sirt_formula(A, b, iterations):
 
 def _sirt(bench, scan):
     A, B = with_dtype(scan.A, np.float32), scan.B.astype(np.float32)
+    b, expected = B[:, -1], _sirt_formula(scan.A.copy(), scan.B[:, -1], SIRT_ITERATIONS)
 
-    def ours(A, b, iterations):
+    def ours(A, b, iterations=SIRT_ITERATIONS):
         return pykacz.solve(A, b, "sirt", rtol=0, maxiter=iterations).x
 
-    b, expected = B[:, 0], _sirt_formula(scan.A.copy(), scan.B[:, 0], ASTRA_ITERATIONS)
-    one, theirs = bench.compare(
-        f"{scan.name}, one slice",
+    def stack():
+        return ours(scan.matrix(np.float32), B)[:, -1]
+
+    one, theirs, all_ = bench.compare(
+        f"SIRT on {scan.name}",
         lambda x: _near(x, expected, 1e-3),
         [
-            Contender("sirt", lambda: ours(A, b, ASTRA_ITERATIONS), lambda: ours(A, b, 1)),
+            Contender("sirt", lambda: ours(A, b), lambda: ours(A, b, 1)),
             Contender(
-                "ASTRA", lambda: scan.astra_sirt(b, ASTRA_ITERATIONS), lambda: scan.astra_sirt(b, 1)
+                "ASTRA", lambda: scan.astra_sirt(b, SIRT_ITERATIONS), lambda: scan.astra_sirt(b, 1)
             ),
+            Contender("sirt on all slices", stack, lambda: ours(A, B, 1)),
         ],
     )
-    last = _sirt_formula(scan.A.copy(), scan.B[:, -1], STACK_ITERATIONS)
-    stack = Contender(
-        "sirt", lambda: ours(scan.matrix(np.float32), B, STACK_ITERATIONS), lambda: ours(A, B, 1)
-    )
-    (all_,) = bench.compare(f"{scan.name}, all", lambda x: _near(x[:, -1], last, 1e-3), [stack])
-    their_all = theirs.seconds * SLICES * STACK_ITERATIONS / ASTRA_ITERATIONS
     for work, own, other, target in [
-        ("one slice, 20 iterations", one.seconds, theirs.seconds, 8),
-        ("32 slices, 100 iterations, and the matrix", all_.seconds, their_all, 20),
+        ("one slice", one.seconds, theirs.seconds, 8),
+        ("32 slices, and building A", all_.seconds, SLICES * theirs.seconds, 20),
     ]:
-        yield [
-            scan.name,
-            work,
-            duration(own),
-            duration(other),
-            *against_target(other / own, target),
-        ]
+        cells = against_target(other / own, target)
+        yield [scan.name, work, duration(own), duration(other), *cells]
