@@ -14,11 +14,13 @@ import sysconfig
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
 
 import pykacz
+from pykacz._engines.greedy import strategies
 
 from .cells import times, verdict
 from .report import machine_description, markdown_table, replace_section
@@ -26,7 +28,7 @@ from .report import machine_description, markdown_table, replace_section
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "development.md"
 PRIMITIVES = Path(__file__).with_name("primitives.c")
-COMPILERS, TARGET, ROUNDS = ("gcc", "clang"), 1.25, 7
+COMPILERS, TARGET, ROUNDS = ("gcc", "clang"), 1.25, 5
 INSTRUCTIONS = ("portable", "avx2", "avx512")
 DTYPES = ("float32", "float64", "complex64", "complex128")
 LENGTHS = (27, 500)
@@ -49,13 +51,17 @@ SOLVES = {
     "quantile": (pykacz.Quantile(sample_size=30), 1000, {}),
     "grk": ("grk", 500, {}),
     "grmk": ("grmk", 500, {}),
+    "grmk, screened": ("grmk", 500, {}),
+    "gmbk, screened": ("gmbk", 20, {}),
     "gmbk": ("gmbk", 20, {}),
     "gmbk, averaged": (pykacz.GMBK(update="average"), 40, {}),
     "cgls": ("cgls", 12, {}),
     "cgls, 16 right-hand sides": ("cgls", 4, {}),
     "auto": ("auto", 8, {}),
+    "auto, bounded, 16 right-hand sides": ("auto", None, {"bounds": (-1, 1), "rtol": 1e-5}),
     "auto, bounded": ("auto", 8, {"bounds": (-1, 1)}),
 }
+DENSE_ONLY = ("grmk, screened", "gmbk, screened", "auto, bounded, 16 right-hand sides")
 
 
 def folder_of(compiler):
@@ -86,7 +92,8 @@ def primitive_cases():
 
 def solve_cases():
     for name, matrix, dtype in itertools.product(SOLVES, MATRICES, DTYPES):
-        if not ("bounds" in SOLVES[name][2] and "complex" in dtype):
+        is_complex_box = "bounds" in SOLVES[name][2] and "complex" in dtype
+        if not is_complex_box and (matrix == "dense" or name not in DENSE_ONLY):
             yield "solve", name, matrix, dtype
 
 
@@ -121,10 +128,14 @@ def system(matrix, dtype):
 def prepare_solve(name, matrix, dtype):
     (A, b), (method, maxiter, options) = system(matrix, dtype), SOLVES[name]
     b = b if "right-hand sides" in name else b[:, 0].copy()
-    options = options | {"rtol": 0, "maxiter": maxiter, "rng": 0, "workers": 1}
+    options = {"rtol": 0, "maxiter": maxiter, "rng": 0, "workers": 1} | options
+    # By itself the solver would screen only matrices that take too long here.
+    screened = "screened" in name
+    kinds = (lambda problem: [strategies.ScreenedStrategy]) if screened else strategies.candidates
 
     def run():
-        result = pykacz.solve(A, b, method, backend="compiled", **options)
+        with mock.patch.object(strategies, "candidates", kinds):
+            result = pykacz.solve(A, b, method, backend="compiled", **options)
         assert np.all(result.residual_norm < np.linalg.norm(b, axis=0)), (name, matrix, dtype)
 
     return run
