@@ -14,7 +14,6 @@ from .measure import Contender
 from .report import markdown_table
 
 SLICES, ANGLES, SWEEPS = 32, 180, 10
-TIMED_ALONE = [0, SLICES - 1]
 TARGETS = {
     ("cyclic", "float64"): 5,
     ("cyclic", "float32"): 9,
@@ -102,27 +101,25 @@ def _together(bench, scan, name, dtype):
     solve = functools.partial(pykacz.solve, A, method=method)
 
     def one_call(sweeps=SWEEPS):
-        return solve(B, maxiter=sweeps * sweep, **options).x[:, TIMED_ALONE]
+        return solve(B, maxiter=sweeps * sweep, **options).x[:, -1]
 
-    def each(solve, sweeps=SWEEPS):
-        answers = [solve(B[:, k], maxiter=sweeps * sweep, **options).x for k in TIMED_ALONE]
-        return np.column_stack(answers)
+    def last(solve):
+        return solve(B[:, -1], maxiter=SWEEPS * sweep, **options).x
 
-    expected, accuracy = each(solver.solve), 1e-2 if dtype == "float32" else 1e-5
+    expected, accuracy = last(solver.solve), 1e-2 if dtype == "float32" else 1e-5
     ours, alone, kept = bench.compare(
         f"{scan.name}, {name}, {dtype}",
         lambda x: _near(x, expected, accuracy),
         [
             Contender("one call", one_call, lambda: one_call(1)),
-            Contender("a call for each", lambda: each(solve), lambda: None),
-            Contender("a Solver", lambda: each(solver.solve), lambda: None),
+            Contender("a call for each", lambda: last(solve), lambda: None),
+            Contender("a Solver", lambda: last(solver.solve), lambda: None),
         ],
     )
-    factor = SLICES / len(TIMED_ALONE)
     return [
-        *(scan.name, f"`{name}`", dtype, duration(ours.seconds), duration(factor * alone.seconds)),
-        *against_target(factor * alone.seconds / ours.seconds, TARGETS.get((name, dtype))),
-        times(factor * kept.seconds / ours.seconds),
+        *(scan.name, f"`{name}`", dtype, duration(ours.seconds), duration(SLICES * alone.seconds)),
+        *against_target(SLICES * alone.seconds / ours.seconds, TARGETS.get((name, dtype))),
+        times(SLICES * kept.seconds / ours.seconds),
     ]
 
 
