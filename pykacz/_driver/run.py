@@ -159,6 +159,9 @@ class Run:
         elif ending:
             if ending == Stall.PRECISION and not occasion.is_last:
                 verdict = self._verdict(engine, x, occasion._replace(is_last=True))
+            if ending in (Stall.PRECISION, Stall.UNPROVEN) and not verdict.status:
+                x = self._system.agreed(engine.best_solution())
+                verdict = self._judge(x)._replace(status=None, doubt=verdict.doubt)
             self._end(verdict.status or ending, x, verdict)
         elif verdict.doubt and reason != Exit.EXHAUSTED:
             engine.tighten(reason, min(2 * verdict.doubt, _MOST_TIGHTENING))

@@ -60,6 +60,11 @@ def may_have_amplified_noise(
     return (has_grown or problem.shared(is_like_imaging)) and problem.shared(_is_in_like_units)
 
 
+def is_mostly_noise(problem: Problem, x: Array, plain_x: Array) -> bool:
+    is_far_longer = problem.norm(x) > 100 * problem.norm(plain_x) > 0
+    return is_far_longer and problem.shared(is_like_imaging) and problem.shared(_is_in_like_units)
+
+
 def _is_in_like_units(problem: Problem) -> bool:
     """Pixels have one unit, and so have measurements. Other weak directions come from scale."""
     (longest_row,) = problem.group.summarise(max(problem.matrix.sample, default=0.0))

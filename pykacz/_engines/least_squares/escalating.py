@@ -12,7 +12,7 @@ from ..._support import Array
 from ..._support.cached import cached_property
 from ..base import Evidence, Goal
 from .conjugate import ConjugateEngine
-from .early_stopping import may_have_amplified_noise
+from .early_stopping import is_mostly_noise, may_have_amplified_noise
 from .forecast import Forecast
 from .least_norm import LeastNorm
 from .phases import Phased
@@ -200,6 +200,11 @@ class Escalating(Phased):
         assert self._factor
         self._precondition(self._factor, self.solution())
         self._needs_least_norm = self.is_provisional = False
+
+    def best_solution(self) -> Array:
+        """An image that is not the answer is of more use without the noise that a factor adds."""
+        x, plain = self.solution(), self._plain.solution()
+        return plain if self._recipe and is_mostly_noise(self._problem, x, plain) else x
 
     def evidence(self) -> Evidence | None:
         evidence = super().evidence()

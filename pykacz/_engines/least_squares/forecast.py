@@ -15,10 +15,10 @@ class Forecast:
     def iterations_left(
         self, iteration: int, residual: float, slopes: tuple[float, ...]
     ) -> list[float]:
-        """To the residual or else to each slope, at the rate of the last third of the run."""
+        """To the residual or else to each slope, at the rate of the later half of the run."""
         engine, marks = self._engine, self._marks
         now = iteration, min(engine.residual_norm, marks[-1][1]), min(engine.slope, marks[-1][2])
-        then = next(mark for mark in reversed(marks) if 3 * mark[0] <= 2 * iteration)
+        then = next(mark for mark in reversed(marks) if 2 * mark[0] <= iteration)
         marks.append(now)
         span = max(iteration - then[0], 1)
         by_residual = _spans(then[1], now[1], residual)

@@ -13,10 +13,10 @@ from ..._problem.problem import Problem
 from ..._problem.system import System
 from .early_stopping import is_like_imaging
 
-# A forecast can be wrong, so a factor waits until the run has cost this share of it.
-_SPENT_BEFORE_FACTOR = 0.1
-# The analysis of a sparse factor may show that it is of no use, so it has to be worth more.
-_SPENT_BEFORE_ANALYSIS, _AHEAD_BEFORE_ANALYSIS = 0.3, 6
+# A forecast can be wrong, so a factor waits until the run has cost a share of it. Long runs
+# have plateaus, so the share grows with the cost, by this much for each pass that it amounts to.
+_LEAST_SHARE, _SHARE_PER_PASS, _LARGEST_SHARE = 0.1, 3e-4, 0.4
+_SPENT_BEFORE_ANALYSIS = 0.3
 # Unit columns need further runs to find the solution of least norm. They are tried if a factor
 # costs more than this many passes, and if columns differ by this much, among most or at all.
 _PASSES_BEFORE_UNIT_COLUMNS, _SPREAD_OF_MOST, _SPREAD_OF_ALL = 300, 5, 30
@@ -49,7 +49,7 @@ class Candidates:
                 recipe in self._unanalysed
                 and seconds < self.cheapest(among)[1] / 2
                 and seconds * _SPENT_BEFORE_ANALYSIS <= spent
-                and seconds * _AHEAD_BEFORE_ANALYSIS <= ahead
+                and seconds * recipe.margin <= ahead
             ):
                 self._seconds[recipe] = recipe.analyse(self._system)
                 self._unanalysed.remove(recipe)
@@ -59,7 +59,8 @@ class Candidates:
         ahead += spent / 2
         self._analyse(PRECONDITIONERS, spent, ahead)
         recipe, seconds = self.cheapest()
-        pays = seconds < ahead and seconds * _SPENT_BEFORE_FACTOR <= spent
+        share = _SHARE_PER_PASS * seconds / (self._problem.pass_seconds + 1e-5)
+        pays = seconds < ahead and seconds * min(max(share, _LEAST_SHARE), _LARGEST_SHARE) <= spent
         return recipe if pays else None
 
     def take(self, recipe: Recipe) -> Factor | None:

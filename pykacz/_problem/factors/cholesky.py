@@ -26,7 +26,7 @@ _LEAST_RESOLVED = 5e-7
 # With damping, a null space shows as singular values that are small but resolved. Below this,
 # rounding errors would collect in it, so it is looked for.
 _LEAST_SAFE_IF_DAMPED = 3e-5
-_ENTRIES_IN_A_BLOCK, _MOST_FLOPS_IN_A_CALL = 2**18, 2e10
+_ENTRIES_IN_A_BLOCK, _MOST_FLOPS_IN_A_CALL, _MOST_SPARSE_PRODUCTS = 2**18, 2e10, 10**8
 # SciPy's Cholesky routines hold the GIL, so they get only matrices that take under a second.
 _LARGEST_BLOCKING = 3500
 
@@ -57,7 +57,10 @@ def gram_matrix(problem: Problem, deadline: Deadline) -> Array:
     dense_seconds, sparse_seconds = _gram_seconds(problem)
     stays_sparse = matrix.is_sparse and sparse_seconds < dense_seconds
     if stays_sparse:
-        height = max(height, _ENTRIES_IN_A_BLOCK * matrix.m // max(matrix.entries, 1) // 4)
+        # Each block's product is added as a dense matrix, so the blocks have to be few.
+        length = 1 + matrix.entries // max(matrix.m, 1)
+        entries = min(max(_ENTRIES_IN_A_BLOCK // 4, n * n // 8), _MOST_SPARSE_PRODUCTS // length)
+        height = max(height, entries // length)
     update = linalg.get_blas_funcs("herk" if dtype.kind == "c" else "syrk", (gram,))
     for block in matrix.blocks(height):
         deadline.check()

@@ -26,6 +26,9 @@ class Recipe(NamedTuple):
     make: Callable[[Problem, Deadline], Factor | None]  # None if A turns out not to suit it
     analysed_cost: Callable[[Problem, Deadline], Cost] | None = None
     is_of_adjoint: bool = False
+    # How many times the analysis the work ahead has to cost. It may show the factor to be of no
+    # use, and on some graphs a minimum-degree ordering takes far longer than foreseen.
+    margin: float = 6
 
     def _subject(self, problem: Problem) -> Problem:
         return problem.shared(adjoint_problem) if self.is_of_adjoint else problem
@@ -92,7 +95,7 @@ GRAM_FACTORS = (
 PRECONDITIONERS = (
     *GRAM_FACTORS,
     Recipe(lu_cost, lu),
-    Recipe(superlu.lu_analysis_cost, superlu.sparse_lu, superlu.lu_cost),
+    Recipe(superlu.lu_analysis_cost, superlu.sparse_lu, superlu.lu_cost, margin=1.5),
     ORTHOGONAL,
     Recipe(
         functools.partial(orthogonal_cost, may_sketch=False),

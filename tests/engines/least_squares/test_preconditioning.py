@@ -151,6 +151,13 @@ def test_a_blur_is_as_well_regularised_as_by_lsqr(signs, n, width, rtol):
     assert distance(result.x, x) <= 2 * distance(peer, x)
 
 
+def test_a_blur_that_stalls_below_its_noise_returns_no_amplified_noise():
+    A, x = blur(300, 5), np.exp(-(((np.linspace(0, 1, 300) - 0.3) / 0.08) ** 2))
+    with pytest.warns(pykacz.ConvergenceWarning):
+        result = pykacz.solve(A, noisy(A @ x, 1e-7), rtol=1e-9)
+    assert distance(result.x, x) < 1e-3
+
+
 @pytest.mark.parametrize("options", [{"rtol": 0}, {}], ids=["fixed count", "limit"])
 def test_a_short_run_on_a_blur_has_the_plain_iterates(options, backend):
     A = blur(100, 5)
