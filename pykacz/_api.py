@@ -63,7 +63,8 @@ def solve(
     b : array_like or sparse, shape (m,) or (m, k)
     method : str or method object
         "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
-        "skm", "quantile" or "cgls", or an object with parameters, such as ``GMBK(xi=0.5)``.
+        "skm", "quantile", "sirt", "sart" or "cgls", or an object with parameters, such as
+        ``GMBK(xi=0.5)``.
     damp : float, array_like of shape (n,), or a matrix or operator with n columns
         Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
         or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
@@ -90,7 +91,7 @@ def solve(
     rtol, atol : float
         Stop at ||b - Ax|| <= max(rtol*||b||, atol).
     maxiter : int, optional
-        An iteration is one row, one block, or for "cgls" and "auto" one pass over A. With
+        An iteration is one row, one block, or for "sirt", "cgls" and "auto" one pass over A. With
         ``rtol=0`` that many are run, without a warning.
     max_time : float, optional
         Seconds.
