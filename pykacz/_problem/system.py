@@ -36,6 +36,7 @@ class System:
             for vector in (column.x0, column.x_true, column.lower, column.upper)
         )
         self._column = column
+        self._kept: tuple[Array, Array] | None = None  # b and Aᴴb
 
     def _choose_exponent(self, column: Column, matrix_exponent: int) -> int:
         safe = safe_exponent(self.problem.dtype)
@@ -81,9 +82,15 @@ class System:
         return x
 
     def adjoint(self, r: Array) -> Array:
+        """A damped run from zero asks twice for Aᴴb: for its tolerance, and for its first check."""
+        kept, self._kept = self._kept, None
+        if kept and kept[0] is r:
+            return kept[1].copy()  # a copy of this system may hold it too
         total = np.empty(self.problem.n, self.problem.dtype)
         self.problem.matrix.kernel.adjoint(r, total)
         self.problem.group.add(total)
+        if r is self.b and self.problem.is_damped and self.x0 is None:
+            self._kept = r, total.copy()
         return total
 
     def gradient(self, x: Array, r: Array) -> Array:

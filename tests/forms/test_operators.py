@@ -23,7 +23,7 @@ def duck(**changes):
 
 @pytest.mark.parametrize("method", ["auto", "cgls"])
 @pytest.mark.parametrize(
-    ("noise", "damp", "most_extra"), [(0, 0, 5), (0.1, 1.0, 8), (0.1, 0, 25)], ids=str
+    ("noise", "damp", "most_extra"), [(0, 0, 4), (0.1, 1.0, 6), (0.1, 0, 25)], ids=str
 )
 def test_an_iteration_costs_two_products_and_the_rest_a_few(
     method, noise, damp, most_extra, backend
