@@ -109,7 +109,7 @@ class _Batch:
     def _may_have_amplified_noise(self, verdicts: Verdicts) -> Array:
         """A run of its own would then approach the solution gradually, and stop short of it."""
         problem = self._problem
-        is_harmless = self._solver.least_singular_value > HARMLESS_SINGULAR_VALUE
+        is_harmless = self._solver.least_singular_value >= HARMLESS_SINGULAR_VALUE
         if is_harmless or not problem.shared(is_like_imaging):
             return np.zeros_like(verdicts.is_converged)
         fits = verdicts.is_converged & (verdicts.residual_norm > 0) & (not problem.is_damped)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from optimum import best_x
 from scipy import linalg
-from systems import distance, normal, residual_norm, stored_as
+from systems import distance, normal, residual_norm, solve_quietly, stored_as
 
 import pykacz
 from pykacz import Status
@@ -86,6 +86,13 @@ def test_a_wrong_answer_of_the_kernel_is_not_believed(damp, monkeypatch, runs):
     result = pykacz.solve(A, B, bounds=NONNEGATIVE, damp=damp)
     assert len(runs) == B.shape[1]
     assert distance(result.x[:, 0], best_x(A, B[:, 0], damp, NONNEGATIVE)) < 1e-6
+
+
+def test_a_column_too_small_to_square_is_not_overlooked():
+    A, B = mixtures()
+    result = solve_quietly(A * np.append(1e-170, np.ones(7)), B, bounds=NONNEGATIVE)
+    least = [residual_norm(A, b, best_x(A, b, bounds=NONNEGATIVE)) for b in B.T]
+    assert not result.converged or np.allclose(result.residual_norm, least, 1e-3, 1e-3)
 
 
 def test_a_blur_is_still_regularised():

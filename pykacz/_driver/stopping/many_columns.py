@@ -16,6 +16,8 @@ from ..._support.scaling import safe_exponent
 from .criteria import CLEAR_OF_ROUNDING
 from .optimality import allowed_share
 
+_LEAST_SQUARABLE = 1e-150
+
 
 class Verdicts(NamedTuple):
     is_converged: Array
@@ -43,6 +45,8 @@ def judge_columns(
     objective = np.hypot(norm, problem.damp * x_norm)
     share = allowed_share(max(relative.min(initial=1, where=relative > 0), epsilon))
     is_proven = (solver.excess(G) <= share * objective) & (relative > 0)
+    # A column whose squares underflow looks like zero, except in the gradient.
+    is_proven &= ~G[:, problem.column_norms < _LEAST_SQUARABLE].any(axis=1)
     is_valid = _is_in_range(problem, B, X, b_norm, norm) & (norm < np.inf)
     if problem.is_damped:
         is_converged = is_valid & (gradient <= tolerance) & is_proven

@@ -118,7 +118,6 @@ class Finishing(Phased):
 
     def _newton(self, model: Model) -> Engine:
         self._model, x = model, self._x
-        self._is_gradual = self._is_gradual and not self._is_harmless(model)
         reached = 1 / (1 + self._done) if self._is_gradual else None
         engine = NewtonEngine(self._system, self._goal, x, model, self._matrix_norm, reached)
         if not (self._plain or self._is_gradual):
@@ -167,24 +166,25 @@ class Finishing(Phased):
 
     def _start_again_gradually(self, engine: NewtonEngine) -> bool:
         """A factor has met the residual test. If that may be with noise, go back to before it."""
-        system, plain = self._system, self._plain
+        system, plain, shift = self._system, self._plain, first_shift(self._problem)
         if not (
             plain
             and may_have_amplified_noise(system, self._goal, self._x, engine.residual_norm, *plain)
-        ) or self._is_harmless(self._model):
+            and self._model.least_singular_value(shift) < HARMLESS_SINGULAR_VALUE
+        ):
             return False
         self._x[:], self._plain, self._is_gradual = plain[0], None, True
         self._finishes = Finishes(system, is_gradual=True)
         self._enter(self._projected())
         return True
 
-    def _is_harmless(self, model: Model) -> bool:
-        return model.least_singular_value(first_shift(self._problem)) > HARMLESS_SINGULAR_VALUE
-
     def escalate(self) -> bool:
+        if isinstance(self._phase, NewtonEngine):
+            # If no step was slow, the limit is the rounding of x, which no factor changes.
+            return self._phase.slow_steps > 0 and self._turn_to_model(math.inf)
         if self._turn_to_model(math.inf):
             return True
-        if self._has_unit_columns or not isinstance(self._phase, ProjectedEngine):
+        if self._has_unit_columns:
             return False
         self._turn_to_unit_columns()
         return True

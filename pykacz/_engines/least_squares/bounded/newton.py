@@ -84,6 +84,7 @@ class NewtonEngine(Engine):
         before, gradient = self._point.objective, self._unit_gradient
         self._move(self._accelerated(self._newton_step()))
         is_slow = self._unit_gradient > gradient / _GAIN and self._point.objective > before / 2
+        is_slow = is_slow and not self._is_at_rounding_level()
         self._reason = self._exit_reason(before, is_slow)
         if self._is_gradual and self._shift > self._least_shift:
             self._lower_shift_gradually()
@@ -183,13 +184,16 @@ class NewtonEngine(Engine):
         along = backend.inner(self._point.residual, change)
         return excess / (along + math.sqrt(max(along**2 - backend.norm2(change) * excess, 0)))
 
-    def _exit_reason(self, before: float, is_slow: bool) -> Exit:
+    def _is_at_rounding_level(self) -> bool:
         point, problem = self._point, self._problem
+        is_stationary = self._unit_gradient <= 1.5 * math.sqrt(problem.n + 16) * point.noise
+        return is_stationary or point.objective <= problem.epsilon * self._size / 2
+
+    def _exit_reason(self, before: float, is_slow: bool) -> Exit:
+        point = self._point
         if self.residual_norm <= self._thresholds.residual:
             return Exit.TARGET
-        is_rounding = self._unit_gradient <= 1.5 * math.sqrt(problem.n + 16) * point.noise
-        is_exact = point.objective <= problem.epsilon * self._size / 2
-        if is_rounding or is_exact or self._fruitless >= _MOST_FRUITLESS_STEPS:
+        if self._is_at_rounding_level() or self._fruitless >= _MOST_FRUITLESS_STEPS:
             return Exit.EXHAUSTED
         if not (is_slow or self._is_gradual):
             return Exit.RUNNING  # another step or two are cheaper than any other proof

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._problem.deadline import Deadline
-from ...._problem.factors.costs import Cost
+from ...._problem.factors.costs import OVERHEAD, Cost
 from ...._problem.factors.recipes import CHOLESKY, SPARSE_CHOLESKY
 from ...._problem.problem import Problem
 from ...._problem.system import System
@@ -17,7 +17,7 @@ from .gram import DenseGram, Gram, SparseGram, dense_factor_seconds
 from .model import Model
 
 # Block pivoting takes about so many factors to find out which bounds hold.
-_FACTORS = 15
+_FACTORS, _SECONDS_PER_UNKNOWN = 15, 1e-7
 # A gradual run takes several steps, though each starts from a good guess.
 _GRADUAL_SLOWDOWN = 2
 # The analysis of a sparse factor may show that it is of no use, so it has to be worth more.
@@ -43,7 +43,7 @@ class Finishes:
             ),
             "qr": _Option(self._qr_seconds(is_gradual), lambda: QRModel(problem, system.deadline)),
         }
-        if self._options["active set"].seconds > 2e-3:
+        if self._options["active set"].seconds > _FACTORS * OVERHEAD:
             self._options["dense blocks"] = _Option(
                 gram_seconds + self._pivoting_seconds(dense_factor_seconds(n)),
                 lambda: self._pivoting(DenseGram),
@@ -66,7 +66,7 @@ class Finishes:
         assert upper is not None
         is_in_doubt = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
         factors = min(1 + int(np.count_nonzero(is_in_doubt)), _FACTORS)
-        vectors = 3e-4 + 1e-7 * len(lower) + 100 * self._system.problem.backend.STEP_OVERHEAD / 30
+        vectors = 2 * OVERHEAD + _SECONDS_PER_UNKNOWN * len(lower)
         return self._slowdown * factors * (factor_seconds + vectors)
 
     def _pivoting(self, kind: Callable[[Problem, Deadline], Gram]) -> Model:
