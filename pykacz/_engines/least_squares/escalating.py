@@ -219,6 +219,10 @@ class Escalating(Phased):
             return False
         if self._turn_to_factor(math.inf, math.inf):
             return True
+        # In extreme units rounding blurs the null space, and the fit matters more than the norm.
+        if self._factor and (unprojected := self._factor.unprojected()):
+            self._precondition(unprojected, self.solution())
+            return True
         if self._factor or not (columns := self._candidates.unit_columns(math.inf)):
             return False
         self._precondition(columns, self.solution())

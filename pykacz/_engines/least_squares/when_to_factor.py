@@ -7,7 +7,7 @@ import numpy as np
 from ..._problem.factors.base import Factor
 from ..._problem.factors.cholesky import densified
 from ..._problem.factors.costs import OVERHEAD
-from ..._problem.factors.recipes import PRECONDITIONERS, Recipe
+from ..._problem.factors.recipes import ORTHOGONAL, PRECONDITIONERS, Recipe
 from ..._problem.factors.simple import UnitColumns
 from ..._problem.problem import Problem
 from ..._problem.system import System
@@ -65,7 +65,9 @@ class Candidates:
 
     def take(self, recipe: Recipe) -> Factor | None:
         factor = recipe.factor(self._system)
-        self._seconds[recipe] = math.inf
+        # Nothing is stronger than QR.
+        for used in PRECONDITIONERS if factor and recipe is ORTHOGONAL else [recipe]:
+            self._seconds[used] = math.inf
         return factor
 
     def unit_columns(self, ahead: float) -> Factor | None:

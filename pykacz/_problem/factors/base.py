@@ -25,6 +25,10 @@ class Factor:
     def without_null_part(self, vector: Array) -> Array:
         return vector
 
+    def unprojected(self) -> "Factor | None":
+        """The same factor with steps that keep their part in the null space, if it removes that."""
+        return None
+
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         """M⁻¹·gradient. Some factors get that more accurately from x and its residual r."""
         return self.solve(gradient)

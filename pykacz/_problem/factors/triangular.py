@@ -1,5 +1,6 @@
 """A dense triangular factor of the Gram matrix of unit columns, with the null space set aside."""
 
+import copy
 import math
 
 import numpy as np
@@ -34,6 +35,7 @@ class Triangular(Factor):
             kept,
         )
         self._null_space: Array | None = None
+        self._projects = True
         self._slack, self._unseen = slack, np.flatnonzero(scales == 0)
         self.apply_seconds, self.is_exact = 2e-5 + 6e-10 * R.size, slack == 1
 
@@ -74,7 +76,14 @@ class Triangular(Factor):
         z = np.zeros(len(vector), self._R.dtype)
         half = self._half_solve(vector[self.kept] * self._scales, 2)
         z[self.kept] = self._half_solve(half, 0) * self._scales
-        return self.without_null_part(z)
+        return self.without_null_part(z) if self._projects else z
+
+    def unprojected(self) -> "Triangular | None":
+        if self._null_space is None or not self._projects:
+            return None
+        other = copy.copy(self)
+        other._projects = False
+        return other
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
         # A column whose squares underflow looks like zero, except in the gradient.
