@@ -4,7 +4,6 @@ from libc.stdlib cimport calloc, free
 
 from .cholesky cimport gram_column
 from ..matrix.matrix cimport run_parts
-from ..matrix.rows cimport Products, Storage
 from ..simd.vectors cimport load, number, scaled, store
 
 cdef enum:
@@ -13,8 +12,7 @@ cdef enum:
 
 cdef struct Job:
     Factor* f
-    const Storage* A
-    Products products
+    void* A  # the Matrix
     const Py_ssize_t* rows
     const double* scales
     void* scratch  # the first part's
@@ -39,7 +37,7 @@ cdef void fill_part(void* argument, int part) noexcept nogil:
     cdef number* out = job.out + 4 * part * job.f.count
     while first < job.stop:
         stop = min(first + 4, job.stop)
-        job.products(job.A.data, job.A.indices, job.A, job.rows, first, stop, scratch, out)
+        (<Matrix>job.A).products(job.rows, first, stop, scratch, out)
         for j in range(first, stop):
             for k in range(j):
                 set_entry(job.f, job.scales, j, k, out[(j - first) * stop + k])
@@ -82,7 +80,7 @@ cdef int fill_block_gram(
     cdef Py_ssize_t j, k
     cdef Job job
     if state.gram == NULL:
-        job.f, job.A, job.products = f, &A.storage, A.loops.products
+        job.f, job.A = f, <void*>A
         job.rows, job.scales, job.scratch = state.rows, scales, scratch
         compute_entries(step, A, &job, spare_memory)
     for j in range(f.count):

@@ -180,8 +180,10 @@ cdef class ScreenedRanking(Ranking):
         cdef double reach = sqrt(self.ops.distance2(self.state.x, self.anchor, n))
         memcpy(self.last_x, self.state.x, n * self.ops.itemsize)
         self.steps += 1
-        # Single precision rounds the products, and then each distance. That was within the reach
-        # of then and of now of its present value, whose own share is `relative`.
+        # Single precision rounds the products, in proportion to the step's length, and then each
+        # distance. At every step since the anchor, a distance was at most its present value plus
+        # the reach of then and that of now. `relative` covers the present value, and `common` the
+        # rest, which is the same for all rows.
         cdef double roundings = (min(count, <Py_ssize_t>GROUP) + count // GROUP + 4)
         self.rounding += ROUNDOFF * (
             (3 if self.ops.is_complex else 1) * roundings * length + 2 * (reach + self.damping_path)
