@@ -27,6 +27,7 @@ _LEAST_ENTRIES_TO_DEFER = 2**18
 # The length of a block run is hard to foresee, but a few steps show it.
 _FIRST_BLOCK_REVIEW = 6
 _MOST_FORESIGHT = 50  # times the steps so far
+_MOST_OUTLAY = 2  # for a second set-up, times the cost of the steps so far
 _CALL_SECONDS = 3e-5  # nominal, for a rule in Python
 
 
@@ -121,9 +122,11 @@ class GreedyEngine(Engine):
         left = max(1, min(left, self._goal.maxiter - steps))
         workload = Workload(left, rows_used / steps, self._kernel.exact_every)
         plan = plan_strategy(problem, workload)
-        if type(plan) is type(self._plan):
-            return
-        if plan.seconds(workload) < self._plan.seconds_to_go_on(workload):
+        spent = self._plan.seconds_to_go_on(workload._replace(steps=steps))
+        # The first steps often raise ‖r‖, so a forecast alone does not justify a second set-up.
+        is_earned = not self._plan.memory or plan.setup_seconds(workload) < _MOST_OUTLAY * spent
+        is_quicker = plan.seconds(workload) < self._plan.seconds_to_go_on(workload)
+        if type(plan) is not type(self._plan) and is_quicker and is_earned:
             del self._kernel, self._residual_update, self._strategy  # to make room
             self._assemble(plan, workload)
             self._kernel.steps, self._kernel.rows_used = steps, rows_used
