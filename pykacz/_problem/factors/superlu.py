@@ -120,6 +120,8 @@ def _scaled(matrix: Any, row_scales: Array, column_scales: Array) -> Any:
 
 
 def _for_superlu(matrix: Any) -> Any:
+    # SciPy would sort in place, and so move the shared entries away from the wide indices.
+    matrix.sum_duplicates()
     narrow = (array.astype(np.intc, copy=False) for array in (matrix.indices, matrix.indptr))
     return sparse.csc_array((matrix.data, *narrow), matrix.shape)
 
