@@ -49,9 +49,8 @@ class NoiseRun(Run):
 
     def _advance(self, engine: Engine, until: float, seconds: float) -> None:
         if self._iterates is None:
-            self._iterates = BestIterate(
-                self._look(engine.solution().copy()), engine.epoch, self._patience
-            )
+            first = self._look(engine.solution().copy())
+            self._iterates = BestIterate(first, engine.epoch, self._patience)
         iterates = self._iterates
         super()._advance(engine, min(until, iterates.next), seconds)
         if not self.outcome and self.iteration == iterates.next:
@@ -80,13 +79,11 @@ class ConjugateNoiseRun(NoiseRun):
 
     def _ending_after_best(self, iterates: BestIterate) -> Status | None:
         # Twice in a row, since the twin falls out of step now and then.
-        is_noise = fits_only_noise(iterates, self._system.b_norm)
+        is_noise = fits_only_noise(self._system, iterates)
         is_sure, self._was_noise = is_noise and self._was_noise, is_noise
-        return (
-            Status.NOISE_LEVEL
-            if is_sure or cannot_be_fitted(self._system, iterates.latest.x)
-            else None
-        )
+        if is_sure or cannot_be_fitted(self._system, iterates.latest.x):
+            return Status.NOISE_LEVEL
+        return None
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
         """At a minimum that leaves a residual, an earlier iterate may have been better."""
@@ -96,7 +93,7 @@ class ConjugateNoiseRun(NoiseRun):
             is_overfitted = best.score < last.score and best.freedom - last.freedom >= 1
             if is_overfitted and not last.may_be_bias:
                 return self._end_at(best, Status.NOISE_LEVEL)
-        if self._iterates and self._iterates.is_past and ending in _LIMITS:
+        if self._iterates and ending in _LIMITS and self._iterates.has_clearly_worsened:
             return self._end_at(self._iterates.best, ending)
         return super()._end(ending, x, verdict)
 
@@ -114,22 +111,23 @@ class GuidedNoiseRun(NoiseRun):
     _guide_x: Array | None = None  # None unless b is noisy
 
     def advance(self, until: float, seconds: float) -> None:
-        if self._guide is None:
-            self._guide = ConjugateNoiseRun(Auto(), self._system, self._guiding(), NoRecorder())
-        guide = self._guide
-        if not guide.outcome:
-            return guide.advance(math.inf, seconds)
-        if self._guide_x is None and guide.outcome.status in _NOISY:
-            self._guide_x = self._system.own_x(guide.outcome.x)
+        if self._engine is None:
+            guide = self._guide = self._guide or self._new_guide()
+            if not guide.outcome:
+                return guide.advance(math.inf, seconds)
+            if guide.outcome.status in _NOISY:
+                self._guide_x = self._system.own_x(guide.outcome.x)
+            self._guide = None  # and its vectors
         return super().advance(until, seconds)
 
-    def _guiding(self) -> Request:
+    def _new_guide(self) -> Run:
         request, maxiter = self._request, self._request.maxiter
         if maxiter is not None:
             passes = maxiter if self._method._iteration == Iteration.PASS else 0
             maxiter = max(passes, _LEAST_GUIDE_ITERATIONS)
         rtol = request.rtol or _GUIDE_RTOL
-        return dataclasses.replace(request.unwatched(), rtol=rtol, maxiter=maxiter)
+        request = dataclasses.replace(request.unwatched(), rtol=rtol, maxiter=maxiter)
+        return ConjugateNoiseRun(Auto(), self._system, request, NoRecorder())
 
     def _new_engine(self, system: System, goal: Goal) -> Engine:
         if self._request.prox and self._guide_x is not None:
@@ -153,7 +151,7 @@ class GuidedNoiseRun(NoiseRun):
 
     def stop(self, status: Status) -> None:
         """Until the method has begun, the guide's x is the only one that there is."""
-        if self._engine or not self._guide or not self._guide.iteration:
+        if not self._guide or not self._guide.iteration:
             return super().stop(status)
         x = self._system.agreed(self._system.own_x(self._guide.current_x()))
         self._ran = self._guide._ran

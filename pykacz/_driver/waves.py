@@ -23,6 +23,7 @@ _MOST_THREADS = 128
 _LEAST_SECONDS_FOR_THREADS = 2e-3
 # For each row and column of A: what a run's vectors and its lanes of the panels hold at most.
 _NUMBERS_PER_ROW, _NUMBERS_PER_UNKNOWN, _BYTES_PER_RUN = 12, 20, 20_000
+_RUNS_TO_STOP_AT_NOISE = 3  # the run, its twin, and the iterates that are kept
 _SHARE_OF_MEMORY = 0.5
 
 
@@ -41,6 +42,7 @@ def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
     calls_out = request.prox or problem.matrix.listing.seconds or hasattr(settings.M, "matvec")
     threads = problem.workers if problem.backend.NAME == "compiled" and not calls_out else 1
     numbers = _NUMBERS_PER_ROW * problem.m + _NUMBERS_PER_UNKNOWN * problem.n
+    numbers *= _RUNS_TO_STOP_AT_NOISE if request.stop_on_noise else 1
     each = max(problem.dtype.itemsize, 8) * numbers + _BYTES_PER_RUN
     panels = (problem.workers + 1) * problem.n * PANEL_BYTES
     if settings.allows((count * each + panels) / _SHARE_OF_MEMORY):

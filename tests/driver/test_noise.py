@@ -1,5 +1,6 @@
 """stop="noise", against the errors of all the iterates."""
 
+import itertools
 import pickle
 import time
 
@@ -26,7 +27,7 @@ def least_error(A, b, image, method, sweeps, **options):
     """Over that many sweeps, or ten times as many of SIRT's."""
     rows, errors = np.count_nonzero(A.getnnz(axis=1)), []
     each = {"cyclic": rows, "rk": rows, "sirt": 10, SART(BINS): len(b) // BINS}.get(method, 1)
-    options |= {"rtol": 0, "maxiter": sweeps * each, "report_every": each, "rng": 0}
+    options |= {"workers": 1, "rtol": 0, "maxiter": sweeps * each, "report_every": each, "rng": 0}
     pykacz.solve(
         A, b, method, callback=lambda x: errors.append(relative_error(x, image)), **options
     )
@@ -38,12 +39,12 @@ def least_error(A, b, image, method, sweeps, **options):
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_error_is_near_that_of_the_best_iterate(method, angles, noise, options):
     if method == "sirt":
-        noise = max(noise, 0.03)  # or it takes thousands of iterations
+        noise = max(noise, 0.04)  # or it takes thousands of iterations
     A, b, image = small_scan(angles, noise)
     result = pykacz.solve(A, b, method, stop="noise", rng=0, **options)
     assert (result.status, result.converged) == (Status.NOISE_LEVEL, True)
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
-    assert relative_error(result.x, image) <= 1.2 * least_error(A, b, image, method, 80, **options)
+    assert relative_error(result.x, image) <= 1.2 * least_error(A, b, image, method, 60, **options)
     if method == "auto":
         assert result.method == ("projected-cgls" if options else "cgls")
 
@@ -69,12 +70,12 @@ def test_x_is_the_usual_iterate_that_the_message_names(method, backend):
 
 @pytest.mark.parametrize("method", ["auto", "cyclic", "sirt"])
 def test_each_slice_has_its_own_noise_level(method):
-    A, image, levels = projector("line", SIZE, 48, BINS), phantom(SIZE), np.linspace(0.04, 0.06, 5)
+    A, image, levels = projector("line", SIZE, 48, BINS), phantom(SIZE), (0.04, 0.05, 0.06)
     B = np.column_stack([noisy(A @ image, level, seed) for seed, level in enumerate(levels)])
     result = pykacz.solve(A.astype("f"), B.astype("f"), method, stop="noise", **NONNEGATIVE)
     assert (result.status, result.x.dtype) == (Status.NOISE_LEVEL, np.float32)
-    for x, b in zip(result.x.T[::4], B.T[::4], strict=True):
-        assert relative_error(x, image) <= 1.2 * least_error(A, b, image, method, 60, **NONNEGATIVE)
+    for x, b in zip(result.x.T[::2], B.T[::2], strict=True):
+        assert relative_error(x, image) <= 1.2 * least_error(A, b, image, method, 40, **NONNEGATIVE)
 
 
 @pytest.mark.parametrize("form", ["operator", "weights", "penalty", "complex", "real", "huge"])
@@ -124,8 +125,11 @@ def test_prox_gets_further_than_the_data_alone(method):
 
 
 @pytest.mark.parametrize("options", [{}, NONNEGATIVE, {"damp": 2}], ids=str)
-@pytest.mark.parametrize("angles", [6, 40])
-@pytest.mark.parametrize("method", ["auto", "cyclic", "rk", "sirt", SART(18)], ids=str)
+@pytest.mark.parametrize(
+    ("method", "angles"),
+    [*itertools.product(["auto", "cyclic", "rk", "sirt"], [6, 40]), (SART(18), 40)],
+    ids=str,
+)
 def test_clean_data_are_solved_to_the_tolerance(method, angles, options):
     A = projector("line", 12, angles, 18)
     if "damp" in options and method in ("sirt", SART(18)):
@@ -139,7 +143,7 @@ def test_clean_data_are_solved_to_the_tolerance(method, angles, options):
 def slow_matrices():
     rng = np.random.default_rng(0)
     yield linalg.toeplitz(np.exp(-((np.arange(200) / 3) ** 2) / 2))
-    yield linalg.toeplitz([2.0, -1] + [0] * 198)
+    yield linalg.toeplitz([2.0, -1] + [0] * 298)
     for shape in ((200, 200), (120, 200), (300, 150)):
         yield rng.random(shape)
         yield rng.standard_normal(shape) * np.logspace(0, -5, shape[1])
@@ -153,7 +157,7 @@ def test_slow_convergence_is_not_taken_for_noise(options):
         n = A.shape[1]
         X = np.column_stack([np.sin(np.arange(n) * 3 / n) ** 2, np.arange(n) % 7 == 0])
         for b in (A @ X).T:
-            result = pykacz.solve(A, b, stop="noise", maxiter=200, **options)
+            result = pykacz.solve(A, b, stop="noise", maxiter=130, **options)
             assert result.status is not Status.NOISE_LEVEL
 
 

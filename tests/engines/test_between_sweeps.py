@@ -85,6 +85,7 @@ def test_a_fixed_point_that_does_not_fit_b_is_not_converged(method):
         (lambda x: x * 1j, TypeError, "prox returned complex"),
         (lambda x: "smooth", TypeError, r"prox\(x\) must hold"),
         (lambda x: {}["mine"], KeyError, "mine"),
+        (lambda x: next(iter([])), StopIteration, None),
         ("shrink", TypeError, "prox must be callable"),
     ],
 )

@@ -11,7 +11,7 @@ b = scan.b + 0.2 * np.random.default_rng(0).standard_normal(scan.b.shape)
 rows = [slice(0, 400), slice(0, 0), slice(400, None)][rank]
 iterates = []
 pykacz.solve(scan.A, b, "cgls", rtol=0, maxiter=50, callback=iterates.append)
-result = pykacz.mpi.solve(scan.A[rows], b[rows], stop="noise")
+result = pykacz.mpi.solve(scan.A[rows], b[rows], stop="noise", workers=1)
 errors = np.linalg.norm(np.array([result.x, *iterates]) - scan.phantom.ravel(), axis=1)
 assert result.status is pykacz.Status.NOISE_LEVEL and errors[0] <= 1.2 * errors[1:].min()
 assert len(set(MPI.COMM_WORLD.allgather(result.x.tobytes()))) == 1

@@ -49,10 +49,14 @@ def test_examples_run(page, tmp_path, request):
     code = "".join(map(str, doc_examples.examples(PAGES[page])))
     if re.search(r"\bmpi(4py)?\b", code) and not importlib.util.find_spec("mpi4py"):
         pytest.skip("needs mpi4py")
+    path = ROOT / page
     if "tooth.h5" in code:
         pytest.importorskip("astra")
         shutil.copy(request.getfixturevalue("shared") / "real" / "tooth.h5", tmp_path)
-    ended = run_page(ROOT / page, tmp_path)
+        path, binning = tmp_path / "binned.md", "= 296, 200, 2 "
+        assert binning in code
+        path.write_text(PAGES[page].replace(binning, "= 296, 200, 10 "), "utf-8")
+    ended = run_page(path, tmp_path)
     assert ended.returncode == 0, ended.stderr
 
 

@@ -1,8 +1,8 @@
 """The test of stop="noise": which iterate is best, and whether what follows it only fits noise.
 
 Cross-validation needs the degrees of freedom that an iterate has left unfitted. To estimate them, a
-twin run gets b plus a little white noise, and shows how much
-of that noise it takes up. So the test needs no entries of A, and allows for bounds and for prox.
+twin run gets b plus a little white noise, and shows how much of that it takes up. So the test needs
+no entries of A, and allows for bounds and for prox.
 """
 
 import copy
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engines.base import Engine
+from ..._engines.least_squares.early_stopping import is_like_imaging
 from ..._problem.system import System
 from ..._support import Array
 from .duality import duality_gap
@@ -21,16 +22,18 @@ from .duality import duality_gap
 # the different turns that the two runs take at the bounds.
 _ADDED_NOISE = 1e-2
 _SEED = 0x7717  # unusual, since noise that a caller has simulated must not be the same
-# Mallows' price of a degree of freedom is 2. That finds the best fit of Ax, which comes later than
-# the best x. So the price is higher, and noise in x counts too. Both were set on simulated scans.
-_PRICE_OF_FREEDOM, _POWER_OF_AMPLIFICATION = 2.3, 0.03
+# Cross-validation finds the best fit of Ax, which comes later than the best x, and much later if A
+# is only a model. So a relative change of x has to gain this share of b as well, or at most this
+# share of r. Both were set on simulated and measured scans.
+_PRICE_OF_CHANGE_IN_B, _PRICE_OF_CHANGE_IN_R = 4e-3, 0.6
 _LEAST_FREEDOM = 8  # for an estimate of the noise's variance
 _PROVEN_SHARE = 0.75  # of ‖r‖², that is the most that could still be fitted
 # A new best has to gain this much to renew the wait for a better one.
-_GAIN = 0.995
+_GAIN, _CLEARLY_WORSE = 0.995, 1.02
 _LOOKS_PER_DOUBLING, _LEAST_SWEEPS_TO_WAIT = 8, 4
 # Fitting noise uses up freedom, and lowers the residual slowly and in proportion.
-_LEAST_FREEDOM_USED, _LEAST_RESIDUAL_LEFT, _VARIANCE_LEFT = 10, 0.3, (0.6, 1.3)
+_LEAST_FREEDOM_USED, _GAIN_PER_FREEDOM = 10, (0.3, 2.5)
+_LEAST_SQUARES_LEFT, _LEAST_VARIANCE_LEFT = 0.09, 0.6
 _LEAST_SPREAD, _LEAST_ITERATIONS = 0.05, 10
 # The wait is longer if r is most of b, far below the twin's noise, or too small a sample to trust.
 _USUAL_NOISE, _USUAL_FREEDOM, _LEAST_ITERATIONS_IF_SUSPECT = (5e-3, 0.5), 150, 60
@@ -46,7 +49,6 @@ class Look(NamedTuple):
     freedom: float = math.nan
     penalty: float = 0.0  # damp·‖x‖
     spread: float = 0.0  # about the share of the rows that hold the residual
-    amplification: float = 0.0  # the norm that noise of unit variance has in x
 
     @property
     def may_be_bias(self) -> bool:
@@ -60,45 +62,67 @@ class BestIterate:
     def __init__(self, first: Look, epoch: int, patience: float) -> None:
         """The wait for a better iterate is `patience` times as long as the way to the best."""
         self.best = self.latest = self._last_gain = first
-        self.freedom_at_best = first.freedom
+        self._trail = [(0, first.residual_norm, first.freedom)]
         self._epoch, self._patience, self.next = epoch, patience, epoch
 
     def add(self, look: Look) -> None:
         if look.score < self.best.score:
-            # A score that is low by chance comes from too large an estimate of the freedom.
-            self.best, self.freedom_at_best = look, min(look.freedom, self.latest.freedom)
+            self.best = look
         self.latest = look
+        self._trail.append((look.iteration, look.residual_norm, look.freedom))
         if look.score < _GAIN * self._last_gain.score:
             self._last_gain = look
         sweeps = look.iteration // self._epoch
         self.next = self._epoch * (sweeps + max(1, sweeps // _LOOKS_PER_DOUBLING))
+
+    def halfway(self) -> tuple[float, float]:
+        """The residual and the freedom; of that the least of three, as its estimates scatter."""
+        earlier = [each for each in self._trail if 2 * each[0] <= self.latest.iteration]
+        return earlier[-1][1], min(freedom for _, _, freedom in earlier[-3:])
 
     @property
     def is_past(self) -> bool:
         wait = self._patience * self._last_gain.iteration + _LEAST_SWEEPS_TO_WAIT * self._epoch
         return self.latest.iteration >= self._last_gain.iteration + wait
 
+    @property
+    def has_clearly_worsened(self) -> bool:
+        """Since an iterate other than the first, so that runs resumed from the best do advance."""
+        is_worse = self.latest.score > _CLEARLY_WORSE * self.best.score
+        return self.is_past and is_worse and self.best.iteration > 0
 
-def fits_only_noise(iterates: BestIterate, b_norm: float) -> bool:
-    """Whether conjugate gradients have gone on from the best iterate as they would on white noise.
 
-    On clean data they may be slow too. But then the estimate ‖r‖²/freedom of the noise's variance
-    does not hold still, or they are fitting nothing at all, or a few rows hold all of r.
+def fits_only_noise(system: System, iterates: BestIterate) -> bool:
+    """Whether conjugate gradients have spent the last half of the run as they would on white noise.
+
+    On clean data they may be slow too. But then ‖r‖² does not fall in proportion to the freedom,
+    or they are fitting nothing at all, or a few rows hold all of r.
     """
-    best, latest, freedom = iterates.best, iterates.latest, iterates.freedom_at_best
-    least = _LEAST_ITERATIONS
-    is_usual = _USUAL_NOISE[0] * b_norm < best.residual_norm < _USUAL_NOISE[1] * b_norm
-    if not is_usual or freedom < _USUAL_FREEDOM:
+    best, latest, least = iterates.best, iterates.latest, _LEAST_ITERATIONS
+    is_usual = _USUAL_NOISE[0] < best.residual_norm / (system.b_norm or 1) < _USUAL_NOISE[1]
+    if not is_usual or best.freedom < _USUAL_FREEDOM:
         least = max(_LEAST_ITERATIONS_IF_SUSPECT, 3 * best.iteration)
-    if latest.iteration - best.iteration < least or latest.freedom < 1 or not best.residual_norm:
+    if (
+        latest.iteration - best.iteration < least
+        or best.spread < _LEAST_SPREAD
+        or latest.may_be_bias
+    ):
         return False
-    left = latest.residual_norm / best.residual_norm
+    if _falls_like_noise(*iterates.halfway(), latest):
+        return True
+    # A small scan has too little freedom left for that, so all the way since the best counts.
+    is_imaging = system.problem.shared(is_like_imaging)
+    return is_imaging and _falls_like_noise(best.residual_norm, best.freedom, latest)
+
+
+def _falls_like_noise(residual_norm: float, freedom: float, later: Look) -> bool:
+    used, left = freedom - later.freedom, (later.residual_norm / (residual_norm or math.inf)) ** 2
     return (
-        freedom - latest.freedom >= _LEAST_FREEDOM_USED
-        and left >= _LEAST_RESIDUAL_LEFT
-        and _VARIANCE_LEFT[0] <= left * left * freedom / latest.freedom <= _VARIANCE_LEFT[1]
-        and best.spread >= _LEAST_SPREAD
-        and not latest.may_be_bias
+        used >= _LEAST_FREEDOM_USED
+        and later.freedom >= 1
+        and _GAIN_PER_FREEDOM[0] <= (1 - left) * freedom / used <= _GAIN_PER_FREEDOM[1]
+        and left * freedom >= _LEAST_VARIANCE_LEFT * later.freedom
+        and left >= _LEAST_SQUARES_LEFT
     )
 
 
@@ -108,16 +132,6 @@ def cannot_be_fitted(system: System, x: Array) -> bool:
         return False
     r = system.residual(x)
     return duality_gap(system, x, r) < _PROVEN_SHARE * system.problem.norm(r, over_rows=True) ** 2
-
-
-def _risk_ratio(later: Look, earlier: Look) -> float:
-    """The root of the ratio of their ‖r‖² + price·variance·(freedom used since the earlier one)."""
-    if later.freedom < _LEAST_FREEDOM or not earlier.residual_norm:
-        return math.inf
-    used = max(earlier.freedom / later.freedom - 1, 0)
-    ratio = later.residual_norm / earlier.residual_norm * math.sqrt(1 + _PRICE_OF_FREEDOM * used)
-    growth = later.amplification / earlier.amplification if earlier.amplification else 1
-    return ratio * max(growth, 1) ** _POWER_OF_AMPLIFICATION
 
 
 class CrossValidation:
@@ -151,10 +165,20 @@ class CrossValidation:
         penalty = problem.damp * problem.norm(x)
         if problem.has_penalty:
             penalty = problem.norm(r * ~self._is_measured, over_rows=True)
-        look = Look(
-            iteration, x, 1.0, residual_norm, freedom, penalty, spread, problem.norm(change)
+        look = Look(iteration, x, 1.0, residual_norm, freedom, penalty, spread)
+        return look._replace(score=best.score * self._risk_ratio(look, best)) if best else look
+
+    def _risk_ratio(self, later: Look, earlier: Look) -> float:
+        """By Mallows' ‖r‖² + 2·variance·(freedom used), with the later iterate's variance."""
+        if later.freedom < _LEAST_FREEDOM or not earlier.residual_norm:
+            return math.inf
+        norm, residual_norm = self._system.problem.norm, later.residual_norm
+        used = max(earlier.freedom / later.freedom - 1, 0)
+        change = norm(later.x - earlier.x) / (max(norm(later.x), norm(earlier.x)) or 1)
+        price = min(
+            _PRICE_OF_CHANGE_IN_B * self._system.b_norm, _PRICE_OF_CHANGE_IN_R * residual_norm
         )
-        return look._replace(score=best.score * _risk_ratio(look, best)) if best else look
+        return (residual_norm * math.sqrt(1 + 2 * used) + price * change) / earlier.residual_norm
 
     def _catch_up(self, iteration: int, seconds: float) -> None:
         twin, group = self._twin, self._system.problem.group

@@ -19,6 +19,7 @@ from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
 from ..._support.scaling import is_zero
+from .duality import duality_gap
 
 # The objective is promised to within this many times the tolerance: 0.1% by default.
 _PROMISE_PER_TOLERANCE, _DEFAULT_TOLERANCE = 100, 1e-5
@@ -100,7 +101,7 @@ class _Claim:
         if self._witness:
             yield self._by_unit_columns(*self._witness)
         if system.lower is not None:
-            yield self._by_duality()
+            yield math.sqrt(duality_gap(system, self._x, self._r)) / self._allowed
         for recipe in (CHOLESKY, ORTHOGONAL):
             seconds = recipe.seconds(problem)
             if seconds < budget and (factor := recipe.factor(system)):
@@ -163,28 +164,3 @@ class _Claim:
             if room > 0
             else math.inf
         )
-
-    def _by_duality(self) -> float:
-        """Bounds limit how far x can go along a weak direction, whatever the condition number.
-
-        For any y, the excess is at most ‖r − y‖² plus twice the most that ⟨Aᴴy, z − x⟩ can be for z
-        within the bounds. Where a side is open, y = r − t·Ax turns the gradient away from it, as
-        it can for x ≥ 0 if A has no negative entries.
-        """
-        system, x = self._system, self._x
-        assert system.lower is not None
-        assert system.upper is not None
-        gradient = system.gradient(x, self._r)
-        room = np.where(gradient > 0, system.upper, system.lower) - x
-        is_open, shift2 = np.isinf(room) & (gradient != 0), 0.0
-        if is_open.any():
-            fit = system.b - self._r
-            pull = system.adjoint(fit) + self._problem.damp**2 * x
-            t = 1.01 * float((gradient[is_open] / pull[is_open]).max())
-            if not 0 < t < 1:
-                return math.inf
-            gradient = gradient - t * pull
-            room = np.where(gradient > 0, system.upper, system.lower) - x
-            shift2 = t * t * self._problem.backend.inner(x, pull)
-        gap = 2 * float(np.sum(gradient * room, where=gradient != 0, dtype=float))
-        return math.sqrt(max(gap + shift2, 0)) / self._allowed
