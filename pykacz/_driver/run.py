@@ -104,7 +104,9 @@ class Run:
             )
         on_error = criterion.error_target >= 0
         # A kernel that judged the error itself would go by its own process's copy of x.
-        self._checks_error = on_error and (kind == Iteration.PASS or system.problem.group.size > 1)
+        self._checks_error = on_error and (
+            kind == Iteration.PASS or not system.problem.holds_all_rows
+        )
         error_target = -1.0 if self._checks_error else criterion.error_target
         tracks_error = on_error or (request.history and engine.keeps_residual)
         self._monitor = system.problem.backend.Monitor(

@@ -46,6 +46,7 @@ class Problem:
         self.pass_seconds, rows, entries, weight = group.summarise(
             matrix.pass_seconds, matrix.m, matrix.entries, sampled_weight
         )
+        self.holds_all_rows = group.size == 1
         self.total_rows, self.total_entries = int(rows), int(entries)
         self.rough_frobenius = math.sqrt(weight)  # from the sample, so it needs no pass
         self.is_checked = True  # or else only a sample of A is known to be finite and in range
@@ -77,7 +78,7 @@ class Problem:
     @property
     def sweeps_are_fast(self) -> bool:
         """Whether compiled loops can go through all the rows in turn."""
-        return self.matrix.can_sweep and self.group.size == 1 and self.backend.NAME == "compiled"
+        return self.matrix.can_sweep and self.holds_all_rows and self.backend.NAME == "compiled"
 
     def norm(self, vector: Array, over_rows: bool = False) -> float:
         """The 2-norm, also where the squares are out of range, and the same on all processes.

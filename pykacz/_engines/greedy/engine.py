@@ -77,7 +77,7 @@ class GreedyEngine(Engine):
         rows, problem = self._rows, self._system.problem
         self._plan = plan
         self._strategy = strategy = build_strategy(problem, plan, workload, self._system.deadline)
-        self._may_review = not plan.has_all_rows and problem.group.size == 1
+        self._may_review = not plan.has_all_rows and problem.holds_all_rows
         # Whatever changes the bits of x follows the plan, and not what earlier solves have left.
         gram = strategy.gram if plan.has_all_rows else None
         # Rows that are longer than r cost more to add to x than the rest of a step does.

@@ -269,7 +269,7 @@ def _rows_touched_by_a_step(problem: Problem) -> float:
 
 
 def candidates(problem: Problem) -> list[type[Strategy]]:
-    if problem.group.size > 1:
+    if not problem.holds_all_rows:
         return [Strategy]  # the other processes' steps arrive only as a change in x
     kinds = [Strategy, FullGramStrategy, CachedGramStrategy]
     if problem.rows.stored.is_sparse:

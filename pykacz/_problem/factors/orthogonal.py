@@ -42,7 +42,7 @@ def _sketch_seconds(problem: Problem) -> float:
 def _sketches(problem: Problem) -> bool:
     """A sketch is a sum over the rows, so it also serves where several processes hold them."""
     is_cheaper = _sketch_seconds(problem) < _qr_seconds(problem, problem.total_rows)
-    return is_cheaper or problem.group.size > 1
+    return is_cheaper or not problem.holds_all_rows
 
 
 def orthogonal_cost(problem: Problem, may_sketch: bool = True) -> Cost:

@@ -41,7 +41,7 @@ class Recipe(NamedTuple):
         return problem.work.once((self, "cost"), lambda: self._seconds(problem))
 
     def _seconds(self, problem: Problem) -> float:
-        is_wide = problem.total_rows < problem.n and problem.group.size == 1
+        is_wide = problem.total_rows < problem.n and problem.holds_all_rows
         seconds = math.inf
         if problem.n and (is_wide or not self.is_of_adjoint):
             seconds = _if_allowed(problem, self.cost(self._subject(problem)))
@@ -67,7 +67,7 @@ class Recipe(NamedTuple):
         try:
             factor = self.make(self._subject(problem), deadline)
         except MemoryError:
-            if problem.group.size > 1:
+            if not problem.holds_all_rows:
                 raise  # the other processes cannot know
             return None
         return RowSide(factor, problem) if factor and self.is_of_adjoint else factor

@@ -54,7 +54,7 @@ def equilibration(A: Any) -> tuple[Array, Array] | None:
 
 def lu_cost(problem: Problem) -> Cost:
     n = problem.n
-    if problem.total_rows != n or problem.damp or problem.group.size > 1:
+    if problem.total_rows != n or problem.damp or not problem.holds_all_rows:
         return Cost(math.inf, math.inf)
     seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 * 2 / 3 + 4 * COPY * n * n
     return Cost(seconds, 3 * factor_dtype(problem).itemsize * n * n)

@@ -42,7 +42,7 @@ def _no_cost() -> Cost:
 def gram_analysis_cost(problem: Problem) -> Cost:
     """Before anything is known but the lengths of the rows."""
     is_larger_side = problem.total_rows < 0.8 * problem.n
-    if not problem.matrix.is_sparse or problem.group.size > 1 or is_larger_side:
+    if not problem.matrix.is_sparse or not problem.holds_all_rows or is_larger_side:
         return _no_cost()
     return Cost(*problem.shared(_gram_analysis_cost))
 
@@ -59,7 +59,7 @@ def _gram_analysis_cost(problem: Problem) -> Cost:
 
 
 def lu_analysis_cost(problem: Problem) -> Cost:
-    is_square = problem.total_rows == problem.n and problem.group.size == 1
+    is_square = problem.total_rows == problem.n and problem.holds_all_rows
     if not (problem.matrix.is_sparse and is_square) or problem.damp:
         return _no_cost()
     entries = problem.total_entries + problem.n
