@@ -94,7 +94,8 @@ class Columns:
                 if (left := self.deadline.moment - time.perf_counter()) <= 0:
                     break
                 run.advance(self._next_call, min(SLICE_SECONDS, share * left))
-                is_late = is_timed and bool(group.agree(time.perf_counter() >= moment, None))
+                if is_timed and run.iteration < self._next_call:
+                    is_late = bool(group.agree(time.perf_counter() >= moment, None))
                 if self._bar:
                     self._bar.show(k, run.fraction_done(), run.iteration)
             self._collect(k, run)

@@ -29,8 +29,10 @@ _TYPES = (np.ndarray, sparse.csr_array, sparse.csr_matrix)
 
 
 def short_solve(A: Any, b: Any, rtol: Any, settings: Settings, began: float) -> Result | None:
-    is_small = type(A) in _TYPES and type(b) is np.ndarray and A.ndim == 2
-    if not (is_small and 0 < A.size <= _MOST_ENTRIES and b.shape == A.shape[:1]):
+    is_plain = type(A) in _TYPES and type(b) is np.ndarray and A.ndim == 2
+    if not (is_plain and b.shape == A.shape[:1]):
+        return None
+    if not 0 < np.size(A if type(A) is np.ndarray else A.data) <= _MOST_ENTRIES:
         return None
     if not (type(rtol) is float and _TIGHTEST <= rtol < 1 and A.dtype == b.dtype == float):
         return None

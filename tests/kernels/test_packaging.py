@@ -113,7 +113,11 @@ def test_stub_has_the_parameters_of_the_cython_source(module):
     assert declared == cython_parameters(module)
 
 
-@pytest.mark.parametrize("kernel", [name for name in compiled.__all__ if not name.isupper()])
+# Screening only saves time, and so the fallback has none.
+TWINS = sorted(set(compiled.__all__) - {"RoundedRows", "ScreenedUpdate"})
+
+
+@pytest.mark.parametrize("kernel", [name for name in TWINS if not name.isupper()])
 def test_stub_has_the_types_of_the_twin(kernel):
     stub = stub_of(getattr(compiled, kernel).__module__.removeprefix(f"{compiled.__name__}."))
     twin = getattr(fallback, kernel)

@@ -80,8 +80,15 @@ class Escalating(Phased):
         self.is_provisional = self._needs_least_norm
         return done, Exit.RUNNING if reason and self._goes_on_after(reason) else reason
 
+    @property
+    def _is_finite(self) -> bool:
+        """If not, A has a NaN or entries out of range, and the driver will look into it."""
+        return self._plain.gradient_norm < math.inf
+
     def _review(self) -> None:
         self._review_at = max(math.ceil(_REVIEW_GROWTH * self._in_phase), _FIRST_REVIEW)
+        if not self._is_finite:
+            return
         precedent = self._problem.work.get(_Precedent)
         if (
             precedent
@@ -154,6 +161,8 @@ class Escalating(Phased):
 
     def _goes_on_after(self, reason: Exit) -> bool:
         """Whether there is more to do, though x may pass the stopping test."""
+        if not self._is_finite:
+            return False
         if not self._factor:
             is_fit = reason == Exit.TARGET and self._goal.tolerance >= _VERY_TIGHT
             has_room = self._goal.maxiter - self._done >= _ITERATIONS_TO_FINISH
@@ -217,10 +226,13 @@ class Escalating(Phased):
     def escalate(self) -> bool:
         if self._goal.tolerance < self._problem.epsilon and self._factor:
             return False
+        if not self._is_finite:
+            return False
         if self._turn_to_factor(math.inf, math.inf):
             return True
         # In extreme units rounding blurs the null space, and the fit matters more than the norm.
-        if self._factor and (unprojected := self._factor.unprojected()):
+        unprojected = self._factor and self._factor.unprojected()
+        if unprojected and self.best_solution() is self.solution():
             self._precondition(unprojected, self.solution())
             return True
         if self._factor or not (columns := self._candidates.unit_columns(math.inf)):

@@ -1,1 +1,11 @@
-# This module is called from Cython only.
+from ...._support import Array
+
+class Ranking:
+    def __init__(
+        self, r: Array, weights: Array, total_weight: float, by_distance: bool
+    ) -> None: ...
+
+class TreeRanking(Ranking):
+    def __init__(
+        self, r: Array, weights: Array, total_weight: float, by_distance: bool
+    ) -> None: ...

@@ -1,1 +1,4 @@
 from ...interface.greedy import ScreenedUpdate as ScreenedUpdate
+from .ranking import Ranking
+
+class ScreenedRanking(Ranking): ...

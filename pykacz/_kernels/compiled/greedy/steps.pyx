@@ -97,9 +97,6 @@ cdef class AverageStep(Step):
                 )
         if self.extrapolate and whole_vector:
             length2 = A.ops.norm2(self.direction, A.n) + damping
-            if self.is_distributed:
-                with gil:
-                    (length2,) = self.group.share(None, length2)
         elif self.extrapolate:
             length2 = damping
             for k in range(state.count):

@@ -10,7 +10,7 @@ from ...interface.control import Exit
 from ..matrix import Matrix
 from ..monitor import Monitor
 from ..vectors import norm2
-from .selection import CalledRule, GreedyRule
+from .selection import Selection
 from .steps import State, Step
 from .updates import ResidualUpdate
 
@@ -31,7 +31,7 @@ class Greedy:
         weights: Array,
         damp: float,
         outside: float,
-        rule: GreedyRule | CalledRule,
+        rule: Selection,
         step: Step,
         residual_update: ResidualUpdate,
         deferred: Array | None,

@@ -11,7 +11,15 @@ from ..sweeps import draw
 from ..vectors import squares
 
 
-class GreedyRule:
+class Selection:
+    def rank(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def select(self, largest: float, mean: float) -> Array:
+        raise NotImplementedError
+
+
+class GreedyRule(Selection):
     def __init__(
         self, r: Array, weights: Array, total_weight: float, rule: Rule, rng: np.random.Generator
     ) -> None:
@@ -42,7 +50,7 @@ class GreedyRule:
         return self._nonzero[chosen]
 
 
-class CalledRule:
+class CalledRule(Selection):
     """Takes the rows that `choose` returns, which must be distinct and not zero."""
 
     def __init__(self, r: Array, weights: Array, choose: Callable[[], Array]) -> None:

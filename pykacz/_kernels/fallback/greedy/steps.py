@@ -82,9 +82,8 @@ class AverageStep(Step):
         direction = np.zeros_like(state.x)
         A.add_rows(rows, alphas, direction)
         distances, damping, count = self._group.add(direction, distances, damping, len(rows))
+        # A process may round this differently. That moves only its copy of x, which checks mend.
         length2 = norm2(direction) + damping
-        if self._extrapolate:
-            (length2,) = self._group.share(None, length2)
         if self._row_weights is not None:
             factor = 1.0
         elif self._extrapolate and length2 > A.epsilon * distances:
