@@ -95,7 +95,7 @@ class _Claim:
             yield from self._by_factor(problem.shared(penalty_bound))
         if self._evidence.factor:
             yield from self._by_factor(self._evidence.factor)
-        elif ROW_SAMPLE.seconds(problem) <= min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET):
+        if ROW_SAMPLE.seconds(problem) <= min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET):
             yield from self._by_factor(ROW_SAMPLE.factor(system))
         yield self._by_unit_columns(self._gradient, 0.0)
         if self._witness:

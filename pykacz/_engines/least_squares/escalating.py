@@ -98,6 +98,11 @@ class Escalating(Phased):
             and self._turn_to(precedent.recipe)
         ):
             return
+        if not self._in_phase and (columns := self._candidates.unit_columns_first()):
+            self._spent = 0.0
+            self._precondition(columns, self.solution())
+            self._needs_least_norm = False
+            return
         ahead = self._seconds_ahead()
         if not ahead or self._turn_to_factor(self._spent, ahead):
             return

@@ -7,7 +7,7 @@ import numpy as np
 from ..._problem.factors.base import Factor
 from ..._problem.factors.cholesky import densified
 from ..._problem.factors.costs import OVERHEAD
-from ..._problem.factors.recipes import ORTHOGONAL, PRECONDITIONERS, Recipe
+from ..._problem.factors.recipes import ORTHOGONAL, PRECONDITIONERS, ROW_SAMPLE, Recipe
 from ..._problem.factors.simple import UnitColumns
 from ..._problem.problem import Problem
 from ..._problem.system import System
@@ -20,7 +20,7 @@ _SPENT_BEFORE_ANALYSIS = 0.3
 # Unit columns need further runs to find the solution of least norm. They are tried if a factor
 # costs more than this many passes, and if columns differ by this much, among most or at all.
 _PASSES_BEFORE_UNIT_COLUMNS, _SPREAD_OF_MOST, _SPREAD_OF_ALL = 300, 5, 30
-_PASSES_OF_A_SHORT_RUN, _ROWS_LOOKED_AT = 50, 16
+_PASSES_WITH_UNIT_COLUMNS, _PASSES_OF_A_SHORT_RUN, _ROWS_LOOKED_AT = 15, 150, 16
 SMALL_SECONDS = 4 * OVERHEAD
 
 
@@ -69,6 +69,14 @@ class Candidates:
         for used in PRECONDITIONERS if factor and recipe is ORTHOGONAL else [recipe]:
             self._seconds[used] = math.inf
         return factor
+
+    def unit_columns_first(self) -> Factor | None:
+        """For a plainly hard problem, if they may do and a sample of rows shows full rank."""
+        problem, factor_seconds = self._problem, self.cheapest()[1]
+        is_dear = factor_seconds > _PASSES_WITH_UNIT_COLUMNS * problem.pass_seconds
+        if not is_dear or ROW_SAMPLE.seconds(problem) > factor_seconds / 10:
+            return None
+        return problem.shared(UnitColumns) if ROW_SAMPLE.factor(self._system) else None
 
     def unit_columns(self, ahead: float) -> Factor | None:
         problem = self._problem

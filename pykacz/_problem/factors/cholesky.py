@@ -67,11 +67,19 @@ def gram_matrix(problem: Problem, deadline: Deadline) -> Array:
         block = block.astype(dtype, copy=False)
         # Both give the transpose, for which a block needs no copy.
         if stays_sparse and not isinstance(block, np.ndarray):
-            gram += (block.T @ block.conj()).toarray(order="F")
+            _add_sparse(gram, block.T @ block.conj(copy=False))
         else:
             update(1.0, densified(block).T, 1.0, gram, lower=True, overwrite_c=True)
     problem.group.add(gram.T)
     return gram.T
+
+
+def _add_sparse(gram: Array, product: Any) -> None:
+    if product.nnz > gram.size / 8:
+        gram += product.toarray(order="F")
+    else:
+        product = product.tocoo(copy=False)
+        gram[product.row, product.col] += product.data
 
 
 def densified(block: Any) -> Array:

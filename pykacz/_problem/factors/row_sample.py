@@ -1,31 +1,52 @@
 """The LU factors of n rows of a tall matrix: a proof of optimality that needs no pass over A."""
 
+import functools
 import math
 
 import numpy as np
 from scipy import linalg
 
 from ..._support import Array
+from ..._support.scaling import limits
 from ..deadline import Deadline
 from ..problem import Problem
 from .base import Factor
 from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds
+from .triangular import start_vector
+
+# Rounding changes the factors by some ε. They show the true S if its least singular value on unit
+# columns is this many times larger. Single precision is tried first from this size on.
+_CLEAR_OF_ROUNDING, _LEAST_FOR_SINGLE = 300, 200
 
 
 class RowSample(Factor):
     """For any rows S of A, AᴴA is at least SᴴS, and so gᴴ(AᴴA)⁻¹g is at most ‖S⁻ᴴg‖².
 
-    The bound is loose, but a well-conditioned problem meets it with digits to spare.
+    The bound is loose, but a well-conditioned problem meets it with digits to spare. That there is
+    such an S also shows that A has full rank.
     """
 
     def __init__(self, factors: Array, pivots: Array, scales: Array) -> None:
         self._factors, self._pivots, self._scales = factors, pivots, scales
 
-    def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
+    def _solve(self, vector: Array, transpose: int = 0) -> tuple[Array, float]:
+        """The solution for a vector of length 1, and how many times as long it is."""
         getrs = linalg.get_lapack_funcs("getrs", (self._factors,))
+        unit = (vector / linalg.norm(vector, check_finite=False)).astype(self._factors.dtype)
         # getrs changes the pivots while it runs, so threads cannot share them.
-        solved = getrs(self._factors, self._pivots.copy(), gradient.conj() * self._scales)[0]
-        bound = float(linalg.norm(solved, check_finite=False))
+        solved = getrs(self._factors, self._pivots.copy(), unit, transpose)[0]
+        return solved, float(linalg.norm(solved, check_finite=False))
+
+    def is_regular(self, epsilon: float) -> bool:
+        vector = start_vector(len(self._scales))
+        for transpose in (0, 2, 0):
+            vector, growth = self._solve(vector, transpose)
+        return growth * _CLEAR_OF_ROUNDING * epsilon < 1
+
+    def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
+        scaled = gradient.conj() * self._scales
+        length = float(linalg.norm(scaled, check_finite=False))
+        bound = length and 2 * length * self._solve(scaled)[1]
         return (bound, bound) if bound < math.inf else (math.inf, math.inf)
 
 
@@ -33,8 +54,8 @@ def row_sample_cost(problem: Problem) -> Cost:
     n = problem.n
     # Few sparse rows seldom reach all the columns.
     is_full = problem.total_rows >= n and problem.total_entries >= problem.total_rows * min(n, 20)
-    seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 * 2 / 3 + 2 * COPY * n * n
-    return Cost(seconds if is_full else math.inf, 2 * factor_dtype(problem).itemsize * n * n)
+    seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 / 2 + 2 * COPY * n * n
+    return Cost(seconds if is_full else math.inf, 3 * factor_dtype(problem).itemsize * n * n)
 
 
 def row_sample(problem: Problem, deadline: Deadline) -> RowSample | None:
@@ -46,14 +67,19 @@ def _factor(problem: Problem, deadline: Deadline) -> RowSample | None:
     rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
     if len(rows) < problem.n:
         return None
-    rows = rows.astype(factor_dtype(problem), copy=False)
     # The pivots are chosen among A's columns, so those have to be in like units.
-    scales = 1 / np.sqrt(np.einsum("ij,ij->j", rows, rows.conj()).real)
-    if not np.isfinite(scales).all():
+    wide = factor_dtype(problem)
+    scales = 1 / np.sqrt(np.einsum("ij,ij->j", rows, rows.conj(), dtype=wide).real)
+    if not (np.isfinite(scales).all() and scales.all()):
         return None
-    rows *= scales
-    getrf = linalg.get_lapack_funcs("getrf", (rows,))
-    factors, pivots, singular = deadline.wait_for(
-        lambda: getrf(rows.T, overwrite_a=True), row_sample_cost(problem).seconds
-    )
-    return None if singular else RowSample(factors, pivots, scales)
+    single = np.dtype(np.complex64 if wide.kind == "c" else np.float32)
+    for dtype in (single, wide) if problem.n >= _LEAST_FOR_SINGLE else (wide,):
+        scaled = np.multiply(rows, scales, out=np.empty(rows.shape, dtype), casting="same_kind")
+        getrf = linalg.get_lapack_funcs("getrf", (scaled,))
+        factors, pivots, singular = deadline.wait_for(
+            functools.partial(getrf, scaled.T, overwrite_a=True), row_sample_cost(problem).seconds
+        )
+        sample = RowSample(factors, pivots, scales)
+        if not singular and sample.is_regular(max(limits(dtype).epsilon, problem.epsilon)):
+            return sample
+    return None

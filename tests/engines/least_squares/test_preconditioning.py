@@ -127,6 +127,21 @@ def test_unit_columns_keep_the_least_norm_where_no_factor_fits(levels, backend):
     assert distance(result.x, minimum_norm(A, b)) < 1e-5
 
 
+@pytest.mark.parametrize("twin", [None, 0, 1e-8], ids=["full rank", "twins", "near twins"])
+def test_columns_in_plainly_unlike_units(twin):
+    """A sample of rows, in single precision, may vouch for the rank only where it is right."""
+    rng = np.random.default_rng(0)
+    X, b, units = normal(rng, (9000, 300)), normal(rng, 9000), np.logspace(0, 4, 300)
+    if twin is not None:
+        X[:, 1] = X[:, 200] + twin * b
+    result = pykacz.solve(X * units, b + normal(rng, 9000), rtol=1e-8, workers=2)
+    assert (result.method == "unit-columns") == (twin is None)
+    if twin:
+        assert result.residual_norm < 1.05 * 9000**0.5
+    elif twin == 0:
+        assert result.x[1] / result.x[200] == pytest.approx(units[1] / units[200], rel=1e-3)
+
+
 @pytest.mark.parametrize("name", ["mushrooms", "a9a", "Maragal_2", "Maragal_3"])
 def test_real_matrices_of_low_rank(name, shared):
     A = sparse.csr_array(pykacz.io.read_matrix(shared / "real" / f"{name}.mat"), dtype=float)
