@@ -1,5 +1,6 @@
 """The least objective by LAPACK and SciPy on unit columns, and seeded problems of every kind."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ def best_x(A, b, damp=0, bounds=None):
         return np.linalg.lstsq(A / norms, b, cutoff)[0] / norms
     lower, upper = (np.broadcast_to(side, n) * norms for side in bounds)
     if not lower.any() and np.isinf(upper).all():
-        return optimize.nnls(A / norms, b, maxiter=100 * n)[0] / norms
+        with contextlib.suppress(RuntimeError):  # that of SciPy 1.13 can cycle
+            return optimize.nnls(A / norms, b, maxiter=100 * n)[0] / norms
     return optimize.lsq_linear(A / norms, b, (lower, upper), "bvls", tol=1e-14).x / norms
 
 

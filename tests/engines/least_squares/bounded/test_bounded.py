@@ -104,7 +104,7 @@ def test_smoothing_between_two_bounds(layout, dtype, backend):
     # A has no singular value below 1, so the conditions of Karush, Kuhn and Tucker decide.
     x, A = result.x.astype(float), A.toarray().astype(float)
     free = (x > 0) & (x < 0.75)
-    x[free] += np.linalg.lstsq(A[:, free], b - A @ x)[0]
+    x[free] += np.linalg.lstsq(A[:, free], b - A @ x, rcond=None)[0]
     gradient = A.T @ (b - A @ x)
     assert 0 < free.sum() < n
     assert distance(result.x, x) < (1e-9 if dtype is float else 1e-3)
