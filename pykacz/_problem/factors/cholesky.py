@@ -35,6 +35,8 @@ def cholesky_cost(problem: Problem) -> Cost:
     n, size = problem.n, factor_dtype(problem).itemsize
     seconds = min(_gram_seconds(problem)) / problem.group.size
     seconds += OVERHEAD + flop_seconds(problem) * n**3 / 2 + 6 * COPY * n * n
+    if n > _LARGEST_BLOCKING:  # NumPy's routine works on copies, which outgrow the cache
+        seconds += flop_seconds(problem) * n**3 / 2 + 20 * COPY * n * n
     return Cost(seconds, size * n * (4 * n + 2 * min(_block_height(n), problem.total_rows)))
 
 
