@@ -9,7 +9,7 @@ from ..._support.scaling import is_zero
 from ..base import Engine, Goal
 from ..sweeps.accelerated import AcceleratedSweeps
 from .bounded.minimiser import bounded_minimiser
-from .early_stopping import may_factor
+from .early_stopping import is_like_imaging, may_factor
 from .phases import Phased
 from .unbounded import unbounded_minimiser
 from .when_to_factor import is_plainly_hard, least_factor_seconds
@@ -26,23 +26,21 @@ def minimiser(system: System, goal: Goal, x: Array, spent: float = 0.0) -> Engin
 
 
 def auto_engine(system: System, goal: Goal) -> Engine:
-    patience, trial, keeps_result = sweep_plan(system, goal)
+    patience, trial = sweep_plan(system, goal)
     if not patience:
         return minimiser(system, goal, system.start())
     problem = system.problem
     if system.lower is None and may_factor(problem, goal) and problem.shared(is_plainly_hard):
         return minimiser(system, goal, system.start(), math.inf)
-    return SweepsFirst(system, goal, patience, trial, keeps_result)
+    return SweepsFirst(system, goal, patience, trial)
 
 
 class SweepsFirst(Phased):
     """Perhaps a trial of conjugate gradients, then sweeps while they pay, then the minimiser."""
 
-    def __init__(
-        self, system: System, goal: Goal, patience: int, trial: int, keeps_result: bool
-    ) -> None:
+    def __init__(self, system: System, goal: Goal, patience: int, trial: int) -> None:
         self._system, self._goal, self._patience, self._trial_left = system, goal, patience, trial
-        self._keeps_result, self._is_sweeping = keeps_result, not trial
+        self._is_sweeping = not trial
         self._before_sweeps: Array | None = None  # if that is not the start
         self._sweeps, x = 0, system.start()
         super().__init__(
@@ -76,6 +74,11 @@ class SweepsFirst(Phased):
         return self._sweeps * (3 * problem.pass_seconds + _ROUND_SECONDS) > least_factor_seconds(
             problem
         )
+
+    @property
+    def _keeps_result(self) -> bool:
+        """Whether to go on from the sweeps' best iterate, if they give up."""
+        return not self._system.problem.shared(is_like_imaging)
 
     def _earlier(self) -> tuple[Array, float]:
         system = self._system

@@ -100,15 +100,16 @@ def _has_uneven_columns(problem: Problem) -> bool:
 
 def is_plainly_hard(problem: Problem) -> bool:
     """Whether a few rows show columns in unlike units, and a factor costs only a short run."""
-    if problem.pass_seconds < OVERHEAD:
-        return False
-    if least_factor_seconds(problem) > _PASSES_OF_A_SHORT_RUN * problem.pass_seconds:
+    is_too_sparse_to_judge = problem.total_entries < problem.total_rows * problem.n / 2
+    if problem.pass_seconds < OVERHEAD or is_too_sparse_to_judge:
         return False
     squares = np.abs(densified(problem.matrix.some_rows(_ROWS_LOOKED_AT))) ** 2
-    if np.count_nonzero(squares) < squares.size / 2:
-        return False  # too sparse to judge
     weights = squares.sum(axis=0)
-    return bool(weights.max() > _SPREAD_OF_ALL**2 * np.median(weights))
+    return bool(
+        np.count_nonzero(squares) >= squares.size / 2
+        and weights.max() > _SPREAD_OF_ALL**2 * np.median(weights)
+        and least_factor_seconds(problem) <= _PASSES_OF_A_SHORT_RUN * problem.pass_seconds
+    )
 
 
 def least_factor_seconds(problem: Problem) -> float:

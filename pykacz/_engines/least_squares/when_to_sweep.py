@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..base import Goal
-from .early_stopping import is_like_imaging, may_stop_early
+from .early_stopping import may_stop_early
 
 # The mean squared row norm over its lower decile, above which CG may suffer from the rows' scales.
 _UNEVEN_ROWS = 8
@@ -26,7 +26,6 @@ _SHORT_RUN = 50
 class SweepPlan(NamedTuple):
     patience: int = 0  # of the sweeps; 0 if they are not to be tried
     trial: int = 0  # iterations of CG that come before them
-    keeps_result: bool = True  # if they give up, CG goes on from their best iterate
 
 
 def sweep_plan(system: System, goal: Goal) -> SweepPlan:
@@ -56,9 +55,7 @@ def _plan(problem: Problem) -> SweepPlan:
     tall = rows >= break_even and problem.pass_seconds >= _LEAST_PASS_SECONDS
     if not (tall or uneven):
         return SweepPlan()
-    is_imaging = problem.shared(is_like_imaging)
     return SweepPlan(
         _PATIENCE_IF_UNEVEN if uneven else _PATIENCE_IF_TALL,
         0 if tall and rows >= 2 * break_even else _TRIAL_ITERATIONS,
-        not is_imaging,
     )
