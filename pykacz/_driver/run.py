@@ -161,8 +161,9 @@ class Run:
         elif ending:
             if ending == Stall.PRECISION and not occasion.is_last:
                 verdict = self._verdict(engine, x, occasion._replace(is_last=True))
-            if ending in (Stall.PRECISION, Stall.UNPROVEN) and not verdict.status:
-                x = self._system.agreed(engine.best_solution())
+            has_stalled = ending in (Stall.PRECISION, Stall.UNPROVEN) and not verdict.status
+            if has_stalled and (best := engine.best_solution()) is not x:
+                x = self._system.agreed(best)
                 verdict = self._judge(x)._replace(status=None, doubt=verdict.doubt)
             self._end(verdict.status or ending, x, verdict)
         elif verdict.doubt and reason != Exit.EXHAUSTED:

@@ -67,7 +67,7 @@ def is_mostly_noise(problem: Problem, x: Array, plain_x: Array) -> bool:
 
 def _is_in_like_units(problem: Problem) -> bool:
     """Pixels have one unit, and so have measurements. Other weak directions come from scale."""
-    (longest_row,) = problem.group.summarise(max(problem.matrix.sample, default=0.0))
+    longest_row = problem.norm_lower_bound**2
     mean_row = problem.frobenius**2 / problem.total_rows
     short, long = np.quantile(problem.column_norms[problem.column_norms > 0], [0.25, 0.95])
     is_even = mean_row < _LIKE_UNITS * longest_row < _LIKE_UNITS**3 * mean_row

@@ -21,7 +21,7 @@ from .when_to_factor import SMALL_SECONDS, Candidates, least_factor_seconds
 
 _FIRST_REVIEW, _SECONDS_BEFORE_FIRST_REVIEW, _REVIEW_GROWTH = 3, 4e-5, 1.4
 # A run that is forecast to end within so many iterations is left to, and needs only its vectors.
-SHORT_RUN = 25
+_SHORT_RUN = 25
 # With iterations this cheap, any run is given that many.
 _TINY_STEP_SECONDS = 4e-5
 # A small problem's factor costs no more than a proof, and gives x all the digits that there are.
@@ -62,7 +62,7 @@ class Escalating(Phased):
         self._iterating, self._forecast, self._in_phase = engine, Forecast(engine), 0
         self._review_at = _FIRST_REVIEW + int(_SECONDS_BEFORE_FIRST_REVIEW / engine.step_seconds)
         if engine is self._plain and engine.step_seconds < _TINY_STEP_SECONDS:
-            self._review_at = max(self._review_at, SHORT_RUN)
+            self._review_at = max(self._review_at, _SHORT_RUN)
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         if self._phase is not self._iterating:
@@ -122,7 +122,7 @@ class Escalating(Phased):
         near, far = self._forecast.iterations_left(self._in_phase, residual, (tolerance, proving))
         if self._needs_proof:
             return far * step
-        if self._in_phase + near < SHORT_RUN or self._spent + far * step < SMALL_SECONDS / 4:
+        if self._in_phase + near < _SHORT_RUN or self._spent + far * step < SMALL_SECONDS / 4:
             return 0.0
         return min(far * step, near * step + ROW_SAMPLE.seconds(problem))
 

@@ -1,5 +1,6 @@
 """Nominal costs of dense linear algebra, on the scale of `LinearMap.pass_seconds`."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ FLOP, COPY, SPARSE_PRODUCT, OVERHEAD = 1.4e-11, 1.5e-9, 6e-9, 1.5e-4
 class Cost(NamedTuple):
     seconds: float
     memory: float
+
+
+IMPOSSIBLE = Cost(math.inf, math.inf)
 
 
 def factor_dtype(problem: Problem) -> np.dtype:

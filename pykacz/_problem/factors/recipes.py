@@ -36,7 +36,7 @@ class Recipe(NamedTuple):
     def seconds(self, problem: Problem) -> float:
         """Infinite if the factor cannot be had within `max_memory`.
 
-        It is the same for a factor that is already kept, so that earlier solves change no answer.
+        It is the same for a factor that is already kept, so that every solve sees one cost.
         """
         return problem.work.once((self, "cost"), lambda: self._seconds(problem))
 

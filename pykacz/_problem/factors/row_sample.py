@@ -11,6 +11,7 @@ from ..._support.scaling import limits
 from ..deadline import Deadline
 from ..problem import Problem
 from .base import Factor
+from .cholesky import densified
 from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds
 from .triangular import start_vector
 
@@ -63,8 +64,7 @@ def row_sample(problem: Problem, deadline: Deadline) -> RowSample | None:
 
 
 def _factor(problem: Problem, deadline: Deadline) -> RowSample | None:
-    rows = problem.matrix.some_rows(problem.n)
-    rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
+    rows = densified(problem.matrix.some_rows(problem.n))
     if len(rows) < problem.n:
         return None
     # The pivots are chosen among A's columns, so those have to be in like units.

@@ -1,6 +1,5 @@
 """The LU factors of a square A itself, which are cheaper and more accurate than a Gram matrix's."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..problem import Problem
 from ..system import System
 from .base import Factor
 from .cholesky import densified
-from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds, rounding_cutoff
+from .costs import COPY, IMPOSSIBLE, OVERHEAD, Cost, factor_dtype, flop_seconds, rounding_cutoff
 from .row_side import whole
 from .triangular import start_vector
 
@@ -55,7 +54,7 @@ def equilibration(A: Any) -> tuple[Array, Array] | None:
 def lu_cost(problem: Problem) -> Cost:
     n = problem.n
     if problem.total_rows != n or problem.damp or not problem.holds_all_rows:
-        return Cost(math.inf, math.inf)
+        return IMPOSSIBLE
     seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 * 2 / 3 + 4 * COPY * n * n
     return Cost(seconds, 3 * factor_dtype(problem).itemsize * n * n)
 

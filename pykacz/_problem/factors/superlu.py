@@ -10,7 +10,7 @@ from ..._support import Array
 from ..deadline import Deadline
 from ..problem import Problem
 from .base import Factor, inverse_or_zero
-from .costs import OVERHEAD, SPARSE_PRODUCT, Cost, factor_dtype, rounding_cutoff
+from .costs import IMPOSSIBLE, OVERHEAD, SPARSE_PRODUCT, Cost, factor_dtype, rounding_cutoff
 from .row_side import whole
 from .square import SquareFactor, equilibration
 from .triangular import start_vector
@@ -35,16 +35,12 @@ class _Analysis(NamedTuple):
     cost: Cost
 
 
-def _no_cost() -> Cost:
-    return Cost(math.inf, math.inf)
-
-
 def gram_analysis_cost(problem: Problem) -> Cost:
     """Before anything is known but the lengths of the rows."""
     is_larger_side = problem.total_rows < 0.8 * problem.n
     if not problem.matrix.is_sparse or not problem.holds_all_rows or is_larger_side:
-        return _no_cost()
-    return Cost(*problem.shared(_gram_analysis_cost))
+        return IMPOSSIBLE
+    return problem.shared(_gram_analysis_cost)
 
 
 def _gram_analysis_cost(problem: Problem) -> Cost:
@@ -61,7 +57,7 @@ def _gram_analysis_cost(problem: Problem) -> Cost:
 def lu_analysis_cost(problem: Problem) -> Cost:
     is_square = problem.total_rows == problem.n and problem.holds_all_rows
     if not (problem.matrix.is_sparse and is_square) or problem.damp:
-        return _no_cost()
+        return IMPOSSIBLE
     entries = problem.total_entries + problem.n
     return Cost(8 * OVERHEAD + 2 * _ORDER * entries, 6 * 24 * entries)
 
@@ -95,7 +91,7 @@ def _analysis_of_square(problem: Problem, deadline: Deadline) -> _Analysis:
         A = sparse.csr_array(whole(problem.matrix)).astype(factor_dtype(problem), copy=False)
         scales = equilibration(A)
         if scales is None:
-            return _Analysis(None, np.empty(0), (np.empty(0), np.empty(0)), _no_cost())
+            return _Analysis(None, np.empty(0), (np.empty(0), np.empty(0)), IMPOSSIBLE)
         scaled = _scaled(A.tocsc(), *scales)
         # Only the pattern counts, and these values let the ordering's trial factor succeed.
         stand_in = abs(scaled) * (0.5 / problem.n) + sparse.eye_array(problem.n)
@@ -140,7 +136,7 @@ def _fill_cost(problem: Problem, pattern: Any, share: float) -> Cost:
     counts = problem.backend.cholesky_counts(indices, indptr).astype(float)
     dtype, entries = factor_dtype(problem), 2 * float(counts.sum())
     if entries >= 2**31:
-        return _no_cost()  # SuperLU counts in 32 bits
+        return IMPOSSIBLE  # SuperLU counts in 32 bits
     multiply = _MULTIPLY * (3 if dtype.kind == "c" else 1) * share**2
     seconds = 2 * OVERHEAD + _ENTRY * share * entries + multiply * float(np.square(counts).sum())
     return Cost(seconds, _GROWTH * entries * (dtype.itemsize + _INDEX_BYTES))
@@ -157,6 +153,10 @@ def factorise(matrix: Any, cost: Cost, deadline: Deadline, **options: Any) -> An
         return None
 
 
+def _solve_seconds(factors: Any) -> float:
+    return 3e-5 + 1.5e-9 * factors.nnz + 2e-8 * factors.shape[0]
+
+
 class SparseGram(Factor):
     """The factors of the Gram matrix of unit columns, with at most `shift` added to it."""
 
@@ -165,7 +165,7 @@ class SparseGram(Factor):
     def __init__(self, factors: Any, analysis: _Analysis, slack: float) -> None:
         self._factors, self._order, self._slack = factors, analysis.order, slack
         self._scales = analysis.scales[0][analysis.order]
-        self.apply_seconds = 3e-5 + 1.5e-9 * factors.nnz + 2e-8 * len(self._order)
+        self.apply_seconds = _solve_seconds(factors)
 
     def solve(self, vector: Array) -> Array:
         solved = self._factors.solve(vector[self._order] * self._scales) * self._scales
@@ -218,6 +218,6 @@ def sparse_lu(problem: Problem, deadline: Deadline) -> Factor | None:
     factors, place = factorise(analysis.matrix, analysis.cost, deadline), np.argsort(analysis.order)
     if not factors:
         return None
-    seconds = 3e-5 + 1.5e-9 * factors.nnz + 2e-8 * problem.n
+    seconds = _solve_seconds(factors)
     factor = SquareFactor("sparse-lu", lambda r: factors.solve(r)[place], *analysis.scales, seconds)
     return factor if factor.is_regular(problem) else None
