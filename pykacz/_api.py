@@ -233,9 +233,8 @@ class _Prepared:
         self.A = check_matrix_or_operator(A, settings)
         self.objective = check_objective(self.A.shape, damp, row_weights, real, settings)
         self.dtype = self.objective.dtype_with(self.A.dtype)
-        self.method._check_forms(isinstance(self.A, Operator), self.objective.penalty is not None)
-        self.method._check_problem(settings.damp, has_bounds=False)
-        self.method._check_preconditioner(settings)
+        has_penalty = self.objective.penalty is not None
+        self.method._check_problem(isinstance(self.A, Operator), has_penalty, settings)
         settings.check_columns(self.A.shape[1])
         self.method._check_rows(self.A.shape[0])
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
@@ -252,7 +251,6 @@ class _Prepared:
         self, b: Any, options: dict[str, Any], began: float, trust_sample: bool = False
     ) -> Result:
         request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
-        self.method._check_problem(self._settings.damp, request.has_bounds)
-        problem = self.problem(request.dtype, request.is_real, trust_sample)
         self.method._check_request(request)
+        problem = self.problem(request.dtype, request.is_real, trust_sample)
         return drive(self.method, problem, request, began)

@@ -54,7 +54,8 @@ class Choice(NamedTuple):
         method = self.kind(**parameters)
         with in_command_terms():
             # A file may hold one number n times, which more methods take than any other penalty.
-            method._check_problem(0.0 if isinstance(damp, Path) else damp, has_bounds)
+            method._check_damp(0.0 if isinstance(damp, Path) else damp)
+            method._check_bounds(has_bounds)
         return method
 
 

@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from .._driver.stopping.choice import choose_criterion
-from .._driver.stopping.criteria import Occasion
+from .._driver.stopping.criteria import CheckContext
 from .._engines.base import Evidence
 from .._input.matrix import check_matrix
 from .._input.request import check_request
@@ -165,8 +165,8 @@ class _Column:
     def _status(self, x: Array) -> Status | None:
         problem = self._system.problem
         evidence = Evidence(shifted_number(self._matrix_norm, -problem.exponent))
-        occasion = Occasion(evidence, 2 * self._limit * problem.pass_seconds)
-        return self._criterion.judge(shifted(x, -self._system.x_exponent), occasion).status
+        context = CheckContext(evidence, 2 * self._limit * problem.pass_seconds)
+        return self._criterion.judge(shifted(x, -self._system.x_exponent), context).status
 
     @functools.cached_property
     def _matrix_norm(self) -> float:

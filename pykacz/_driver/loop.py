@@ -21,11 +21,11 @@ def drive(method: Method, problem: Problem, request: Request, began: float) -> R
     settled = settled_columns(method, problem, request, began)
     outcomes, recorders = _run_all(method, problem, without(settled, request), began)
     outcomes = merged(settled, outcomes)
-    # Only a residual that passed, and that was computed from a nonzero x, vouches for A's entries.
+    # Only a residual that passed, and that was computed from a nonzero x, shows that A is finite.
     passed = (Status.CONVERGED, Status.LEAST_SQUARES)
-    vouches = any(each.status in passed and not is_zero(each.x) for each in outcomes)
+    is_A_sound = any(each.status in passed and not is_zero(each.x) for each in outcomes)
     is_over = all(not each.is_unwanted for each in outcomes)
-    if not (vouches and is_over) and (checked := problem.checked()) is not problem:
+    if not (is_A_sound and is_over) and (checked := problem.checked()) is not problem:
         return drive(method, checked, request, began)
     history = None
     if request.history:

@@ -70,7 +70,7 @@ def explain(
     if ending == Status.MAX_ITER and request.fixed_count:
         return f"Ran the {iterations} iterations asked for: {found}."
     gap = f"{found}, above the tolerance {tolerance:.3g}"
-    if verdict.doubt or ending == Stall.UNPROVEN:
+    if verdict.unproven_by or ending == Stall.UNPROVEN:
         gap = f"{found}, but without proof that no other x is better"
     if ending == Stall.PRECISION and request.stop_on_error:
         cause = (

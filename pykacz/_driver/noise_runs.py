@@ -12,7 +12,7 @@ from .._support import Array
 from .history import NoRecorder
 from .run import SLICE_SECONDS, Run
 from .stopping.criteria import Verdict
-from .stopping.noise import BestIterate, CrossValidation, Look, cannot_be_fitted, fits_only_noise
+from .stopping.noise import BestIterate, CrossValidation, Scored, cannot_be_fitted, fits_only_noise
 from .stopping.stalls import Stall
 
 # A guide gets these, however few iterations and however small a tolerance the caller asked for.
@@ -30,15 +30,15 @@ def kind_of_run(method: Method, request: Request) -> type[Run]:
 
 
 class NoiseRun(Run):
-    """Looks at x after some of its sweeps, and returns to the best if the rest was noise."""
+    """Scores x after some of its sweeps, and returns to the best if the rest was noise."""
 
     _iterates: BestIterate | None = None
     _validation: CrossValidation
     _patience = 1.0
 
-    def _look(self, x: Array) -> Look:
+    def _score(self, x: Array) -> Scored:
         best = self._iterates.best if self._iterates else None
-        return self._validation.look(self.iteration, x, best, SLICE_SECONDS)
+        return self._validation.score(self.iteration, x, best, SLICE_SECONDS)
 
     def _ending_after_best(self, iterates: BestIterate) -> Status | Stall | None:
         """How to end, now that no better iterate has come for long. None is to go on."""
@@ -49,22 +49,22 @@ class NoiseRun(Run):
 
     def _advance(self, engine: Engine, until: float, seconds: float) -> None:
         if self._iterates is None:
-            first = self._look(engine.solution().copy())
+            first = self._score(engine.solution().copy())
             self._iterates = BestIterate(first, engine.epoch, self._patience)
         iterates = self._iterates
         super()._advance(engine, min(until, iterates.next), seconds)
         if not self.outcome and self.iteration == iterates.next:
-            iterates.add(self._look(self._system.agreed(engine.solution()).copy()))
+            iterates.add(self._score(self._system.agreed(engine.solution()).copy()))
             self._recorder.count_time()
             if iterates.is_past and (ending := self._ending_after_best(iterates)):
                 self._end_at(iterates.best, ending)
 
-    def _end_at(self, look: Look, ending: Status | Stall) -> None:
+    def _end_at(self, scored: Scored, ending: Status | Stall) -> None:
         status = Status.NOISE_LEVEL if ending == Status.NOISE_LEVEL else None
-        verdict = self._judge(look.x)._replace(status=status)
-        Run._end(self, ending, look.x, verdict)
+        verdict = self._judge(scored.x)._replace(status=status)
+        Run._end(self, ending, scored.x, verdict)
         assert self.outcome
-        message = f"{self.outcome.message} x is that of iteration {look.iteration}."
+        message = f"{self.outcome.message} x is that of iteration {scored.iteration}."
         self.outcome = self.outcome._replace(message=message)
 
 
@@ -89,7 +89,7 @@ class ConjugateNoiseRun(NoiseRun):
         """At a minimum that leaves a residual, an earlier iterate may have been better."""
         is_damped_minimum = ending == Status.CONVERGED and self._system.problem.is_damped
         if self._iterates and (ending == Status.LEAST_SQUARES or is_damped_minimum):
-            best, last = self._iterates.best, self._look(x)
+            best, last = self._iterates.best, self._score(x)
             is_overfitted = best.score < last.score and best.freedom - last.freedom >= 1
             if is_overfitted and not last.may_be_bias:
                 return self._end_at(best, Status.NOISE_LEVEL)
@@ -126,7 +126,7 @@ class GuidedNoiseRun(NoiseRun):
             passes = maxiter if self._method._iteration == Iteration.PASS else 0
             maxiter = max(passes, _LEAST_GUIDE_ITERATIONS)
         rtol = request.rtol or _GUIDE_RTOL
-        request = dataclasses.replace(request.unwatched(), rtol=rtol, maxiter=maxiter)
+        request = dataclasses.replace(request.without_hooks(), rtol=rtol, maxiter=maxiter)
         return ConjugateNoiseRun(Auto(), self._system, request, NoRecorder())
 
     def _new_engine(self, system: System, goal: Goal) -> Engine:
@@ -137,8 +137,8 @@ class GuidedNoiseRun(NoiseRun):
     def _advance(self, engine: Engine, until: float, seconds: float) -> None:
         (Run if self._guide_x is None else NoiseRun)._advance(self, engine, until, seconds)
 
-    def _look(self, x: Array) -> Look:
-        return super()._look(x) if self._request.prox else Look(self.iteration, x, self._gap(x))
+    def _score(self, x: Array) -> Scored:
+        return super()._score(x) if self._request.prox else Scored(self.iteration, x, self._gap(x))
 
     def _gap(self, x: Array) -> float:
         assert self._guide_x is not None
@@ -160,7 +160,7 @@ class GuidedNoiseRun(NoiseRun):
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
         iterates = self._iterates
         if iterates and ending in (Stall.INCONSISTENT, Stall.SLOW):
-            iterates.add(self._look(x.copy()))
+            iterates.add(self._score(x.copy()))
             return self._end_at(iterates.best, self._ending_after_best(iterates))
         if iterates and ending in _LIMITS and iterates.best is not iterates.latest:
             return self._end_at(iterates.best, ending)

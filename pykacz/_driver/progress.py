@@ -1,8 +1,26 @@
 """A progress bar toward the tolerance."""
 
+import math
 import sys
 import threading
 from typing import Any
+
+from .._engines.base import Engine
+from .._problem.system import System
+
+
+def fraction_done(
+    engine: Engine, system: System, first: float, error_target: float, counted: float
+) -> float:
+    """On a logarithmic scale, from `first` times the tolerance to it, and at least `counted`."""
+    left = math.inf
+    if engine.target > 0:
+        left = engine.estimate / engine.target
+    elif error_target > 0:
+        left = system.error_norm(engine.solution(), is_shared=False) / error_target
+    if not (1 < first < math.inf and left < math.inf):
+        return counted
+    return min(max(1 - math.log(max(left, 1)) / math.log(first), counted), 0.999)
 
 
 class ProgressBar:

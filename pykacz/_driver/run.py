@@ -2,9 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
-
-import numpy as np
 
 from .._engines.base import Engine, Goal, Iteration
 from .._engines.sweeps.between import WithProx
@@ -15,24 +12,20 @@ from .._problem.deadline import OutOfTime
 from .._problem.system import System
 from .._result import Status
 from .._support import Array
-from .._support.scaling import is_zero
+from .._support.cached import cached_property
 from .history import NoRecorder
 from .messages import explain
-from .outcome import Outcome
+from .outcome import BestChecked, Outcome, outcome_of
+from .progress import fraction_done
 from .stopping.choice import choose_criterion
-from .stopping.criteria import Occasion, Verdict
-from .stopping.stalls import Checkpoints, Restarts, Stall, default_maxiter
+from .stopping.criteria import CheckContext, Verdict
+from .stopping.stalls import Stall, Stalls
 
 # Kernels come back this often, which is when Python sees Ctrl-C.
 SLICE_SECONDS = 0.05
-_LARGEST_RESIDUAL = 1e150
 # A gradient is asked to fall at most this much before the next check, when more proofs may pay.
 _MOST_TIGHTENING = 1e4
-
-
-class _Checked(NamedTuple):
-    x: Array
-    verdict: Verdict
+_CURED_BY_ESCALATION = Stall.PRECISION, Stall.UNPROVEN
 
 
 class Run:
@@ -44,16 +37,14 @@ class Run:
         self._method, self._system, self._request = method, system, request
         self._criterion, self._recorder = choose_criterion(method, system, request), recorder
         self._engine: Engine | None = None
-        self._checkpoints: Checkpoints | None = None
-        self._probe: Run | None = None
         self.outcome: Outcome | None = None
         self.iteration, self._ran = 0, method._first_name()
         start = system.start()
         verdict = self._judge(start)
-        if verdict.status is None and self._only_zero_will_do():
-            start = np.zeros_like(start)
+        if verdict.status is None and self._criterion.is_met_only_by_zero():
+            start[:] = 0
             verdict = self._judge(start)
-        self._first, self._best = verdict, _Checked(start, verdict)
+        self._best = BestChecked(start, verdict)
         recorder.record(0, start, verdict.residual_norm)
         if verdict.status or request.maxiter == 0:
             self._end(verdict.status or Status.MAX_ITER, start, verdict)
@@ -61,23 +52,14 @@ class Run:
     def _judge(self, x: Array) -> Verdict:
         """A check for which there may be no time to prove anything."""
         try:
-            return self._criterion.judge(x, Occasion())
+            return self._criterion.judge(x, CheckContext())
         except OutOfTime:
             norm = self._system.residual_norm(x)
             return Verdict(None, norm, math.inf, self._criterion.tolerance)
 
-    def _only_zero_will_do(self) -> bool:
-        """If rtol multiplies 0, as with b = 0, no iteration from x0 would meet the tolerance."""
-        system, request = self._system, self._request
-        if not self._criterion.has_zero_reference or request.atol or request.fixed_count:
-            return False
-        if request.stop_on_error and system.b_norm:
-            return False  # x_true is a yardstick, and must not become the answer
-        return system.lower is None or not np.clip(0, system.lower, system.upper).any()
-
     def _start(self) -> Engine:
         system, request, criterion = self._system, self._request, self._criterion
-        kind, first = self._method._iteration, self._first
+        kind, first = self._method._iteration, self._best.first
         goal = Goal(
             residual=criterion.residual_target,
             tolerance=criterion.relative,
@@ -95,13 +77,8 @@ class Run:
             history_every=request.report_every if request.history else 0,
         )
         self._engine = engine = self._new_engine(system, goal)
-        limit = default_maxiter(kind, engine, system) if request.maxiter is None else None
-        self._maxiter, self._restarts = request.maxiter or limit or 0, Restarts()
-        # A fixed count has no stall to find, but a kept residual has to be refreshed.
-        if kind != Iteration.PASS and (self._method._is_greedy or not request.fixed_count):
-            self._checkpoints = Checkpoints(
-                system, criterion, engine, kind, first, limit, self._least_squares_ending
-            )
+        probe = _LeastSquaresProbe(system, request)
+        self._stalls = Stalls(self._method, system, request, criterion, engine, first, probe.ending)
         on_error = criterion.error_target >= 0
         # A kernel that judged the error itself would go by its own process's copy of x.
         self._checks_error = on_error and (
@@ -129,7 +106,7 @@ class Run:
 
     def _advance(self, engine: Engine, until: float, seconds: float) -> None:
         system, recorder = self._system, self._recorder
-        due = min(self._maxiter, self._checkpoints.next if self._checkpoints else math.inf)
+        due = self._stalls.next_check
         last = min(until, due, recorder.last_iteration_of_slice(engine, self.iteration))
         most, seconds = system.problem.group.slice_limits(
             seconds, engine.step_seconds + 1e-8 * system.problem.n, self.iteration
@@ -149,81 +126,33 @@ class Run:
             recorder.count_time()
 
     def _check(self, engine: Engine, reason: Exit) -> None:
-        is_cut_short = self.iteration >= self._maxiter and not reason
+        is_cut_short = self.iteration >= self._stalls.maxiter and not reason
         x = self._system.agreed(engine.best_solution() if is_cut_short else engine.solution())
-        occasion = Occasion(
+        context = CheckContext(
             engine.evidence(), self.iteration * engine.step_seconds, reason == Exit.EXHAUSTED
         )
-        verdict = self._verdict(engine, x, occasion)
-        ending = verdict.status or self._failure(engine, x, verdict, reason)
-        if ending in (Stall.PRECISION, Stall.UNPROVEN) and engine.escalate():
-            self._restarts = Restarts()
+        verdict = self._verdict(engine, x, context)
+        ending = verdict.status or self._stalls.ending(self.iteration, x, verdict, reason)
+        if ending in _CURED_BY_ESCALATION and engine.escalate():
+            self._stalls.forget_restarts()
         elif ending:
-            if ending == Stall.PRECISION and not occasion.is_last:
-                verdict = self._verdict(engine, x, occasion._replace(is_last=True))
-            has_stalled = ending in (Stall.PRECISION, Stall.UNPROVEN) and not verdict.status
+            if ending == Stall.PRECISION and not context.is_last:
+                verdict = self._verdict(engine, x, context._replace(is_last=True))
+            has_stalled = ending in _CURED_BY_ESCALATION and not verdict.status
             if has_stalled and (best := engine.best_solution()) is not x:
                 x = self._system.agreed(best)
-                verdict = self._judge(x)._replace(status=None, doubt=verdict.doubt)
+                verdict = self._judge(x)._replace(status=None, unproven_by=verdict.unproven_by)
             self._end(verdict.status or ending, x, verdict)
-        elif verdict.doubt and reason != Exit.EXHAUSTED:
-            engine.tighten(reason, min(2 * verdict.doubt, _MOST_TIGHTENING))
+        elif verdict.unproven_by and reason != Exit.EXHAUSTED:
+            engine.tighten(reason, min(2 * verdict.unproven_by, _MOST_TIGHTENING))
         else:
-            if verdict.measure < self._best.verdict.measure:
-                self._best = _Checked(x.copy(), verdict)
+            self._best.offer(x, verdict)
             engine.resume(reason, verdict.ratio)
 
-    def _verdict(self, engine: Engine, x: Array, occasion: Occasion) -> Verdict:
+    def _verdict(self, engine: Engine, x: Array, context: CheckContext) -> Verdict:
         if engine.is_provisional:
             return self._judge(x)._replace(status=None)
-        return self._criterion.judge(x, occasion)
-
-    def _failure(
-        self, engine: Engine, x: Array, verdict: Verdict, reason: Exit
-    ) -> Status | Stall | None:
-        """Why a run that has not converged must end now, if it must."""
-        system = self._system
-        if not verdict.residual_norm < _LARGEST_RESIDUAL:
-            in_range = system.x_exponent and np.isfinite(x).all()
-            return Stall.OUT_OF_RANGE if in_range else Stall.DIVERGED
-        if self._criterion.fails_by_range(x):
-            return Stall.OUT_OF_RANGE
-        if self.iteration >= self._maxiter:
-            return Status.MAX_ITER
-        stall = None
-        if reason == Exit.EXHAUSTED or (reason and engine.restarts_at_checks and not verdict.doubt):
-            stall = self._stall_at_restart(x, verdict)
-        if not stall and self._checkpoints and self.iteration >= self._checkpoints.next:
-            self._checkpoints.next = 2 * self.iteration
-            if not self._request.fixed_count:
-                stall = self._checkpoints.stall(self.iteration, x, verdict)
-        if stall and system.x_exponent and is_zero(system.representable(x)) and not is_zero(x):
-            return Stall.OUT_OF_RANGE
-        return stall
-
-    def _stall_at_restart(self, x: Array, verdict: Verdict) -> Stall | None:
-        if self._restarts.has_moved(self.iteration) and (
-            self._request.fixed_count or not self._restarts.are_fruitless(verdict)
-        ):
-            return None
-        if self._method._minimises:
-            is_unproven = verdict.doubt and not self._request.fixed_count
-            return Stall.UNPROVEN if is_unproven else Stall.PRECISION
-        return Stall.PRECISION if self._criterion.is_rounding(x, verdict) else Stall.INCONSISTENT
-
-    def _least_squares_ending(self, seconds: float) -> Status | None:
-        """How the default solver ends on this system, after that much more of nominal time."""
-        if self._probe is None:
-            request = dataclasses.replace(
-                self._request.unwatched(), maxiter=None, stop_on_error=False, stop_on_noise=False
-            )
-            self._probe = Run(Auto(), self._system, request, NoRecorder())
-        probe = self._probe
-        until = probe.iteration + 50 + seconds // (2 * self._system.problem.pass_seconds + 1e-6)
-        while not probe.outcome and probe.iteration < until:
-            self._system.deadline.check()
-            probe.advance(until, SLICE_SECONDS)
-        return probe.outcome.status if probe.outcome else None
+        return self._criterion.judge(x, context)
 
     def stop(self, status: Status) -> None:
         """End a run that the clock or the callback has stopped, unless x is good enough."""
@@ -236,28 +165,18 @@ class Run:
         self._end(verdict.status or status, x, verdict)
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
-        system, request, method = self._system, self._request, self._method
-        is_worse = not (verdict.status or verdict.doubt or verdict.measure <= self._first.measure)
+        system, request, method, ran = self._system, self._request, self._method, self._ran
         # The iterates of a named method are returned as they are, unless it has failed.
         may_go_back = method._may_go_back(system.problem.is_damped) or isinstance(ending, Stall)
-        if not verdict.residual_norm < _LARGEST_RESIDUAL or (is_worse and may_go_back):
-            x, verdict = self._best
-        is_wanted = ending == Status.STOPPED or (
-            request.fixed_count and ending in (Status.MAX_ITER, Stall.PRECISION)
+        x, verdict = self._best.in_place_of(x, verdict, may_go_back)
+        message = explain(
+            ending, verdict, self.iteration, ran, method, self._criterion, system, request
         )
-        self.outcome = Outcome(
-            system.caller_x(x),
-            ending if isinstance(ending, Status) else Status.STALLED,
-            explain(
-                ending, verdict, self.iteration, self._ran, method, self._criterion, system, request
-            ),
-            self.iteration,
-            system.caller_residual(x, verdict.residual_norm),
-            self._ran,
-            not (verdict.status or is_wanted),
-        )
+        self.outcome = outcome_of(ending, x, verdict, message, self.iteration, ran, system, request)
         self._recorder.record(self.iteration, x, verdict.residual_norm)
-        self._engine = self._checkpoints = self._probe = None  # and their vectors
+        if self._engine:
+            del self._stalls
+        self._engine = None  # and their vectors
 
     def current_x(self) -> Array:
         """A new vector in the caller's units."""
@@ -266,18 +185,31 @@ class Run:
         return self._system.caller_x(self._engine.solution() if self._engine else self._best.x)
 
     def fraction_done(self) -> float:
-        """On a logarithmic scale from the first residual to the tolerance."""
-        engine, first = self._engine, self._first
-        if engine is None:
+        if (engine := self._engine) is None:
             unfinished = (Status.STALLED, Status.MAX_TIME, Status.STOPPED)
             return float(self.outcome is not None and self.outcome.status not in unfinished)
-        counted = self.iteration / self._maxiter
-        if engine.target > 0:
-            left = engine.estimate / engine.target
-        elif self._criterion.error_target > 0:
-            left = self._system.error_norm(engine.solution(), is_shared=False) / first.tolerance
-        else:
-            return counted
-        if not (1 < first.ratio < math.inf and left < math.inf):
-            return counted
-        return min(max(1 - math.log(max(left, 1)) / math.log(first.ratio), counted), 0.999)
+        counted, error_target = self.iteration / self._stalls.maxiter, self._criterion.error_target
+        return fraction_done(engine, self._system, self._best.first.ratio, error_target, counted)
+
+
+class _LeastSquaresProbe:
+    """A run of the default solver, which tells whether a stalled method's system is consistent."""
+
+    def __init__(self, system: System, request: Request) -> None:
+        self._system, self._request = system, request
+
+    @cached_property
+    def _run(self) -> Run:
+        plain = dataclasses.replace(
+            self._request.without_hooks(), maxiter=None, stop_on_error=False, stop_on_noise=False
+        )
+        return Run(Auto(), self._system, plain, NoRecorder())
+
+    def ending(self, seconds: float) -> Status | None:
+        """After that much more of nominal time."""
+        run = self._run
+        until = run.iteration + 50 + seconds // (2 * self._system.problem.pass_seconds + 1e-6)
+        while not run.outcome and run.iteration < until:
+            self._system.deadline.check()
+            run.advance(until, SLICE_SECONDS)
+        return run.outcome.status if run.outcome else None

@@ -5,9 +5,8 @@ import dataclasses
 
 import numpy as np
 
+from .._engines.least_squares import early_stopping
 from .._engines.least_squares.bounded.many_columns import ManyColumns, many_columns
-from .._engines.least_squares.bounded.noise import HARMLESS_SINGULAR_VALUE, may_stand_for_noise
-from .._engines.least_squares.early_stopping import LONGEST_EARLY_STOP, is_like_imaging
 from .._input.request import Column, Request
 from .._methods import Method
 from .._problem.deadline import Deadline, OutOfTime
@@ -59,9 +58,9 @@ def merged(settled: dict[int, Outcome], others: list[Outcome]) -> list[Outcome]:
 
 
 def _asks_only_for_x(method: Method, problem: Problem, request: Request) -> bool:
-    is_watched = request.callback or request.history or request.progress
-    is_short = request.maxiter is not None and request.maxiter <= LONGEST_EARLY_STOP
-    if is_watched or is_short or request.fixed_count:
+    shows_steps = request.callback or request.history or request.progress
+    is_short = request.maxiter is not None and request.maxiter <= early_stopping.LONGEST_EARLY_STOP
+    if shows_steps or is_short or request.fixed_count:
         return False
     if request.stop_on_error or request.stop_on_noise or problem.exponent:
         return False
@@ -109,11 +108,11 @@ class _Batch:
     def _may_have_amplified_noise(self, verdicts: Verdicts) -> Array:
         """A run of its own would then approach the solution gradually, and stop short of it."""
         problem = self._problem
-        is_harmless = self._solver.least_singular_value >= HARMLESS_SINGULAR_VALUE
-        if is_harmless or not problem.shared(is_like_imaging):
+        is_harmless = self._solver.least_singular_value >= early_stopping.HARMLESS_SINGULAR_VALUE
+        if is_harmless or not problem.shared(early_stopping.is_like_imaging):
             return np.zeros_like(verdicts.is_converged)
         fits = verdicts.is_converged & (verdicts.residual_norm > 0) & (not problem.is_damped)
-        return fits | may_stand_for_noise(verdicts.relative)
+        return fits | early_stopping.may_stand_for_noise(verdicts.relative)
 
     def _explain(self, status: Status, column: Column, verdicts: Verdicts, k: int) -> str:
         method, request, solver = self._method, self._request, self._solver

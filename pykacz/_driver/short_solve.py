@@ -21,7 +21,8 @@ from .._problem.stored_matrix import StoredMatrix
 from .._result import Result, Status
 from .._support.scaling import limits
 from .messages import converged
-from .stopping.criteria import ResidualCriterion, residual_thresholds
+from .stopping.conditions import meets, residual_thresholds
+from .stopping.criteria import ResidualCriterion
 
 # Past so many iterations the set-up is the smaller part. A run decides nothing before then.
 _MOST_ENTRIES, _MOST_ITERATIONS, _TIGHTEST = 2**13, 12, 1e-10
@@ -37,7 +38,7 @@ def short_solve(A: Any, b: Any, rtol: Any, settings: Settings, began: float) -> 
     if not (type(rtol) is float and _TIGHTEST <= rtol < 1 and A.dtype == b.dtype == float):
         return None
     backend, b = settings.backend, np.array(b)
-    if backend.NAME != "compiled":
+    if not backend.IS_NATIVE:
         return None
     matrix = StoredMatrix(check_matrix(A, settings), backend, 1)
     b_norm2, dtype = backend.norm2(b), b.dtype
@@ -46,14 +47,16 @@ def short_solve(A: Any, b: Any, rtol: Any, settings: Settings, began: float) -> 
     if are_uneven(matrix.sample):
         return None
     b_norm, x, kernel = math.sqrt(b_norm2), np.zeros(matrix.n), matrix.kernel
-    thresholds = residual_thresholds(b_norm, rtol, matrix.m <= matrix.n, limits(dtype).epsilon)
+    thresholds = residual_thresholds(
+        b_norm, rtol * b_norm, rtol, matrix.m <= matrix.n, limits(dtype).epsilon
+    )
     steps = backend.ConjugateGradients(kernel, x, b, 0.0, None, True, ALONE)
     steps.restart(True)
     monitor = backend.Monitor(None, -1, False)
     monitor.start(math.inf)
     iterations, _ = steps.advance(_MOST_ITERATIONS, monitor, thresholds)
     norm = math.sqrt(kernel.residual(x, b, steps.r))
-    if not norm <= thresholds.residual:
+    if not meets(norm, thresholds.residual, norm):
         return None
     message = converged(ResidualCriterion.label, norm, thresholds.residual)
     elapsed = time.perf_counter() - began

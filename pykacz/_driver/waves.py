@@ -8,7 +8,6 @@ from typing import NamedTuple
 from .._engines.base import Iteration
 from .._engines.sweeps.gathered import row_seconds
 from .._input.request import Request
-from .._kernels.group import ALONE
 from .._kernels.interface.matrix import PANEL_BYTES
 from .._methods import Method
 from .._problem.deadline import Deadline
@@ -35,12 +34,14 @@ class Waves(NamedTuple):
 
 def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
     count, settings = len(request.columns), problem.settings
-    size = _largest_wave(method, problem, request) if count > 1 else 1
-    if count <= 1 or problem.group is not ALONE or (size == 1 and request.max_time == math.inf):
+    if count <= 1 or not problem.group.serves_any_thread:
+        return Waves(1, math.inf)
+    size = _largest_wave(method, problem, request)
+    if size == 1 and request.max_time == math.inf:
         return Waves(1, math.inf)
     # The caller's own functions need not be fit to run in two threads at once.
     calls_out = request.prox or problem.matrix.listing.seconds or hasattr(settings.M, "matvec")
-    threads = problem.workers if problem.backend.NAME == "compiled" and not calls_out else 1
+    threads = problem.workers if problem.backend.IS_NATIVE and not calls_out else 1
     numbers = _NUMBERS_PER_ROW * problem.m + _NUMBERS_PER_UNKNOWN * problem.n
     numbers *= _RUNS_TO_STOP_AT_NOISE if request.stop_on_noise else 1
     each = max(problem.dtype.itemsize, 8) * numbers + _BYTES_PER_RUN
@@ -53,8 +54,7 @@ def plan_waves(method: Method, problem: Problem, request: Request) -> Waves:
 
 
 def _largest_wave(method: Method, problem: Problem, request: Request) -> int:
-    # Collectives belong to the caller's thread, even those of a lone MPI rank.
-    if not (method._shares_passes and problem.matrix.is_stored and problem.group is ALONE):
+    if not (method._shares_passes and problem.matrix.is_stored):
         return 1
     seconds = problem.pass_seconds
     if method._iteration == Iteration.ROW:

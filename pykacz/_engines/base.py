@@ -10,6 +10,9 @@ from .._problem.factors.base import Factor
 from .._problem.system import System
 from .._support import Array
 
+# From the loose one on, a tolerance stands for noise: directions weaker than it do not count.
+DEFAULT_TOLERANCE, LOOSE_TOLERANCE = 1e-5, 1e-3
+
 
 class Goal(NamedTuple):
     """What a run aims for, as hints: only the driver's own check decides that it is there."""
@@ -89,13 +92,26 @@ class Engine:
         """Turn to a stronger iteration, if there is one, rather than end as stalled."""
         return False
 
-    def _recalibrate(self, ratio: float) -> None:
-        """Move the target of an estimate that is only proportional to the true measure."""
+
+class RowActionEngine(Engine):
+    """Moves one x in place, and has an estimate that is only proportional to the true residual."""
+
+    _x: Array
+    _estimate = math.inf
+
+    def solution(self) -> Array:
+        return self._x
+
+    @property
+    def estimate(self) -> float:
+        return self._estimate
+
+    def resume(self, reason: Exit, ratio: float) -> None:
         if self.estimate < math.inf and 0 < ratio < math.inf:
             self.target = max(0.8 * self.estimate / ratio, 0.1 * self.target)
 
 
-class IdleEngine(Engine):
+class IdleEngine(RowActionEngine):
     """For a row method that has no nonzero row to use."""
 
     def __init__(self, name: str, system: System) -> None:
@@ -103,6 +119,3 @@ class IdleEngine(Engine):
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         return 0, Exit.EXHAUSTED
-
-    def solution(self) -> Array:
-        return self._x

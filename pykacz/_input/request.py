@@ -50,7 +50,7 @@ class Request:
         """The caller asked for a number of iterations, not for an accuracy."""
         return self.rtol == self.atol == 0 and self.maxiter not in (None, 2**62)
 
-    def unwatched(self) -> "Request":
+    def without_hooks(self) -> "Request":
         """For a run of the solver's own, which calls none of the caller's functions."""
         return dataclasses.replace(self, prox=None, callback=None, history=False)
 

@@ -2,14 +2,16 @@
 
 import copy
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
 from .._engines.base import Engine, Goal, Iteration
+from .._engines.greedy.engine import Update
 from .._input.arrays import as_numbers, require_finite
 from .._input.request import Request
 from .._input.settings import Settings
+from .._kernels.interface.greedy import Rule
 from .._problem.system import System
 from .._support import Array
 
@@ -27,8 +29,21 @@ class Method:
     _weights_residual: ClassVar[bool] = False  # what it minimises is not ‖b − Ax‖
     _shares_passes: ClassVar[bool] = False  # its rows do not depend on b
     _is_greedy: ClassVar[bool] = False
+    _bounds_expectation: ClassVar[bool] = False  # it has an `_expected_gain`
 
     def _engine(self, system: System, goal: Goal) -> Engine:
+        raise NotImplementedError
+
+    def _rule(self) -> Rule | None:
+        """The threshold by which it takes rows, if it has one of the usual greedy form."""
+        return None
+
+    def _update(self) -> Update:
+        """The step on the rows that it takes."""
+        return Update()
+
+    def _expected_gain(self, weights: Array) -> float:
+        """On average a step takes at least this times λmin(AᴴA), as a share, off ‖x − x*‖²."""
         raise NotImplementedError
 
     def _first_name(self) -> str:
@@ -72,41 +87,35 @@ class Method:
         """By default a tuple has a value for each row."""
         return _Values(np.repeat(value, 2).tolist()) if isinstance(value, tuple) else value
 
-    def _check_forms(self, is_operator: bool, has_penalty: bool) -> None:
+    def _check_problem(self, is_operator: bool, has_penalty: bool, settings: Settings) -> None:
         if is_operator and not self._minimises:
             raise TypeError(
                 f"A is a LinearOperator, but method {self._name!r} needs its rows: use 'auto' or "
                 "'cgls', or pass a dense array or a sparse matrix"
             )
         if has_penalty and not self._minimises:
-            raise ValueError(
-                f"method {self._name!r} does not support damp as a vector, a matrix or an "
-                "operator: use 'auto' or 'cgls'"
-            )
-
-    def _check_preconditioner(self, settings: Settings) -> None:
+            self._refuse("damp as a vector, a matrix or an operator", "'auto' or 'cgls'")
+        self._check_damp(settings.damp)
         if settings.names_preconditioner and not self._minimises:
-            raise ValueError(f"method {self._name!r} does not support M: use 'auto' or 'cgls'")
-
-    def _check_problem(self, damp: float, has_bounds: bool) -> None:
-        name = self._name
-        if damp and not self._takes_damp:
-            raise ValueError(f"method {name!r} does not support damp: use 'auto', 'cgls' or 'rk'")
-        if has_bounds and not self._takes_bounds:
-            raise ValueError(
-                f"method {name!r} does not support bounds: use 'auto', 'cyclic' or 'rk'"
-            )
+            self._refuse("M", "'auto' or 'cgls'")
 
     def _check_request(self, request: Request) -> None:
+        self._check_bounds(request.has_bounds)
         if request.prox is not None and not self._takes_prox:
-            raise ValueError(
-                f"method {self._name!r} does not support prox: use 'cyclic', 'rk', 'sart' or 'sirt'"
-            )
+            self._refuse("prox", "'cyclic', 'rk', 'sart' or 'sirt'")
         if request.stop_on_noise and not self._stops_at_noise:
-            raise ValueError(
-                f"method {self._name!r} does not support stop='noise': use 'auto', 'cgls', "
-                "'cyclic', 'rk', 'sart' or 'sirt'"
-            )
+            self._refuse("stop='noise'", "'auto', 'cgls', 'cyclic', 'rk', 'sart' or 'sirt'")
+
+    def _check_damp(self, damp: float) -> None:
+        if damp and not self._takes_damp:
+            self._refuse("damp", "'auto', 'cgls' or 'rk'")
+
+    def _check_bounds(self, has_bounds: bool) -> None:
+        if has_bounds and not self._takes_bounds:
+            self._refuse("bounds", "'auto', 'cyclic' or 'rk'")
+
+    def _refuse(self, feature: str, advice: str) -> NoReturn:
+        raise ValueError(f"method {self._name!r} does not support {feature}: use {advice}")
 
     def _set(self, field: str, value: Any) -> None:
         object.__setattr__(self, field, value)
@@ -124,11 +133,6 @@ def split_rows(rows: Any) -> _Values:
     return _Values(2 * row + part for row in rows for part in (0, 1))
 
 
-def long_enough(weights: Array, skip_below: float) -> Array:
-    """Which rows of these squared norms have at least that share of the largest norm."""
-    return weights >= skip_below**2 * weights.max(initial=0)
-
-
 def row_values(name: str, value: Any) -> _Values:
     values = as_numbers(name, value)
     if values.ndim != 1 or values.dtype.kind == "c":
@@ -137,6 +141,18 @@ def row_values(name: str, value: Any) -> _Values:
     if (values < 0).any() or (values.size and not values.any()):
         raise ValueError(f"{name} must not be negative, nor all zero")
     return _Values(values.astype(np.float64).tolist())
+
+
+def row_indices(name: str, subject: str, value: Any) -> _Values:
+    """`subject` is what has to list rows: the argument, or each of its items."""
+    rows = as_numbers(name, value)
+    if rows.ndim != 1 or not rows.size:
+        raise ValueError(f"{subject} must list at least one row, but its shape is {rows.shape}")
+    if rows.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers, not {rows.dtype}")
+    if rows.min() < 0:
+        raise ValueError(f"{name} must not be negative, but it holds {rows.min()}")
+    return _Values(rows.tolist())
 
 
 def require_one_per_row(name: str, values: Any, m: int) -> None:

@@ -24,9 +24,6 @@ class GreedyMethod(Method):
     def _rule(self) -> Rule:
         raise NotImplementedError
 
-    def _update(self) -> Update:
-        return Update()
-
     def _engine(self, system: System, goal: Goal) -> Engine:
         if not system.problem.rows.total_weight:
             return IdleEngine(self._name, system)

@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from .._engines.base import Engine, Goal, Iteration
 from .._engines.sweeps.simultaneous import Blocks, SartEngine, SirtEngine
-from .._input.arrays import as_numbers
 from .._input.scalars import integer, real
 from .._problem.problem import Problem
 from .._problem.system import System
-from .base import Method, _Values, split_rows
+from .base import Method, _Values, row_indices, split_rows
 
 # In a default block. The more the blocks' column sums differ, the sooner SART diverges.
 _ENTRIES_PER_COLUMN = 16
@@ -85,7 +84,8 @@ class SART(SimultaneousMethod):
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
         blocks: Any = self.blocks
         if np.iterable(blocks) and not isinstance(blocks, str):
-            self._set("blocks", _Values(map(_block, blocks)))
+            checked = (row_indices("blocks", "each of blocks", block) for block in blocks)
+            self._set("blocks", _Values(checked))
             if not self.blocks:
                 raise ValueError("blocks must list at least one block")
         elif blocks is not None:
@@ -117,16 +117,3 @@ class SART(SimultaneousMethod):
 
     def _engine(self, system: System, goal: Goal) -> Engine:
         return SartEngine(system.problem.shared(self._partition), self.relaxation, system, goal)
-
-
-def _block(value: Any) -> _Values:
-    rows = as_numbers("blocks", value)
-    if rows.ndim != 1 or not rows.size:
-        raise ValueError(
-            f"each of blocks must list at least one row, but one has shape {rows.shape}"
-        )
-    if rows.dtype.kind not in "iu":
-        raise TypeError(f"blocks must hold integers, not {rows.dtype}")
-    if rows.min() < 0:
-        raise ValueError(f"blocks must not be negative, but it holds {rows.min()}")
-    return _Values(rows.tolist())

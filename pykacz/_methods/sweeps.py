@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 from .._engines.base import Engine, Goal, IdleEngine, Iteration
 from .._engines.sweeps.between import WithinBounds, without_bounds
 from .._engines.sweeps.engine import SweepEngine, quantile_rank
-from .._input.arrays import as_numbers
 from .._input.scalars import choice, integer, real
 from .._kernels.interface.sweeps import RowRule
 from .._problem.system import System
 from .._support import Array
-from .base import Method, _Values, long_enough, require_one_per_row, row_values, split_rows
+from .base import Method, require_one_per_row, row_indices, row_values, split_rows
 
 
 class SweepMethod(Method):
@@ -34,23 +33,57 @@ class SweepMethod(Method):
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         raise NotImplementedError
 
+    def _rows_read(self) -> int:
+        """How many rows it reads to choose one."""
+        return 0
+
+    def _relaxation(self) -> float:
+        return 1.0
+
     def _engine(self, system: System, goal: Goal) -> Engine:
-        weights, skip_below = system.problem.rows.weights, getattr(self, "skip_below", 0)
-        rows = self._usable_rows(
-            weights * long_enough(weights, skip_below) if skip_below else weights
-        )
+        rows = self._usable_rows(system.problem.rows.weights)
         if not len(rows):
             return IdleEngine(self._name, system)
-        rule, relaxation = self._row_rule(system, rows), getattr(self, "relaxation", 1.0)
-        rows_read = min(getattr(self, "sample_size", 0), len(rows))
+        rule, rows_read = self._row_rule(system, rows), min(self._rows_read(), len(rows))
+        relaxation = self._relaxation()
         sweeps = functools.partial(SweepEngine, self._name, rule, rows, rows_read, relaxation)
         if system.problem.damp and system.lower is not None:
             return WithinBounds(sweeps(without_bounds(system), goal), system)
         return sweeps(system, goal)
 
 
+class ObliviousMethod(SweepMethod):
+    """Its choice of rows depends on neither b nor x."""
+
+    relaxation: float
+    skip_below: float
+    _takes_prox = _stops_at_noise = _shares_passes = True
+
+    def __post_init__(self) -> None:
+        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
+
+    def _relaxation(self) -> float:
+        return self.relaxation
+
+    def _is_usable(self, weights: Array) -> Array:
+        return (weights > 0) & (weights >= self.skip_below**2 * weights.max(initial=0))
+
+
+class SamplingMethod(SweepMethod):
+    """It chooses by the residuals of a sample of rows."""
+
+    sample_size: int
+
+    def __post_init__(self) -> None:
+        self._set("sample_size", integer("sample_size", self.sample_size, 1))
+
+    def _rows_read(self) -> int:
+        return self.sample_size
+
+
 @dataclasses.dataclass(frozen=True)
-class Cyclic(SweepMethod):
+class Cyclic(ObliviousMethod):
     """The classical method: the rows in turn.
 
     Parameters
@@ -68,24 +101,13 @@ class Cyclic(SweepMethod):
     relaxation: float = 1.0
     skip_below: float = 0.0
     _name = "cyclic"
-    _takes_prox = _stops_at_noise = _shares_passes = True
 
     def __post_init__(self) -> None:
-        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
-        self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
+        super().__post_init__()
         if isinstance(self.order, str):
             choice("order, if a string,", self.order, "shuffle")
         elif self.order is not None:
-            order = as_numbers("order", self.order)
-            if order.ndim != 1 or not order.size:
-                raise ValueError(
-                    f"order must list at least one row, but its shape is {order.shape}"
-                )
-            if order.dtype.kind not in "iu":
-                raise TypeError(f"order must hold integers, not {order.dtype}")
-            if order.min() < 0:
-                raise ValueError(f"order must not be negative, but it holds {order.min()}")
-            self._set("order", _Values(order.tolist()))
+            self._set("order", row_indices("order", "order", self.order))
 
     def _check_rows(self, m: int) -> None:
         if isinstance(self.order, tuple) and max(self.order) >= m:
@@ -96,16 +118,16 @@ class Cyclic(SweepMethod):
 
     def _usable_rows(self, weights: Array) -> Array:
         if not isinstance(self.order, tuple):
-            return super()._usable_rows(weights)
+            return np.flatnonzero(self._is_usable(weights))
         order = np.array(self.order, np.intp)
-        return order[weights[order] > 0]
+        return order[self._is_usable(weights)[order]]
 
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         return system.problem.backend.InTurn(rows, system.rng, self.order == "shuffle")
 
 
 @dataclasses.dataclass(frozen=True)
-class RK(SweepMethod):
+class RK(ObliviousMethod):
     """Randomized Kaczmarz (Strohmer and Vershynin): rows drawn in proportion to w_i.
 
     Parameters
@@ -123,11 +145,10 @@ class RK(SweepMethod):
     relaxation: float = 1.0
     skip_below: float = 0.0
     _name = "rk"
-    _takes_prox = _stops_at_noise = _shares_passes = True
+    _bounds_expectation = True
 
     def __post_init__(self) -> None:
-        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
-        self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
+        super().__post_init__()
         if self.p is not None:
             self._set("p", row_values("p", self.p))
 
@@ -135,7 +156,15 @@ class RK(SweepMethod):
         require_one_per_row("p", self.p, m)
 
     def _usable_rows(self, weights: Array) -> Array:
-        return super()._usable_rows(weights if self.p is None else (weights > 0) * np.array(self.p))
+        return np.flatnonzero(self._is_usable(weights) & (self.p is None or np.array(self.p) > 0))
+
+    def _expected_gain(self, weights: Array) -> float:
+        rows = self._usable_rows(weights)
+        if len(rows) < np.count_nonzero(weights):
+            return 0.0
+        p = (weights if self.p is None else np.array(self.p))[rows]
+        p = p / p.max()
+        return self.relaxation * (2 - self.relaxation) * (p / p.sum() / weights[rows]).min()
 
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         p = (system.problem.rows.weights if self.p is None else np.array(self.p))[rows]
@@ -143,7 +172,7 @@ class RK(SweepMethod):
 
 
 @dataclasses.dataclass(frozen=True)
-class SKM(SweepMethod):
+class SKM(SamplingMethod):
     """Sampling Kaczmarz-Motzkin: the largest |r_i| among rows drawn without replacement.
 
     Parameters
@@ -154,9 +183,11 @@ class SKM(SweepMethod):
 
     sample_size: int = 16
     _name = "skm"
+    _bounds_expectation = True
 
-    def __post_init__(self) -> None:
-        self._set("sample_size", integer("sample_size", self.sample_size, 1))
+    def _expected_gain(self, weights: Array) -> float:
+        """The best of a sample is no worse than any of it."""
+        return 1 / (np.count_nonzero(weights) * weights.max())
 
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         size = min(self.sample_size, len(rows))
@@ -164,7 +195,7 @@ class SKM(SweepMethod):
 
 
 @dataclasses.dataclass(frozen=True)
-class Quantile(SweepMethod):
+class Quantile(SamplingMethod):
     """Quantile randomized Kaczmarz, for a tall system in which part of b is grossly wrong.
 
     A random row is skipped if its d_i is above the q-quantile of a random sample's.
@@ -184,7 +215,7 @@ class Quantile(SweepMethod):
 
     def __post_init__(self) -> None:
         self._set("q", real("q", self.q, "(0, 1]"))
-        self._set("sample_size", integer("sample_size", self.sample_size, 1))
+        super().__post_init__()
 
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         problem, size = system.problem, min(self.sample_size, len(rows))

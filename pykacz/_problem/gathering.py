@@ -14,7 +14,7 @@ from .._kernels.interface.matrix import PANEL_BYTES, Matrix
 from .._kernels.interface.panels import Panels
 from .._kernels.stored import Stored
 from .._support import Array
-from .._support.lockstep import ask, company, is_in_lockstep
+from .._support.lockstep import ask, is_in_lockstep, wave_size
 
 # The nominal work that repays the two switches of thread which a wait takes.
 LEAST_SECONDS_TO_GATHER = 1.5e-4
@@ -74,7 +74,7 @@ class Passes:
         self._product("adjoint", (r, total))
 
     def _product(self, name: str, vectors: tuple[Array | None, ...], *shared: Any) -> Any:
-        if company() >= self.least_products:
+        if wave_size() >= self.least_products:
             return ask(Call(self, name, vectors, shared))
         return getattr(self.kernel, name)(*vectors, *shared)
 
@@ -87,7 +87,7 @@ class Passes:
         upper: Array | None,
         row_scales: Array | None = None,
     ) -> tuple[float, float, int]:
-        if company() >= max(self._least_sweeps, 2):
+        if wave_size() >= max(self._least_sweeps, 2):
             return ask(Call(self, "sweep", (x, b, lower, upper), (ranges, row_scales)))
         return self.kernel.sweep(x, b, ranges, lower, upper, row_scales)
 

@@ -70,6 +70,11 @@ class Problem:
     def frobenius(self) -> float:
         return self.norm(self.column_norms)
 
+    @property
+    def gradient_error(self) -> float:
+        """What rounding adds to the norm of a gradient on unit columns, as a share of ‖r‖."""
+        return self.epsilon * math.sqrt(self.n + 16)
+
     @cached_property
     def norm_lower_bound(self) -> float:
         """For ‖A‖₂, without a pass."""
@@ -78,7 +83,7 @@ class Problem:
     @property
     def sweeps_are_fast(self) -> bool:
         """Whether compiled loops can go through all the rows in turn."""
-        return self.matrix.can_sweep and self.holds_all_rows and self.backend.NAME == "compiled"
+        return self.matrix.can_sweep and self.holds_all_rows and self.backend.IS_NATIVE
 
     def norm(self, vector: Array, over_rows: bool = False) -> float:
         """The 2-norm, also where the squares are out of range, and the same on all processes.

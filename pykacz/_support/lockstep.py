@@ -21,7 +21,7 @@ class _Cancelled(BaseException):
     """Unwinds a job whose caller has left."""
 
 
-class _Seat:
+class _Worker:
     def __init__(self, lockstep: "Lockstep") -> None:
         self.lockstep = lockstep
         self.turns: queue.SimpleQueue[None] = queue.SimpleQueue()
@@ -50,26 +50,26 @@ class _Seat:
         return given
 
 
-_current: contextvars.ContextVar[_Seat | None] = contextvars.ContextVar("seat", default=None)
+_current: contextvars.ContextVar[_Worker | None] = contextvars.ContextVar("worker", default=None)
 
 
 def is_in_lockstep() -> bool:
     return _current.get() is not None
 
 
-def company() -> int:
+def wave_size() -> int:
     """With how many jobs this one was started, itself included."""
-    seat = _current.get()
-    return 1 if seat is None else seat.lockstep.size
+    worker = _current.get()
+    return 1 if worker is None else worker.lockstep.size
 
 
 def ask(request: Any) -> Any:
     """Wait for the server's answer."""
-    seat = _current.get()
-    assert seat
-    seat.request = request
-    seat.lockstep.hand_on()
-    return seat.wait()
+    worker = _current.get()
+    assert worker
+    worker.request = request
+    worker.lockstep.hand_on()
+    return worker.wait()
 
 
 def alone(work: Callable[[], Value]) -> Value:
@@ -86,49 +86,49 @@ class Lockstep:
 
     def __init__(self, serve: Server, at_once: int) -> None:
         self._serve, self._at_once = serve, at_once
-        self._seats: list[_Seat] = []
-        self._ready: collections.deque[_Seat] = collections.deque()
+        self._workers: list[_Worker] = []
+        self._ready: collections.deque[_Worker] = collections.deque()
         self._idle: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._process, self.is_closed, self.size = os.getpid(), False, 0
 
     def run(self, jobs: Sequence[Callable[[], None]]) -> None:
         """Returns when all jobs have ended. After an exception, only `close` may be called."""
-        seats = self._seats_for(len(jobs))
-        self.size = len(seats)
-        for seat, job in zip(seats, jobs, strict=False):
-            seat.given = job
-        self._resume(seats)
-        while waiting := [seat for seat in seats if seat.request is not None]:
-            answers = self._serve([seat.request for seat in waiting])
+        workers = self._workers_for(len(jobs))
+        self.size = len(workers)
+        for worker, job in zip(workers, jobs, strict=False):
+            worker.given = job
+        self._resume(workers)
+        while waiting := [worker for worker in workers if worker.request is not None]:
+            answers = self._serve([worker.request for worker in waiting])
             for place, answer in answers.items():
                 waiting[place].request, waiting[place].given = None, answer
             self._resume([waiting[place] for place in answers])
-        for job in jobs[len(seats) :]:
+        for job in jobs[len(workers) :]:
             job()
 
-    def _seats_for(self, count: int) -> list[_Seat]:
+    def _workers_for(self, count: int) -> list[_Worker]:
         """Fewer, if the system has no more threads to give."""
         if self._process != os.getpid():  # a fork leaves the threads behind
-            self._process, self._seats = os.getpid(), []
-        while len(self._seats) < count:
-            self._seats.append(seat := _Seat(self))
+            self._process, self._workers = os.getpid(), []
+        while len(self._workers) < count:
+            self._workers.append(worker := _Worker(self))
             try:
-                seat.thread.start()
+                worker.thread.start()
             except RuntimeError:
-                self._seats.pop()
+                self._workers.pop()
                 break
-        return self._seats[:count]
+        return self._workers[:count]
 
-    def _resume(self, seats: list[_Seat]) -> None:
-        self._ready.extend(seats)
-        chains = min(self._at_once, len(seats))
+    def _resume(self, workers: list[_Worker]) -> None:
+        self._ready.extend(workers)
+        chains = min(self._at_once, len(workers))
         for _ in range(chains):
             self.hand_on()
         for _ in range(chains):
             self._idle.get()
-        for seat in seats:
-            if seat.error is not None:
-                raise seat.error
+        for worker in workers:
+            if worker.error is not None:
+                raise worker.error
 
     def hand_on(self) -> None:
         """Let the next job compute, in place of one that has asked or ended."""
@@ -140,8 +140,8 @@ class Lockstep:
     def close(self) -> None:
         """Ends the threads. A job that is computing ends at its next request."""
         self.is_closed = True
-        for seat in self._seats:
-            seat.turns.put(None)
-        for seat in self._seats:
-            if seat.thread.is_alive():
-                seat.thread.join()
+        for worker in self._workers:
+            worker.turns.put(None)
+        for worker in self._workers:
+            if worker.thread.is_alive():
+                worker.thread.join()

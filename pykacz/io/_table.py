@@ -29,9 +29,9 @@ def read_table(
     parts: list[NDArray[Any]] = []
     size, checked_size = 0, _ALWAYS_FITS
     for block in text.blocks_from(layout.first_row.number):
-        comma_column.watch(block)
+        comma_column.scan(block)
         parts.append(_parse_block(block, layout, mark))
-        empty_rows.watch(block, len(parts[-1]))
+        empty_rows.scan(block, len(parts[-1]))
         size += parts[-1].nbytes
         if size > 1.1 * checked_size:
             require_memory(size, f"joining the rows up to line {block.first_line}")
@@ -78,7 +78,7 @@ def _look_for_mark(block: Block, layout: Layout, mark: DecimalMark) -> None:
     for _, line in zip(range(3), block.lines(), strict=False):
         cells = [] if is_comment(line.text) else split_cells(line, layout.delimiter)
         for cell in cells[layout.margin + layout.labels :]:
-            mark.watch(cell, line)
+            mark.scan(cell, line)
             if mark.settled:
                 return
 
@@ -150,7 +150,7 @@ def _parse_line(line: Line, layout: Layout, mark: DecimalMark) -> list[float | c
         if not cell:
             raise line.refusal(f"column {column} is empty; write 0 if that is meant")
         row.append(cell_number(cell, line))
-        mark.watch(cell, line)
+        mark.scan(cell, line)
     if len(row) != layout.width:
         raise _ragged(line, len(row), layout)
     return row

@@ -22,7 +22,7 @@ class DecimalMark:
         self._usual = "," if delimiter == ";" else "."
         self._first: tuple[str, str, Line] | None = None
 
-    def watch(self, cell: str, line: Line) -> None:
+    def scan(self, cell: str, line: Line) -> None:
         marks = [mark for mark in _MARK_NAMES if mark in cell]
         if len(marks) != 1:
             return
@@ -56,7 +56,7 @@ class CommaColumn:
         self._is_possible = layout.delimiter == "," and layout.width == 2 and not layout.is_certain
         self._has_leading_zero = False
 
-    def watch(self, block: Block) -> None:
+    def scan(self, block: Block) -> None:
         self._is_possible = self._is_possible and all(
             _DECIMAL_COMMA_COLUMN.fullmatch(line.text) or is_comment(line.text)
             for line in block.lines()
@@ -95,7 +95,7 @@ class EmptyRows:
         self._gaps = 0
         self._has_row_above = False
 
-    def watch(self, block: Block, rows: int) -> None:
+    def scan(self, block: Block, rows: int) -> None:
         if rows and rows == block.data.count(b"\n"):
             for _ in range(min(rows, 2)):
                 self._end_gap()

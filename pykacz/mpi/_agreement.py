@@ -72,7 +72,7 @@ def agree_on_system(
 
 def with_own_weights(method: Method, edges: Array, rank: int) -> Method:
     """Row weights may be given for this rank's rows, or for those of all ranks."""
-    start, stop, weights = edges[rank], edges[rank + 1], getattr(method, "weights", None)
+    start, stop, weights = edges[rank], edges[rank + 1], method._update().weights
     if not isinstance(weights, tuple) or len(weights) == stop - start:
         return method
     if len(weights) != edges[-1]:
@@ -120,7 +120,7 @@ def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request
 
 
 def _keep_in_step(x: Array) -> None:
-    """The callback of a rank that has none, which must still pause where the others do."""
+    """The callback of a rank that has none, which must still come back where the others do."""
 
 
 def _describe(method: Any) -> str:

@@ -117,10 +117,9 @@ def solve(
             dtype = objective.dtype_with(stored.dtype)
             request = check_request(stored.shape, dtype, b, objective.is_real, **options)
             request = agree_on_request(ranks, checked, settings.damp, request)
-            checked._check_forms(False, objective.penalty is not None)
-            checked._check_preconditioner(settings)
-            problem = pose_objective(stored, objective, request.dtype, settings, ranks)
+            checked._check_problem(False, objective.penalty is not None, settings)
             checked._check_request(request)
+            problem = pose_objective(stored, objective, request.dtype, settings, ranks)
             result = drive(checked, problem, request, began)
         return common_result(ranks, result, edges, began)
 

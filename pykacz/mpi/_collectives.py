@@ -65,12 +65,12 @@ class Collectives:
             if polls > _POLLS_BEFORE_YIELDING:
                 if self._control.Iprobe():
                     raise Alarm
-                self._pause()
+                self._back_off()
         if kind is not Kind.BROADCAST:  # which alone can end before all ranks have started it
             self._unconfirmed.clear()
         return outcome
 
-    def _pause(self) -> None:
+    def _back_off(self) -> None:
         """A yield is quickest, unless another program takes the core for a whole time slice."""
         if self._naps_left:
             self._naps_left -= 1

@@ -40,7 +40,7 @@ def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
 
 
 def _with_all_weights(ranks: Ranks, method: Any) -> Any:
-    if not isinstance(getattr(method, "weights", None), tuple):
+    if not isinstance(method._update().weights, tuple):
         return method
     return dataclasses.replace(method, weights=np.concatenate(ranks.gather(method.weights)))
 

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .._engines.greedy.engine import Update
 from .._input.arrays import as_numbers, require_finite
 from .._input.scalars import flag
 from .._kernels.interface.greedy import Rule
-from .._methods import RK, SKM, Method, check_method
-from .._methods.base import long_enough
-from .._methods.greedy import GreedyMethod
+from .._methods import Method, check_method
 from .._result import History, Result
 from .._support import Array
 from .._support.scaling import largest_part, shifted
@@ -98,13 +97,13 @@ def step_factors(
     method._check_rows(len(spectrum.weights))
     if b is None and x0 is not None:
         raise ValueError("x0 is of use only together with b")
-    if not isinstance(method, GreedyMethod):
+    if (rule := method._rule()) is None:
         gains = [_worst_gain(spectrum, method, first_step=False)] * len(steps)
-    elif b is None or method._update().is_block or method._rule().by_distance:
-        gains = list(_gains(spectrum, method, steps, steps))
+    elif b is None or method._update().is_block or rule.by_distance:
+        gains = list(_gains(spectrum, rule, method._update(), steps, steps))
     else:
-        sets = list(_replayed_sets(spectrum, method._rule(), history.rows, b, x0))
-        gains = list(_gains(spectrum, method, steps, sets))
+        sets = list(_replayed_sets(spectrum, rule, history.rows, b, x0))
+        gains = list(_gains(spectrum, rule, method._update(), steps, sets))
     return _factors(np.array(gains), spectrum.lambda_min(lambda_min))
 
 
@@ -114,19 +113,14 @@ def _factors(gains: Any, lambda_min: float) -> Array:
 
 
 def _bounded_method(method: Method) -> Method:
-    if not isinstance(method, GreedyMethod | RK | SKM):
+    if not (method._rule() or method._bounds_expectation):
         raise ValueError(
             f"method {method._name!r} has no bound for a single step: there is one for 'grmk', "
             "'grk', 'gmbk', 'gdbk', 'gbk', 'motzkin', 'max-distance', 'rk' and 'skm'"
         )
-    if isinstance(getattr(method, "weights", None), tuple):
+    if isinstance(method._update().weights, tuple):
         raise ValueError("method has no bound with weights of your own, which can even diverge")
     return method
-
-
-def _projects(method: GreedyMethod) -> bool:
-    """Whether a step leaves no residual on its rows, which lifts the next threshold."""
-    return not method._update().averages
 
 
 def _threshold(rule: Rule, total: float, open_weight: float, least_open: float) -> float:
@@ -146,34 +140,28 @@ def _decrease(spectrum: Spectrum, rule: Rule, rows: Array, as_block: bool) -> fl
 
 def _worst_gain(spectrum: Spectrum, method: Method, first_step: bool) -> float:
     """(1 − factor) / λ, for any rows."""
-    weights, total = spectrum.weights[spectrum.nonzero], spectrum.total_weight
-    if isinstance(method, GreedyMethod):
-        rule, least = method._rule(), weights.min()
-        closed = least if _projects(method) and not first_step else 0.0
-        threshold = _threshold(rule, total, total - closed, least)
-        return threshold * _decrease(spectrum, rule, spectrum.nonzero, as_block=False)
-    if isinstance(method, RK):
-        p = weights if method.p is None else np.array(method.p)[spectrum.nonzero]
-        if not (p * long_enough(weights, method.skip_below)).all():
-            return 0.0
-        p = p / p.max()
-        return method.relaxation * (2 - method.relaxation) * (p / p.sum() / weights).min()
-    return 1 / (len(weights) * weights.max())  # the best of a sample is no worse than any of it
+    if (rule := method._rule()) is None:
+        return method._expected_gain(spectrum.weights)
+    total, least = spectrum.total_weight, spectrum.weights[spectrum.nonzero].min()
+    # A projection leaves no residual on its rows, which lifts the next threshold.
+    closed = 0.0 if method._update().averages or first_step else least
+    threshold = _threshold(rule, total, total - closed, least)
+    return threshold * _decrease(spectrum, rule, spectrum.nonzero, as_block=False)
 
 
 def _gains(
-    spectrum: Spectrum, method: GreedyMethod, steps: list[Array], sets: list[Array]
+    spectrum: Spectrum, rule: Rule, update: Update, steps: list[Array], sets: list[Array]
 ) -> Iterator[float]:
     """(1 − factor) / λ for each step, from the rows that it used and the set that they are from."""
-    rule, weights, total = method._rule(), spectrum.weights, spectrum.total_weight
-    as_block = method._update().is_block and _projects(method)
+    weights, total = spectrum.weights, spectrum.total_weight
+    as_block = update.is_block and not update.averages
     shortest_first = spectrum.nonzero[np.argsort(weights[spectrum.nonzero])]
     least = weights[shortest_first[0]]
     open_weight, least_open = total, least
     for used, candidates in zip(steps, sets, strict=True):
         threshold = _threshold(rule, total, open_weight, least_open)
         yield threshold * _decrease(spectrum, rule, candidates, as_block)
-        if _projects(method):
+        if not update.averages:
             shortest = shortest_first[: len(used) + 1]
             least_open = weights[shortest[np.argmin(np.isin(shortest, used))]]
             # Theorem 1 takes off the shortest row of all, and Theorem 2 the block itself.

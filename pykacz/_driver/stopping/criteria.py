@@ -11,20 +11,12 @@ from ..._kernels.interface.least_squares import Thresholds
 from ..._problem.system import System
 from ..._result import Status
 from ..._support import Array
-from ..._support.cached import cached_property
 from ..._support.scaling import is_zero, shifted_number
-from .optimality import Optimality
-
-# A square or wide system that looks inconsistent may only be ill-conditioned, so CG goes further.
-_DOUBT_IF_NOT_TALL = 1e-3
-# LSQR's test also passes while the residual of an ill-conditioned system is still falling. A check
-# waits until ‖r‖² has lately fallen by less than this share of the tolerance.
-_SETTLED = 0.01
-# How many times the rounding errors of Ax a residual must be to count as real.
-CLEAR_OF_ROUNDING = 8
+from . import conditions
+from .optimality import Proof
 
 
-class Occasion(NamedTuple):
+class CheckContext(NamedTuple):
     """What a check may use beside x."""
 
     evidence: Evidence | None = None  # given if x may be a least-squares solution
@@ -37,19 +29,11 @@ class Verdict(NamedTuple):
     residual_norm: float
     measure: float  # what the tolerance applies to
     tolerance: float
-    doubt: float = 0.0  # if x passed but for the proof, how many times too large its gradient is
+    unproven_by: float = 0.0  # if only the proof is missing: how many times too large g is
 
     @property
     def ratio(self) -> float:
         return self.measure / self.tolerance if self.tolerance else math.inf
-
-
-def residual_thresholds(
-    b_norm: float, tolerance: float, may_be_solvable: bool, epsilon: float
-) -> Thresholds:
-    slope = tolerance * (_DOUBT_IF_NOT_TALL if may_be_solvable else 1)
-    floors = 0.5 * epsilon * b_norm, 4 * epsilon
-    return Thresholds(tolerance * b_norm, math.inf, slope, _SETTLED * slope, *floors)
 
 
 class Criterion:
@@ -60,9 +44,9 @@ class Criterion:
     ignores_outliers = False
 
     def __init__(self, system: System, request: Request) -> None:
-        self._system, self._problem, self._rtol = system, system.problem, request.rtol
+        self._system, self._problem, self._request = system, system.problem, request
         self.exponent, reference = self._reference()
-        self.has_zero_reference = reference == 0
+        self._has_zero_reference = reference == 0
         self._atol = shifted_number(request.atol, -self.exponent)
         self.tolerance = max(request.rtol * reference, self._atol)
         self.relative = min(self.tolerance / reference, 1e300) if reference else request.rtol
@@ -78,16 +62,26 @@ class Criterion:
 
     def thresholds(self) -> Thresholds:
         """Where an engine that minimises should ask for a check."""
-        return residual_thresholds(self._system.b_norm, 0.0, False, self._problem.epsilon)
+        b_norm, epsilon = self._system.b_norm, self._problem.epsilon
+        return conditions.residual_thresholds(b_norm, 0.0, 0.0, False, epsilon)
 
-    def judge(self, x: Array, occasion: Occasion) -> Verdict:
-        return self._measure(self._system.representable(x), occasion)
+    def is_met_only_by_zero(self) -> bool:
+        """If rtol multiplies 0, as with b = 0, no iteration from x0 would meet the tolerance."""
+        system, request = self._system, self._request
+        if not self._has_zero_reference or request.atol or request.fixed_count:
+            return False
+        if request.stop_on_error and system.b_norm:
+            return False  # x_true is a yardstick, and must not become the answer
+        return system.lower is None or not np.clip(0, system.lower, system.upper).any()
+
+    def judge(self, x: Array, context: CheckContext) -> Verdict:
+        return self._measure(self._system.representable(x), context)
 
     def fails_by_range(self, x: Array) -> bool:
         """Whether an x that failed would pass, if the caller's dtype could hold it."""
         if not self._system.x_exponent or np.array_equal(self._system.representable(x), x):
             return False
-        return self._measure(x, Occasion()).status is not None
+        return self._measure(x, CheckContext()).status is not None
 
     def is_rounding(self, x: Array, verdict: Verdict) -> bool:
         """Whether rounding alone can explain what is left."""
@@ -97,27 +91,29 @@ class Criterion:
         """Whether the problem's own solution is known to fail the test."""
         return False
 
-    def _measure(self, x: Array, occasion: Occasion) -> Verdict:
+    def _measure(self, x: Array, context: CheckContext) -> Verdict:
         system = self._system
         if is_zero(x):
-            return self._judge(x, system.b, system.b_norm, occasion)
+            return self._judge(x, system.b, system.b_norm, context)
         r = system.residual(x)
-        return self._judge(x, r, self._problem.norm(r, over_rows=True), occasion)
+        return self._judge(x, r, self._problem.norm(r, over_rows=True), context)
 
-    def _judge(self, x: Array, r: Array, norm: float, occasion: Occasion) -> Verdict:
+    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
         raise NotImplementedError
 
     def _verdict(self, residual_norm: float, measure: float) -> Verdict:
-        met = measure <= self.tolerance and residual_norm < math.inf
+        met = conditions.meets(measure, self.tolerance, residual_norm)
         return Verdict(Status.CONVERGED if met else None, residual_norm, measure, self.tolerance)
 
-    @cached_property
-    def _optimality(self) -> Optimality:
-        return Optimality(self._system, self.relative)
+    def _unproven_by(
+        self, x: Array, r: Array, gradient: Array, objective: float, context: CheckContext
+    ) -> float:
+        proof = Proof(self._system, x, r, gradient, objective, self.relative, context.evidence)
+        return proof.missed_by(math.inf if context.is_last else context.seconds)
 
-    def _rounding_excuses(self, occasion: Occasion) -> bool:
+    def _rounding_excuses(self, context: CheckContext) -> bool:
         """A tolerance below the precision asks for the impossible, and the caller is told so."""
-        return occasion.is_last and self.relative >= self._problem.epsilon
+        return context.is_last and self.relative >= self._problem.epsilon
 
     def _gradient_is_rounding(self, x: Array, gradient_norm: float) -> bool:
         return gradient_norm <= self._problem.frobenius * self._system.rounding_level(x) / 10
@@ -129,23 +125,23 @@ class ResidualCriterion(Criterion):
     def thresholds(self) -> Thresholds:
         problem = self._problem
         may_be_solvable = self._system.lower is None and problem.total_rows <= problem.n
-        b_norm, epsilon = self._system.b_norm, problem.epsilon
-        thresholds = residual_thresholds(b_norm, self.relative, may_be_solvable, epsilon)
-        return thresholds._replace(residual=self.tolerance)
+        return conditions.residual_thresholds(
+            self._system.b_norm, self.tolerance, self.relative, may_be_solvable, problem.epsilon
+        )
 
-    def _judge(self, x: Array, r: Array, norm: float, occasion: Occasion) -> Verdict:
+    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
         verdict = self._verdict(norm, norm)
         if verdict.status or not norm < math.inf:
             return verdict
-        if self._rounding_excuses(occasion) and self._is_exact_beside_bounds(x, norm):
+        if self._rounding_excuses(context) and self._is_exact_beside_bounds(x, norm):
             return verdict._replace(status=Status.CONVERGED)
-        if occasion.evidence is None or self._is_mere_rounding(x, norm):
+        if context.evidence is None or self._is_mere_rounding(x, norm):
             return verdict
         gradient = self._system.descent(x, r)
-        if not self._is_stationary(x, norm, self._problem.norm(gradient), occasion):
+        if not self._is_stationary(x, norm, self._problem.norm(gradient), context):
             return verdict
-        doubt = self._optimality.doubt(x, r, gradient, norm, *occasion)
-        return verdict._replace(status=None if doubt else Status.LEAST_SQUARES, doubt=doubt)
+        miss = self._unproven_by(x, r, gradient, norm, context)
+        return verdict._replace(status=None if miss else Status.LEAST_SQUARES, unproven_by=miss)
 
     def _is_exact_beside_bounds(self, x: Array, norm: float) -> bool:
         """Where bounds keep x from zero, rounding follows their size and not that of a tiny b."""
@@ -153,25 +149,23 @@ class ResidualCriterion(Criterion):
         if system.lower is None or not self._is_mere_rounding(x, norm):
             return False
         nearest_zero = np.clip(np.zeros_like(x), system.lower, system.upper)
-        return norm <= self._rtol * self._problem.norm(self._problem.column_norms * nearest_zero)
+        size = self._problem.norm(self._problem.column_norms * nearest_zero)
+        return norm <= self._request.rtol * size
 
     def _is_mere_rounding(self, x: Array, norm: float) -> bool:
-        problem, b_norm = self._problem, self._system.b_norm
-        level = CLEAR_OF_ROUNDING * problem.epsilon
-        if norm > level * (problem.rough_frobenius * problem.norm(x) + b_norm):
+        problem, rest = self._problem, (self._system.b_norm, self._problem.epsilon)
+        if not conditions.is_mere_rounding(norm, problem.rough_frobenius * problem.norm(x), *rest):
             return False  # known without a pass for the columns
-        return norm <= level * (problem.norm(problem.column_norms * x) + b_norm)
+        return conditions.is_mere_rounding(norm, problem.norm(problem.column_norms * x), *rest)
 
-    def _is_stationary(self, x: Array, norm: float, gradient: float, occasion: Occasion) -> bool:
-        """LSQR's test, with what rounding x to its dtype adds to the gradient."""
-        problem, b_norm = self._problem, self._system.b_norm
-        assert occasion.evidence
-        matrix_norm = problem.frobenius if occasion.is_last else occasion.evidence.matrix_norm
-        rounding = problem.epsilon * (matrix_norm * problem.norm(x) + b_norm)
-        allowed = max(self.relative * norm, min(rounding, self.relative * b_norm))
-        if gradient <= allowed * matrix_norm:
+    def _is_stationary(self, x: Array, norm: float, gradient: float, context: CheckContext) -> bool:
+        problem = self._problem
+        assert context.evidence
+        matrix_norm = problem.frobenius if context.is_last else context.evidence.matrix_norm
+        norms = gradient, norm, problem.norm(x), self._system.b_norm, matrix_norm
+        if conditions.is_stationary(*norms, self.relative, problem.epsilon):
             return True
-        return self._rounding_excuses(occasion) and self._gradient_is_rounding(x, gradient)
+        return self._rounding_excuses(context) and self._gradient_is_rounding(x, gradient)
 
 
 class DampedCriterion(Criterion):
@@ -190,20 +184,20 @@ class DampedCriterion(Criterion):
     def thresholds(self) -> Thresholds:
         return Thresholds(-1.0, self.tolerance, math.inf, math.inf, -1.0, 4 * self._problem.epsilon)
 
-    def _judge(self, x: Array, r: Array, norm: float, occasion: Occasion) -> Verdict:
+    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
         system, problem = self._system, self._problem
         gradient = system.descent(x, r)
         verdict = self._verdict(norm, problem.norm(gradient))
         is_stationary = verdict.status is not None or (
-            self._rounding_excuses(occasion) and self._gradient_is_rounding(x, verdict.measure)
+            self._rounding_excuses(context) and self._gradient_is_rounding(x, verdict.measure)
         )
         if not is_stationary or not norm < math.inf:
             return verdict
         objective = math.hypot(norm, problem.damp * problem.norm(x))
         # An atol that is meant for the gradient says nothing of how small an objective will do.
-        is_small = objective <= self._rtol * system.b_norm
-        doubt = 0.0 if is_small else self._optimality.doubt(x, r, gradient, objective, *occasion)
-        return verdict._replace(status=None if doubt else Status.CONVERGED, doubt=doubt)
+        is_small = objective <= self._request.rtol * system.b_norm
+        miss = 0.0 if is_small else self._unproven_by(x, r, gradient, objective, context)
+        return verdict._replace(status=None if miss else Status.CONVERGED, unproven_by=miss)
 
     def is_rounding(self, x: Array, verdict: Verdict) -> bool:
         return verdict.measure <= self._system.rounding_level(x) * self._problem.frobenius
@@ -221,7 +215,7 @@ class ErrorCriterion(Criterion):
         super().__init__(system, request)
         self.error_target = self.tolerance
 
-    def _judge(self, x: Array, r: Array, norm: float, occasion: Occasion) -> Verdict:
+    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
         return self._verdict(norm, self._system.error_norm(x))
 
     def _gradient_norm(self, x: Array) -> float:

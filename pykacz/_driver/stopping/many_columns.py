@@ -13,8 +13,7 @@ from ..._input.request import Request
 from ..._problem.problem import Problem
 from ..._support import Array
 from ..._support.scaling import safe_exponent
-from .criteria import CLEAR_OF_ROUNDING
-from .optimality import allowed_share
+from .conditions import allowed_share, is_mere_rounding, is_stationary, meets
 
 _LEAST_SQUARABLE = 1e-150
 
@@ -49,16 +48,15 @@ def judge_columns(
     is_proven &= ~G[:, problem.column_norms < _LEAST_SQUARABLE].any(axis=1)
     is_valid = _is_in_range(problem, B, X, b_norm, norm) & (norm < np.inf)
     if problem.is_damped:
-        is_converged = is_valid & (gradient <= tolerance) & is_proven
+        is_converged = is_valid & meets(gradient, tolerance, norm) & is_proven
         return Verdicts(is_converged, np.zeros_like(is_valid), norm, gradient, relative)
     # Both are lower bounds for ‖A‖₂.
     stretch = np.max((b_norm - norm) / x_norm, initial=0, where=is_valid & (x_norm > 0))
     matrix_norm = max(stretch, problem.column_norms.max())
-    rounding = epsilon * (matrix_norm * x_norm + b_norm)
-    allowed = np.maximum(relative * norm, np.minimum(rounding, relative * b_norm))
-    is_real = norm > CLEAR_OF_ROUNDING * epsilon * (row_norms(problem.column_norms * X) + b_norm)
-    is_least = is_valid & is_real & (gradient <= allowed * matrix_norm) & is_proven
-    fits = norm <= tolerance
+    is_least = is_stationary(gradient, norm, x_norm, b_norm, matrix_norm, relative, epsilon)
+    is_least &= ~is_mere_rounding(norm, row_norms(problem.column_norms * X), b_norm, epsilon)
+    is_least &= is_valid & is_proven
+    fits = meets(norm, tolerance, norm)
     return Verdicts(is_valid & fits, is_least & ~fits, norm, norm, relative)
 
 

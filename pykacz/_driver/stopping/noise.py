@@ -30,7 +30,7 @@ _LEAST_FREEDOM = 8  # for an estimate of the noise's variance
 _PROVEN_SHARE = 0.75  # of ‖r‖², that is the most that could still be fitted
 # A new best has to gain this much to renew the wait for a better one.
 _GAIN, _CLEARLY_WORSE = 0.995, 1.02
-_LOOKS_PER_DOUBLING, _LEAST_SWEEPS_TO_WAIT = 8, 4
+_SCORES_PER_DOUBLING, _LEAST_SWEEPS_TO_WAIT = 8, 4
 # Fitting noise uses up freedom, and lowers the residual slowly and in proportion.
 _LEAST_FREEDOM_USED, _GAIN_PER_FREEDOM = 10, (0.3, 2.5)
 _LEAST_SQUARES_LEFT, _LEAST_VARIANCE_LEFT = 0.09, 0.6
@@ -39,7 +39,7 @@ _LEAST_SPREAD, _LEAST_ITERATIONS = 0.05, 10
 _USUAL_NOISE, _USUAL_FREEDOM, _LEAST_ITERATIONS_IF_SUSPECT = (5e-3, 0.5), 150, 60
 
 
-class Look(NamedTuple):
+class Scored(NamedTuple):
     """An iterate, and its score: the lower, the nearer to the truth it is taken to be."""
 
     iteration: int
@@ -57,23 +57,23 @@ class Look(NamedTuple):
 
 
 class BestIterate:
-    """Says when to look next, keeps the best iterate, and tells when to stop waiting."""
+    """Says when to score next, keeps the best iterate, and tells when to stop waiting."""
 
-    def __init__(self, first: Look, epoch: int, patience: float) -> None:
+    def __init__(self, first: Scored, epoch: int, patience: float) -> None:
         """The wait for a better iterate is `patience` times as long as the way to the best."""
         self.best = self.latest = self._last_gain = first
         self._trail = [(0, first.residual_norm, first.freedom)]
         self._epoch, self._patience, self.next = epoch, patience, epoch
 
-    def add(self, look: Look) -> None:
-        if look.score < self.best.score:
-            self.best = look
-        self.latest = look
-        self._trail.append((look.iteration, look.residual_norm, look.freedom))
-        if look.score < _GAIN * self._last_gain.score:
-            self._last_gain = look
-        sweeps = look.iteration // self._epoch
-        self.next = self._epoch * (sweeps + max(1, sweeps // _LOOKS_PER_DOUBLING))
+    def add(self, scored: Scored) -> None:
+        if scored.score < self.best.score:
+            self.best = scored
+        self.latest = scored
+        self._trail.append((scored.iteration, scored.residual_norm, scored.freedom))
+        if scored.score < _GAIN * self._last_gain.score:
+            self._last_gain = scored
+        sweeps = scored.iteration // self._epoch
+        self.next = self._epoch * (sweeps + max(1, sweeps // _SCORES_PER_DOUBLING))
 
     def halfway(self) -> tuple[float, float]:
         """The residual and the freedom; of that the least of three, as its estimates scatter."""
@@ -115,7 +115,7 @@ def fits_only_noise(system: System, iterates: BestIterate) -> bool:
     return is_imaging and _falls_like_noise(best.residual_norm, best.freedom, latest)
 
 
-def _falls_like_noise(residual_norm: float, freedom: float, later: Look) -> bool:
+def _falls_like_noise(residual_norm: float, freedom: float, later: Scored) -> bool:
     used, left = freedom - later.freedom, (later.residual_norm / (residual_norm or math.inf)) ** 2
     return (
         used >= _LEAST_FREEDOM_USED
@@ -151,7 +151,7 @@ class CrossValidation:
         self._system, self._twin, self._iteration = system, make_engine(twin), 0
         self._monitor = problem.backend.Monitor(None, -1.0, False)
 
-    def look(self, iteration: int, x: Array, best: Look | None, seconds: float) -> Look:
+    def score(self, iteration: int, x: Array, best: Scored | None, seconds: float) -> Scored:
         """The score follows from that of `best`. The twin's kernels return every `seconds`."""
         system, problem = self._system, self._system.problem
         self._catch_up(iteration, seconds)
@@ -165,10 +165,12 @@ class CrossValidation:
         penalty = problem.damp * problem.norm(x)
         if problem.has_penalty:
             penalty = problem.norm(r * ~self._is_measured, over_rows=True)
-        look = Look(iteration, x, 1.0, residual_norm, freedom, penalty, spread)
-        return look._replace(score=best.score * self._risk_ratio(look, best)) if best else look
+        scored = Scored(iteration, x, 1.0, residual_norm, freedom, penalty, spread)
+        return (
+            scored._replace(score=best.score * self._risk_ratio(scored, best)) if best else scored
+        )
 
-    def _risk_ratio(self, later: Look, earlier: Look) -> float:
+    def _risk_ratio(self, later: Scored, earlier: Scored) -> float:
         """By Mallows' ‖r‖² + 2·variance·(freedom used), with the later iterate's variance."""
         if later.freedom < _LEAST_FREEDOM or not earlier.residual_norm:
             return math.inf

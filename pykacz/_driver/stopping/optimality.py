@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._engines.base import Evidence
+from ..._engines.base import DEFAULT_TOLERANCE, LOOSE_TOLERANCE, Evidence
 from ..._problem.factors.base import Factor, inverse_or_zero
 from ..._problem.factors.costs import rounding_cutoff
 from ..._problem.factors.penalty_bound import penalty_bound
@@ -19,50 +19,15 @@ from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
 from ..._support.scaling import is_zero
+from .conditions import allowed_share
 from .duality import duality_gap
 
-# The objective is promised to within this many times the tolerance: 0.1% by default.
-_PROMISE_PER_TOLERANCE, _DEFAULT_TOLERANCE = 100, 1e-5
-# From here on a tolerance stands for noise, and directions that are weaker than it do not count.
-_LOOSE_TOLERANCE = 1e-3
 # Without a factor, a proof takes about as many iterations again as the run has had. A factor is
 # made if it costs less than that, or next to nothing.
 _BUDGET_PER_SECOND_RUN, _LEAST_BUDGET = 1.2, 5e-4
 
 
-def allowed_share(tolerance: float) -> float:
-    """The √excess, as a share of the objective, that keeps the promise with a margin."""
-    return 0.9 * math.sqrt(1 - 1 / (1 + _PROMISE_PER_TOLERANCE * min(tolerance, 1)) ** 2)
-
-
-class Optimality:
-    def __init__(self, system: System, tolerance: float) -> None:
-        self._system, self._problem = system, system.problem
-        self._tolerance = max(tolerance, self._problem.epsilon)
-
-    def doubt(
-        self,
-        x: Array,
-        r: Array,
-        gradient: Array,
-        objective: float,
-        evidence: Evidence | None,
-        seconds: float,
-        is_last: bool,
-    ) -> float:
-        """0 if x is proven optimal, or else how many times smaller the gradient has to be."""
-        budget = math.inf if is_last else _LEAST_BUDGET + _BUDGET_PER_SECOND_RUN * seconds
-        claim = _Claim(self._system, x, r, gradient, objective, self._tolerance, evidence)
-        least = math.inf
-        for ratio in claim.attempts(budget):
-            (ratio,) = self._problem.group.share(None, ratio)
-            if ratio <= 1:
-                return 0.0
-            least = min(least, ratio)
-        return least
-
-
-class _Claim:
+class Proof:
     """That x is optimal. Each attempt gives a bound for √excess, over what is allowed."""
 
     def __init__(
@@ -76,15 +41,26 @@ class _Claim:
         evidence: Evidence | None,
     ) -> None:
         self._system, self._problem, self._x, self._r = system, system.problem, x, r
-        self._gradient, self._objective, self._tolerance = gradient, objective, tolerance
+        self._tolerance = tolerance = max(tolerance, system.problem.epsilon)
+        self._gradient, self._objective = gradient, objective
         self._evidence = evidence or Evidence()
         self._allowed = allowed_share(tolerance) * objective
-        self._allowed_at_worst = allowed_share(max(tolerance, _DEFAULT_TOLERANCE)) * objective
+        self._allowed_at_worst = allowed_share(max(tolerance, DEFAULT_TOLERANCE)) * objective
         self._is_projected = system.lower is not None and bool(
             (x <= system.lower).any() or (x >= system.upper).any()
         )
 
-    def attempts(self, budget: float) -> Iterator[float]:
+    def missed_by(self, seconds: float) -> float:
+        """0, or how many times smaller the gradient has to be. The run has cost `seconds`."""
+        least = math.inf
+        for ratio in self._attempts(_LEAST_BUDGET + _BUDGET_PER_SECOND_RUN * seconds):
+            (ratio,) = self._problem.group.share(None, ratio)
+            if ratio <= 1:
+                return 0.0
+            least = min(least, ratio)
+        return least
+
+    def _attempts(self, budget: float) -> Iterator[float]:
         """From cheap to dear."""
         problem, system = self._problem, self._system
         if not self._objective:
@@ -98,8 +74,8 @@ class _Claim:
         if ROW_SAMPLE.seconds(problem) <= min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET):
             yield from self._by_factor(ROW_SAMPLE.factor(system))
         yield self._by_unit_columns(self._gradient, 0.0)
-        if self._witness:
-            yield self._by_unit_columns(*self._witness)
+        if self._by_recurrence:
+            yield self._by_unit_columns(*self._by_recurrence)
         if system.lower is not None:
             yield math.sqrt(duality_gap(system, self._x, self._r)) / self._allowed
         for recipe in (CHOLESKY, ORTHOGONAL):
@@ -109,7 +85,7 @@ class _Claim:
                 break
 
     @cached_property
-    def _witness(self) -> tuple[Array, float] | None:
+    def _by_recurrence(self) -> tuple[Array, float] | None:
         """The gradient for the engine's own residual y, and ‖r − y‖, which adds to any bound."""
         y = self._evidence.residual
         if y is None:
@@ -125,8 +101,8 @@ class _Claim:
             null_part = self._x - factor.without_null_part(self._x)
             waste, pull = damp * self._problem.norm(null_part), damp**2 * null_part
         yield self._ratio(*factor.excess(self._gradient + pull, self._is_projected), waste)
-        if self._witness:
-            gradient, offset = self._witness
+        if self._by_recurrence:
+            gradient, offset = self._by_recurrence
             yield self._ratio(*factor.excess(gradient + pull, self._is_projected), waste + offset)
 
     def _ratio(self, estimate: float, bound: float, offset: float) -> float:
@@ -149,14 +125,13 @@ class _Claim:
         if not np.isfinite(norms).all() or not is_zero(gradient[norms == 0]):
             return math.inf  # a column's squares are out of range
         largest = max(1.0, self._evidence.matrix_norm / (norms.max(initial=0) or 1))
-        slope = allowed_share(_DEFAULT_TOLERANCE) * rounding_cutoff(problem)
-        if self._tolerance > _DEFAULT_TOLERANCE:
-            ends = np.log([_DEFAULT_TOLERANCE, _LOOSE_TOLERANCE, 1]).tolist()
+        slope = allowed_share(DEFAULT_TOLERANCE) * rounding_cutoff(problem)
+        if self._tolerance > DEFAULT_TOLERANCE:
+            ends = np.log([DEFAULT_TOLERANCE, LOOSE_TOLERANCE, 1]).tolist()
             slope = math.exp(
                 np.interp(math.log(self._tolerance), ends, [math.log(slope), *ends[1:]])
             )
-        # The gradient itself is computed with about this error.
-        noise = 2 * problem.epsilon * math.sqrt(problem.n + 16)
+        noise = 2 * problem.gradient_error
         scaled = problem.norm(gradient * inverse_or_zero(norms))
         room = 1 - offset / self._allowed_at_worst
         return (

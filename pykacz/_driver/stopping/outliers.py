@@ -10,7 +10,7 @@ from ..._problem.factors.base import inverse_or_zero
 from ..._problem.system import System
 from ..._result import Status
 from ..._support import Array
-from .criteria import Criterion, Occasion, Verdict
+from .criteria import CheckContext, Criterion, Verdict
 
 # Rows this many times as far away as the quantile count as corrupted.
 _OUTLIER_FACTOR = 10
@@ -29,7 +29,7 @@ class TrimmedCriterion(Criterion):
         super().__init__(system, request)
         self._q, self._refuted = q, np.empty(0, bool)
 
-    def _judge(self, x: Array, r: Array, norm: float, occasion: Occasion) -> Verdict:
+    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
         problem, weights = self._problem, self._problem.rows.weights
         rows = np.flatnonzero(weights)
         if not (len(rows) and norm < math.inf):
@@ -40,7 +40,7 @@ class TrimmedCriterion(Criterion):
         fits = np.zeros(len(r), bool)
         fits[rows] = distances <= _OUTLIER_FACTOR * quantile
         # Not relative to all of b: gross errors would loosen the tolerance.
-        tolerance = max(self._rtol * problem.norm(self._system.b[fits]), self._atol)
+        tolerance = max(self._request.rtol * problem.norm(self._system.b[fits]), self._atol)
         measure = problem.norm(r[fits])
         if norm <= tolerance or (measure <= tolerance and self._outvote(fits, r)):
             return Verdict(Status.CONVERGED, norm, measure, tolerance)

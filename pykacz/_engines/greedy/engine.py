@@ -12,7 +12,7 @@ from ..._problem.deadline import Deadline, OutOfTime
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
-from ..base import Engine, Goal
+from ..base import Goal, RowActionEngine
 from ..damping import row_method_start
 from .custom_rule import CustomChoice, Select
 from .hard_blocks import project_onto_block
@@ -39,7 +39,7 @@ class Update(NamedTuple):
     weights: Any = None  # of the average, as the block methods take them
 
 
-class GreedyEngine(Engine):
+class GreedyEngine(RowActionEngine):
     def __init__(
         self, name: str, rule: Rule | Select, update: Update, system: System, goal: Goal
     ) -> None:
@@ -198,7 +198,7 @@ class GreedyEngine(Engine):
     def resume(self, reason: Exit, ratio: float) -> None:
         self._refresh()
         if not math.isclose(self.estimate, ratio * self.target, rel_tol=1e-3):
-            self._recalibrate(ratio)
+            super().resume(reason, ratio)
 
 
 def _add_deferred(rows: NonemptyRows, x: Array, deferred: Array | None) -> None:

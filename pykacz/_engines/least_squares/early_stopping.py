@@ -1,11 +1,13 @@
 """Where a caller may count on plain conjugate gradients to fit the signal before the noise."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
-from ..base import Goal
+from ..base import DEFAULT_TOLERANCE, LOOSE_TOLERANCE, Goal
 
 _LEAST_PIXELS, _MOST_ROWS_PER_PIXEL, _ROWS_LOOKED_AT = 32, 16, 16
 # A larger maxiter is taken for a safety limit, and not for a number of iterations to stop at.
@@ -14,6 +16,18 @@ LONGEST_EARLY_STOP = 1000
 # to be spared.
 _NOISE_FREE = 1e-10
 _LIKE_UNITS = 5
+# No singular value of unit columns above this amplifies noise much.
+HARMLESS_SINGULAR_VALUE = 0.1
+
+
+def may_stand_for_noise(tolerance: Any) -> Any:
+    """For a relative tolerance, or an array of them. Each is a quotient, and so is rounded."""
+    return tolerance > 1.001 * DEFAULT_TOLERANCE
+
+
+def stands_for_noise(tolerance: float) -> bool:
+    """The projected iteration then soon ends by itself, with a smoother x than any factor's."""
+    return tolerance >= 0.999 * LOOSE_TOLERANCE
 
 
 def is_like_imaging(problem: Problem) -> bool:

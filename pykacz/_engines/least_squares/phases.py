@@ -6,8 +6,6 @@ from ..base import Engine, Evidence
 
 
 class Phased(Engine):
-    """An engine that hands its work to one engine after another."""
-
     def __init__(self, first: Engine) -> None:
         self._names: dict[str, None] = {}
         self._enter(first)

@@ -16,7 +16,7 @@ from ..._problem.linear_map import GOLDEN_SECTION
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
-from ..base import Engine, Goal
+from ..base import Goal, RowActionEngine
 
 _DIRECTIONS_KEPT = 3
 _RUNS_OF_ROWS = 256
@@ -48,7 +48,7 @@ def plan_rounds(problem: Problem) -> list[list[Array]]:
     return [list(round_) for round_ in ranges.reshape(rounds, stages, per_stage, 2)]
 
 
-class AcceleratedSweeps(Engine):
+class AcceleratedSweeps(RowActionEngine):
     """Exits as EXHAUSTED, at its best iterate, once it has gone `patience` rounds without
     halving its residuals."""
 
@@ -67,7 +67,7 @@ class AcceleratedSweeps(Engine):
         )
         self._distances, self._rows = 0.0, 0  # of this round
         self._all_weights, self._all_rows = 0.0, 0
-        self._estimate = self._best_level = self._halved_level = math.inf
+        self._best_level = self._halved_level = math.inf
         self._halved_round = 0
         self.step_seconds = 3 * problem.pass_seconds
         self.target = goal.residual
@@ -130,13 +130,3 @@ class AcceleratedSweeps(Engine):
         self._x[:] = self._round_start
         backend.add_scaled(self._x, (moved2 + self._distances) / (2 * length2), direction)
         self._directions.append((direction, length2))
-
-    def solution(self) -> Array:
-        return self._x
-
-    @property
-    def estimate(self) -> float:
-        return self._estimate
-
-    def resume(self, reason: Exit, ratio: float) -> None:
-        self._recalibrate(ratio)

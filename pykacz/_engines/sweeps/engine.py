@@ -9,7 +9,7 @@ from ..._kernels.interface.sweeps import RowRule, Sweeper
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
-from ..base import Engine, Goal
+from ..base import Goal, RowActionEngine
 from ..damping import row_method_start
 from .gathered import GatheredSweeper, gathering_pays
 
@@ -21,7 +21,7 @@ def quantile_rank(q: float, count: int) -> int:
     return max(0, math.ceil(q * count - 1e-9) - 1)
 
 
-class SweepEngine(Engine):
+class SweepEngine(RowActionEngine):
     def __init__(
         self,
         name: str,
@@ -73,14 +73,11 @@ class SweepEngine(Engine):
         done, reason = self._kernel.advance(count, monitor)
         return done, Exit(reason)
 
-    def solution(self) -> Array:
-        return self._x
-
     @property
     def estimate(self) -> float:
         return self._kernel.estimate
 
     def resume(self, reason: Exit, ratio: float) -> None:
-        self._recalibrate(ratio)
+        super().resume(reason, ratio)
         if reason:  # a false alarm costs a pass, so judge from more rows next time
             self._kernel.window = min(2 * self._kernel.window, self._longest_window)

@@ -13,7 +13,7 @@ from ..._kernels.interface.panels import inverses
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
-from ..base import Engine, Goal
+from ..base import Goal, RowActionEngine
 
 _ITERATIONS_BETWEEN_TESTS_FOR_REST = 10
 # The nominal length of a call of the kernel, which has to repay copying x in and out.
@@ -27,7 +27,7 @@ def _factors(problem: Problem) -> tuple[Array, Array]:
     return inverses(rows, problem.dtype), C
 
 
-class SirtEngine(Engine):
+class SirtEngine(RowActionEngine):
     """The estimate is the residual that the last step began with."""
 
     name = "sirt"
@@ -38,7 +38,7 @@ class SirtEngine(Engine):
         self._R, self._C = problem.shared(_factors)
         self._x, self._r = system.start(), np.empty_like(system.b)
         self._step = np.empty_like(self._x)
-        self._steps, self._estimate, self.target = 0, math.inf, goal.residual
+        self._steps, self.target = 0, goal.residual
         self.step_seconds = 2 * problem.pass_seconds + problem.backend.STEP_OVERHEAD + 5e-6
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
@@ -71,16 +71,9 @@ class SirtEngine(Engine):
         slope = self._goal.thresholds.slope * math.sqrt(norm2(np.sqrt(self._R) * self._r))
         return moved <= max(self._relaxation * slope, 2 * rounding)
 
-    def solution(self) -> Array:
-        return self._x
-
-    @property
-    def estimate(self) -> float:
-        return self._estimate
-
     def resume(self, reason: Exit, ratio: float) -> None:
         if reason == Exit.TARGET:
-            self._recalibrate(ratio)
+            super().resume(reason, ratio)
 
 
 class Blocks(NamedTuple):
@@ -90,7 +83,7 @@ class Blocks(NamedTuple):
     edges: Array
 
 
-class SartEngine(Engine):
+class SartEngine(RowActionEngine):
     """The estimate is the norm of the residuals that the last whole sweep met."""
 
     name = "sart"
@@ -99,7 +92,7 @@ class SartEngine(Engine):
         problem = system.problem
         self._system, self._blocks, self._relaxation = system, blocks, relaxation
         self._x, self._passes = system.start(), problem.rows.matrix.passes
-        self._steps, self._met, self._estimate, self.target = 0, 0.0, math.inf, goal.residual
+        self._steps, self._met, self.target = 0, 0.0, goal.residual
         self.epoch = len(blocks.edges) - 1
         self.leaves_rows_out = bool(np.delete(problem.rows.weights, blocks.rows).any())
         share = len(blocks.rows) / (problem.m * self.epoch)
@@ -121,13 +114,3 @@ class SartEngine(Engine):
                 is_there |= not self.target < self._estimate < math.inf
             if is_there or done == count or monitor.late():
                 return done, Exit.TARGET if is_there else Exit.RUNNING
-
-    def solution(self) -> Array:
-        return self._x
-
-    @property
-    def estimate(self) -> float:
-        return self._estimate
-
-    def resume(self, reason: Exit, ratio: float) -> None:
-        self._recalibrate(ratio)

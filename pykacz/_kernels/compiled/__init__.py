@@ -19,9 +19,11 @@ from .simd.vectors import add_scaled, inner, norm2
 from .sweeps.sweeper import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 
 NAME = "compiled"
+IS_NATIVE = True
 STEP_OVERHEAD = 1e-7
 
 __all__ = [
+    "IS_NATIVE",
     "NAME",
     "STEP_OVERHEAD",
     "ActiveSet",

@@ -16,11 +16,13 @@ from .sweeps import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 from .vectors import add_scaled, inner, norm2
 
 NAME = "python"
+IS_NATIVE = False
 STEP_OVERHEAD = 3e-5
 # Screening only saves time, and NumPy has no quick product with a matrix of 16-bit integers.
 RoundedRows = ScreenedUpdate = None
 
 __all__ = [
+    "IS_NATIVE",
     "NAME",
     "STEP_OVERHEAD",
     "ActiveSet",

@@ -9,6 +9,7 @@ from . import active_set, control, greedy, least_squares, matrix, panels, sweeps
 
 class Backend(Protocol):
     NAME: str
+    IS_NATIVE: bool  # its row loops are machine code, and run without the GIL
     STEP_OVERHEAD: float  # nominal seconds that any step takes, however small
     ActiveSet: type[active_set.ActiveSet]
     AverageStep: type[greedy.AverageStep]

@@ -18,7 +18,8 @@ from .costs import (
     flop_seconds,
     rounding_cutoff,
 )
-from .triangular import Triangular, dependencies, orthonormal, start_vector
+from .inverse_iteration import start_vector
+from .triangular import Triangular, dependencies, orthonormal
 
 # A Gram matrix of unit columns has rounding errors of 1e-16 to 1e-14, which blur singular values
 # of A below this.

@@ -13,7 +13,7 @@ from ..problem import Problem
 from .base import Factor
 from .cholesky import densified
 from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds
-from .triangular import start_vector
+from .inverse_iteration import least_stretch
 
 # Rounding changes the factors by some ε. They show the true S if its least singular value on unit
 # columns is this many times larger. Single precision is tried first from this size on.
@@ -30,24 +30,21 @@ class RowSample(Factor):
     def __init__(self, factors: Array, pivots: Array, scales: Array) -> None:
         self._factors, self._pivots, self._scales = factors, pivots, scales
 
-    def _solve(self, vector: Array, transpose: int = 0) -> tuple[Array, float]:
-        """The solution for a vector of length 1, and how many times as long it is."""
+    def _solve(self, vector: Array, transpose: int = 0) -> Array:
+        """For a vector of length 1, which single precision can hold."""
         getrs = linalg.get_lapack_funcs("getrs", (self._factors,))
-        unit = (vector / linalg.norm(vector, check_finite=False)).astype(self._factors.dtype)
         # getrs changes the pivots while it runs, so threads cannot share them.
-        solved = getrs(self._factors, self._pivots.copy(), unit, transpose)[0]
-        return solved, float(linalg.norm(solved, check_finite=False))
+        pivots, vector = self._pivots.copy(), vector.astype(self._factors.dtype)
+        return getrs(self._factors, pivots, vector, transpose)[0]
 
     def is_regular(self, epsilon: float) -> bool:
-        vector = start_vector(len(self._scales))
-        for transpose in (0, 2, 0):
-            vector, growth = self._solve(vector, transpose)
-        return growth * _CLEAR_OF_ROUNDING * epsilon < 1
+        solves = self._solve, functools.partial(self._solve, transpose=2), self._solve
+        return least_stretch(len(self._scales), solves) > _CLEAR_OF_ROUNDING * epsilon
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
-        scaled = gradient.conj() * self._scales
-        length = float(linalg.norm(scaled, check_finite=False))
-        bound = length and 2 * length * self._solve(scaled)[1]
+        norm = functools.partial(linalg.norm, check_finite=False)
+        length = float(norm(scaled := gradient.conj() * self._scales))
+        bound = length and 2 * length * float(norm(self._solve(scaled / length)))
         return (bound, bound) if bound < math.inf else (math.inf, math.inf)
 
 

@@ -13,8 +13,8 @@ from ..system import System
 from .base import Factor
 from .cholesky import densified
 from .costs import COPY, IMPOSSIBLE, OVERHEAD, Cost, factor_dtype, flop_seconds, rounding_cutoff
+from .inverse_iteration import start_vector
 from .row_side import whole
-from .triangular import start_vector
 
 
 class SquareFactor(Factor):

@@ -4,16 +4,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..._support import Array
 from ..deadline import Deadline
 from ..problem import Problem
 from .base import Factor, inverse_or_zero
 from .costs import IMPOSSIBLE, OVERHEAD, SPARSE_PRODUCT, Cost, factor_dtype, rounding_cutoff
+from .inverse_iteration import least_stretch
 from .row_side import whole
 from .square import SquareFactor, equilibration
-from .triangular import start_vector
 
 # Seconds to order an entry, and for an entry and a multiplication of SuperLU's factors.
 _ORDER, _ENTRY, _MULTIPLY = 2e-7, 5e-8, 3e-10
@@ -189,7 +189,7 @@ def sparse_gram(problem: Problem, deadline: Deadline, may_rescale: bool = True) 
     # With damping, a null space shows as small eigenvalues, in which rounding errors would collect.
     least = _PLAIN_SHIFT / 10 if problem.damp else _SINGULAR
     least = max(least, 16 * rounding_cutoff(problem) ** 2)
-    if factors and _least_eigenvalue(factors, problem.n) > least:
+    if factors and least_stretch(problem.n, 3 * [factors.solve]) > least:
         return SparseGram(factors, analysis, 2.0)
     longest = scales[scales > 0].min(initial=math.inf)
     is_rescaled = may_rescale and scales.max() > _MOST_SPREAD * longest
@@ -202,15 +202,6 @@ def sparse_gram(problem: Problem, deadline: Deadline, may_rescale: bool = True) 
     factor = SparseGram(factors, analysis, 2 + math.sqrt(shifts.max()) / rounding_cutoff(problem))
     factor.is_exact, factor.keeps_row_space = False, not is_rescaled
     return factor
-
-
-def _least_eigenvalue(factors: Any, n: int) -> float:
-    vector, growth = start_vector(n), 1.0
-    for _ in range(2):
-        vector = factors.solve(vector / growth)
-        growth = float(linalg.norm(vector, check_finite=False))
-    is_positive = 0 < growth < math.inf
-    return linalg.norm(factors.solve(vector / growth), check_finite=False) ** -1 * is_positive
 
 
 def sparse_lu(problem: Problem, deadline: Deadline) -> Factor | None:

@@ -10,6 +10,7 @@ from ..._support import Array
 from ..._support.cached import cached_property
 from ..system import System
 from .base import Factor
+from .inverse_iteration import least_stretch
 
 
 class Triangular(Factor):
@@ -99,25 +100,11 @@ class Triangular(Factor):
 
 
 def reciprocal_condition(R: Array) -> float:
-    """An estimate of R's least singular value, for columns of about unit length.
-
-    Inverse iteration from a fixed random start gives it within a small factor.
-    """
-    if not len(R):
-        return 1.0
+    """An estimate of R's least singular value, for columns of about unit length."""
+    if not (len(R) and R.diagonal().all()):
+        return float(not len(R))
     trtrs = linalg.get_lapack_funcs("trtrs", (R,))
-    vector, growth = start_vector(len(R)), 1.0
-    for transpose in (2, 0, 2, 0):
-        vector, singular = trtrs(R, vector / growth, trans=transpose)
-        growth = float(linalg.norm(vector, check_finite=False))
-        if singular or not 0 < growth < math.inf:
-            return 0.0
-    return 1 / growth
-
-
-def start_vector(length: int) -> Array:
-    """Entries without a pattern, the same every time, and quicker to make than random ones."""
-    return np.sin(np.arange(1, length + 1) ** 2 * 0.7390851332151607)
+    return least_stretch(len(R), 2 * [lambda v: trtrs(R, v, trans=2)[0], lambda v: trtrs(R, v)[0]])
 
 
 def dependencies(R: Array, order: Array, rank: int, scales: Array, noise: float) -> Array:

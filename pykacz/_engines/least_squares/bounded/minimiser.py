@@ -10,14 +10,14 @@ from ...._problem.problem import Problem
 from ...._problem.system import System
 from ...._support import Array
 from ...base import Engine, Goal
+from .. import early_stopping
 from ..early_stopping import is_like_imaging, may_factor, may_have_amplified_noise
 from ..phases import Phased
 from ..unbounded import unbounded_minimiser
 from .model import Model
 from .newton import NewtonEngine, first_shift
-from .noise import HARMLESS_SINGULAR_VALUE, LOOSE_TOLERANCE, may_stand_for_noise
 from .projected import ProjectedEngine, iteration_seconds
-from .when_to_finish import Finishes
+from .when_to_finish import ModelCandidates
 
 # Hardly any run is shorter than this, so a factor that costs less is made at once.
 _SHORTEST_RUN, _FIRST_REVIEW, _REVIEW_GROWTH = 16, 4, 1.5
@@ -54,16 +54,16 @@ class UnboundedFirst(Phased):
     def __init__(self, system: System, goal: Goal, x: Array, spent: float) -> None:
         self._system, self._goal, self._spent = system, goal, spent
         self._inside: Array | None = x.copy()  # the last x that was seen within the bounds
-        self._done, self._look_at = 0, 1
+        self._done, self._check_at = 0, 1
         super().__init__(unbounded_minimiser(system, goal, x, spent))
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         if self._inside is None:
             return super().advance(count, monitor)
-        done, reason = super().advance(min(count, self._look_at - self._done), monitor)
+        done, reason = super().advance(min(count, self._check_at - self._done), monitor)
         self._done += done
-        if reason or self._done == self._look_at:
-            self._look_at = math.ceil(_REVIEW_GROWTH * self._done + 0.5)
+        if reason or self._done == self._check_at:
+            self._check_at = math.ceil(_REVIEW_GROWTH * self._done + 0.5)
             if not _is_inside(self._system, x := self._phase.solution()):
                 self._heed_bounds()
                 return done, Exit.RUNNING
@@ -95,9 +95,9 @@ class Finishing(Phased):
     def __init__(self, system: System, goal: Goal, x: Array, spent: float) -> None:
         self._system, self._problem, self._goal, self._spent = system, system.problem, goal, spent
         problem = self._problem
-        may_mean_noise = may_stand_for_noise(goal.tolerance) or not goal.residual
+        may_mean_noise = early_stopping.may_stand_for_noise(goal.tolerance) or not goal.residual
         self._is_gradual = may_mean_noise and problem.shared(is_like_imaging)
-        self._finishes, self._x = Finishes(system, self._is_gradual), x
+        self._candidates, self._x = ModelCandidates(system, self._is_gradual), x
         self._plain: tuple[Array, float] | None = None  # x and ‖r‖ before the first Newton step
         self._matrix_norm, self._has_unit_columns = problem.norm_lower_bound, False
         self._done = 0  # projected iterations
@@ -106,7 +106,7 @@ class Finishing(Phased):
 
     def _first_engine(self) -> Engine:
         seconds = 0 if self._is_gradual else _SHORTEST_RUN * iteration_seconds(self._problem)
-        model = self._finishes.take_within(seconds)
+        model = self._candidates.take_within(seconds)
         return self._newton(model) if model else self._projected()
 
     def _projected(self) -> Engine:
@@ -147,16 +147,20 @@ class Finishing(Phased):
             ahead = min(ahead, spans * (now - then) * engine.step_seconds)
         if gradient <= self._enough:
             ahead = 0
-        if self._is_gradual and self._goal.tolerance >= LOOSE_TOLERANCE and now < _LATE:
+        if (
+            self._is_gradual
+            and early_stopping.stands_for_noise(self._goal.tolerance)
+            and now < _LATE
+        ):
             return
         if not self._turn_to_model(max(ahead, self._spent)) and not self._has_unit_columns:
             problem = self._problem
-            if now >= _LATE or (now >= _SHORTEST_RUN and problem.shared(_has_uneven_columns)):
+            if now >= _LATE or (now >= _SHORTEST_RUN and problem.shared(_needs_unit_columns)):
                 self._turn_to_unit_columns()
 
     def _turn_to_model(self, seconds: float) -> bool:
         self._matrix_norm = max(self._matrix_norm, self._phase.matrix_norm)
-        if model := self._finishes.take_within(seconds):
+        if model := self._candidates.take_within(seconds):
             self._enter(self._newton(model))
         return model is not None
 
@@ -170,11 +174,11 @@ class Finishing(Phased):
         if not (
             plain
             and may_have_amplified_noise(system, self._goal, self._x, engine.residual_norm, *plain)
-            and self._model.least_singular_value(shift) < HARMLESS_SINGULAR_VALUE
+            and self._model.least_singular_value(shift) < early_stopping.HARMLESS_SINGULAR_VALUE
         ):
             return False
         self._x[:], self._plain, self._is_gradual = plain[0], None, True
-        self._finishes = Finishes(system, is_gradual=True)
+        self._candidates = ModelCandidates(system, is_gradual=True)
         self._enter(self._projected())
         return True
 
@@ -190,7 +194,7 @@ class Finishing(Phased):
         return True
 
 
-def _has_uneven_columns(problem: Problem) -> bool:
+def _needs_unit_columns(problem: Problem) -> bool:
     """Scaling would amplify the noise in the pixels that few rays meet, so an image needs more."""
     norms = np.sort(problem.column_norms[problem.column_norms > 0])
     spread = _SPREAD_IN_AN_IMAGE if problem.shared(is_like_imaging) else _SPREAD

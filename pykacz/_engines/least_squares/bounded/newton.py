@@ -9,7 +9,7 @@ from ...._problem.factors.costs import rounding_cutoff
 from ...._problem.problem import Problem
 from ...._problem.system import System
 from ...._support import Array
-from ...base import Engine, Evidence, Goal
+from ...base import LOOSE_TOLERANCE, Engine, Evidence, Goal
 from .model import Indefinite, Model, Point
 
 _PYTHON_SECONDS_PER_STEP = 1.5e-4
@@ -66,9 +66,9 @@ class NewtonEngine(Engine):
     def _restart(self) -> None:
         self._travelled, self._least_gradient, self._fruitless = 0.0, math.inf, 0
         self._previous: tuple[Array, Array, float] | None = None
-        self._look(self._system.residual(self._x))
+        self._linearise(self._system.residual(self._x))
 
-    def _look(self, residual: Array) -> None:
+    def _linearise(self, residual: Array) -> None:
         system, x, norms = self._system, self._x, self._model.norms
         norm2, gradient = self._problem.backend.norm2, system.gradient(x, residual)
         self.residual_norm = math.sqrt(norm2(residual))
@@ -108,7 +108,7 @@ class NewtonEngine(Engine):
     def _lower_shift_gradually(self) -> None:
         """The nearer the residual is to its target, the less a step may overshoot."""
         left = self.residual_norm / self.target if self.target > 0 else math.inf
-        if self._thresholds.slope >= 1e-3:  # the run may also end at such a loose slope
+        if self._thresholds.slope >= LOOSE_TOLERANCE:  # the run may also end at such a loose slope
             left = 1
         cut = min(max(2 * left ** (1 / 3), _GRADUAL_CUTS[0]), _GRADUAL_CUTS[1])
         self._shift = max(self._shift / cut**2, self._least_shift)
@@ -164,7 +164,7 @@ class NewtonEngine(Engine):
         np.clip(self._x, lower, upper, out=self._x)
         np.copyto(self._x, lower, where=step <= point.lower)
         np.copyto(self._x, upper, where=step >= point.upper)
-        self._look(residual)
+        self._linearise(residual)
         self._travelled += math.sqrt(backend.norm2(step))
         if self._travelled > 10 * self._size:  # the recurrence has the errors of a larger x
             self._restart()
@@ -186,7 +186,7 @@ class NewtonEngine(Engine):
 
     def _is_at_rounding_level(self) -> bool:
         point, problem = self._point, self._problem
-        is_stationary = self._unit_gradient <= 1.5 * math.sqrt(problem.n + 16) * point.noise
+        is_stationary = self._unit_gradient <= 1.5 * problem.gradient_error * point.objective
         return is_stationary or point.objective <= problem.epsilon * self._size / 2
 
     def _exit_reason(self, before: float, is_slow: bool) -> Exit:

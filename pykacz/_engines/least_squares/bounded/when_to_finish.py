@@ -29,7 +29,7 @@ class _Option(NamedTuple):
     make: Callable[[], Model]
 
 
-class Finishes:
+class ModelCandidates:
     """The models that a run has not tried yet. Only that of QR can help after another."""
 
     def __init__(self, system: System, is_gradual: bool) -> None:
@@ -64,8 +64,8 @@ class Finishes:
         lower, upper = self._system.lower, self._system.upper
         assert lower is not None
         assert upper is not None
-        is_in_doubt = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
-        factors = min(1 + int(np.count_nonzero(is_in_doubt)), _FACTORS)
+        may_bind = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
+        factors = min(1 + int(np.count_nonzero(may_bind)), _FACTORS)
         vectors = 2 * OVERHEAD + _SECONDS_PER_UNKNOWN * len(lower)
         return self._slowdown * factors * (factor_seconds + vectors)
 
