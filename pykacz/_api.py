@@ -132,16 +132,14 @@ def solve(
     settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
     is_plain = (
         type(method) is str
-        and method == "auto"
+        and method in ("auto", "cgls")
         and all(map(is_, _options_of(given), _PLAIN.values()))
     )
     if is_plain and (result := short_solve(A, b, rtol, settings, began)):
         return result
     prepared = _Prepared(A, method, settings, damp, row_weights, real)
     options = {name: given[name] for name in Solver.solve.__kwdefaults__ or ()}
-    # These methods need no row norms, and may finish in less time than a pass for them takes.
-    trust_sample = prepared.method._minimises and callback is None
-    return prepared.solve(b, options, began, trust_sample)
+    return prepared.solve(b, options, began, is_only_call=True)
 
 
 # A call is plain if all of its keywords but these are the very objects of their defaults.
@@ -248,9 +246,12 @@ class _Prepared:
         return self._problems[key]
 
     def solve(
-        self, b: Any, options: dict[str, Any], began: float, trust_sample: bool = False
+        self, b: Any, options: dict[str, Any], began: float, is_only_call: bool = False
     ) -> Result:
         request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
         self.method._check_request(request)
+        # These methods need no row norms, and may finish in less time than a pass for them takes.
+        trust_sample = is_only_call and self.method._minimises and request.callback is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
-        return drive(self.method, problem, request, began)
+        has_tried_short = is_only_call and request.is_vector
+        return drive(self.method, problem, request, began, not has_tried_short)

@@ -14,11 +14,17 @@ from .history import NoRecorder, Recorder, merge_history
 from .outcome import Outcome, combine
 from .progress import ProgressBar
 from .shared_factor import merged, settled_columns, without
+from .short_solve import short_columns
 from .waves import in_lockstep, in_turn, plan_waves
 
 
-def drive(method: Method, problem: Problem, request: Request, began: float) -> Result:
-    settled = settled_columns(method, problem, request, began)
+def drive(
+    method: Method, problem: Problem, request: Request, began: float, tries_short: bool = False
+) -> Result:
+    # Columns that share their passes round otherwise than those that run in turn.
+    tries_short &= method._minimises and plan_waves(method, problem, request).size == 1
+    settled = short_columns(problem, request) if tries_short else {}
+    settled = settled or settled_columns(method, problem, request, began)
     outcomes, recorders = _run_all(method, problem, without(settled, request), began)
     outcomes = merged(settled, outcomes)
     # Only a residual that passed, and that was computed from a nonzero x, shows that A is finite.
@@ -41,6 +47,8 @@ def drive(method: Method, problem: Problem, request: Request, began: float) -> R
 def _run_all(
     method: Method, problem: Problem, request: Request, began: float
 ) -> tuple[list[Outcome], list[NoRecorder]]:
+    if not request.columns:
+        return [], []
     if is_in_lockstep():  # this solve is part of a caller's function, in another solve
         return alone(lambda: _run_all(method, problem, request, began))
     count, waves = len(request.columns), plan_waves(method, problem, request)

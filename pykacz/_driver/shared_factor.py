@@ -58,9 +58,8 @@ def merged(settled: dict[int, Outcome], others: list[Outcome]) -> list[Outcome]:
 
 
 def _asks_only_for_x(method: Method, problem: Problem, request: Request) -> bool:
-    shows_steps = request.callback or request.history or request.progress
     is_short = request.maxiter is not None and request.maxiter <= early_stopping.LONGEST_EARLY_STOP
-    if shows_steps or is_short or request.fixed_count:
+    if request.has_hooks or is_short or request.fixed_count:
         return False
     if request.stop_on_error or request.stop_on_noise or problem.exponent:
         return False

@@ -1,8 +1,8 @@
-"""The default solver's first few iterations on a small system, without setting up a run.
+"""Conjugate gradients on a small system, without setting up a run.
 
 A run takes longer to set up than lsqr takes to solve such a system. This takes the steps that the
-run would take before its first decision, and answers only if the residual test is then met. In any
-other case, bad input included, the run starts afresh.
+run would take, for as long as the run would do nothing else, and answers only if the residual test
+is then met. In any other case, bad input included, the run starts afresh.
 """
 
 import math
@@ -12,54 +12,102 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._engines.least_squares.conjugate import step_seconds
+from .._engines.least_squares.forecast import NEGLIGIBLE_SECONDS, Forecast, Progress
 from .._engines.least_squares.when_to_sweep import are_uneven
 from .._input.matrix import check_matrix
+from .._input.request import Request
 from .._input.settings import Settings
 from .._kernels.group import ALONE
+from .._kernels.interface import Backend
+from .._problem.linear_map import LinearMap
 from .._problem.magnitudes import is_in_range
+from .._problem.problem import Problem
 from .._problem.stored_matrix import StoredMatrix
 from .._result import Result, Status
+from .._support import Array
 from .._support.scaling import limits
 from .messages import converged
+from .outcome import Outcome
 from .stopping.conditions import meets, residual_thresholds
 from .stopping.criteria import ResidualCriterion
 
-# Past so many iterations the set-up is the smaller part. A run decides nothing before then.
-_MOST_ENTRIES, _MOST_ITERATIONS, _TIGHTEST = 2**13, 12, 1e-10
+# With more entries or rows the set-up is the smaller part. A tighter solve may end with a factor.
+_MOST_ENTRIES, _TIGHTEST = 2**14, 1e-10
+# If ‖r‖² has lately fallen by less than this share, the residual test is unlikely to be met soon.
+_LEAST_FALL = 0.1
 _TYPES = (np.ndarray, sparse.csr_array, sparse.csr_matrix)
 
 
 def short_solve(A: Any, b: Any, rtol: Any, settings: Settings, began: float) -> Result | None:
+    """For the caller's own arguments, none of which has been checked yet."""
     is_plain = type(A) in _TYPES and type(b) is np.ndarray and A.ndim == 2
-    if not (is_plain and b.shape == A.shape[:1]):
+    if not (is_plain and b.shape == A.shape[:1] and A.dtype == b.dtype == float):
         return None
-    if not 0 < np.size(A if type(A) is np.ndarray else A.data) <= _MOST_ENTRIES:
-        return None
-    if not (type(rtol) is float and _TIGHTEST <= rtol < 1 and A.dtype == b.dtype == float):
-        return None
-    backend, b = settings.backend, np.array(b)
-    if not backend.IS_NATIVE:
+    backend, entries = settings.backend, np.size(A if type(A) is np.ndarray else A.data)
+    if not (type(rtol) is float and backend.IS_NATIVE and 0 < entries <= _MOST_ENTRIES):
         return None
     matrix = StoredMatrix(check_matrix(A, settings), backend, 1)
-    b_norm2, dtype = backend.norm2(b), b.dtype
-    if not (is_in_range(b_norm2, 0, dtype) and is_in_range(sum(matrix.sample), 0, dtype)):
+    if not (_suits(matrix, rtol) and (outcome := _outcome(matrix, backend, np.array(b), rtol))):
         return None
-    if are_uneven(matrix.sample):
+    x, status, message, iterations, norm, ran, _ = outcome
+    elapsed = time.perf_counter() - began
+    return Result(x, True, status, message, iterations, norm, ran, backend.NAME, elapsed, None)
+
+
+def short_columns(problem: Problem, request: Request) -> dict[int, Outcome]:
+    """The outcomes of the first columns, up to one that needs a run.
+
+    Such a column ends the attempts on this problem, whose answers are the same either way.
+    """
+    matrix, outcomes = problem.matrix, dict[int, Outcome]()
+    is_bare = matrix is problem.plain and not (problem.is_damped or problem.exponent)
+    if not (is_bare and problem.sweeps_are_fast) or problem.settings.names_preconditioner:
+        return outcomes
+    if short_columns in problem.work or not (request.is_plain and _suits(matrix, request.rtol)):
+        return outcomes
+    for k, column in enumerate(request.columns):
+        if not (outcome := _outcome(matrix, problem.backend, column.b, request.rtol)):
+            problem.work[short_columns] = False
+            break
+        outcomes[k] = outcome
+    return outcomes
+
+
+def _suits(matrix: LinearMap, rtol: float) -> bool:
+    is_small = max(matrix.entries, matrix.m) <= _MOST_ENTRIES and matrix.dtype == float
+    if not (is_small and _TIGHTEST <= rtol < 1):
+        return False
+    return is_in_range(sum(matrix.sample), 0, matrix.dtype) and not are_uneven(matrix.sample)
+
+
+def _outcome(matrix: LinearMap, backend: Backend, b: Array, rtol: float) -> Outcome | None:
+    if not is_in_range(b_norm2 := backend.norm2(b), 0, b.dtype):
         return None
     b_norm, x, kernel = math.sqrt(b_norm2), np.zeros(matrix.n), matrix.kernel
-    thresholds = residual_thresholds(
-        b_norm, rtol * b_norm, rtol, matrix.m <= matrix.n, limits(dtype).epsilon
-    )
+    target, epsilon = rtol * b_norm, limits(b.dtype).epsilon
+    thresholds = residual_thresholds(b_norm, target, rtol, False, epsilon)
+    thresholds = thresholds._replace(slope=math.inf, decrease=_LEAST_FALL)
     steps = backend.ConjugateGradients(kernel, x, b, 0.0, None, True, ALONE)
     steps.restart(True)
     monitor = backend.Monitor(None, -1, False)
     monitor.start(math.inf)
-    iterations, _ = steps.advance(_MOST_ITERATIONS, monitor, thresholds)
-    norm = math.sqrt(kernel.residual(x, b, steps.r))
-    if not meets(norm, thresholds.residual, norm):
+    seconds = step_seconds(matrix.pass_seconds, True, backend)
+    forecast = Forecast(b_norm, seconds, True)
+    done, reason = steps.advance(forecast.next_review, monitor, thresholds)
+    while not reason:
+        now = Progress(done, math.sqrt(steps.residual2), steps.slope)
+        (left,) = forecast.iterations_left(now, target, (0.0,), 0.0)
+        if not (done + left) * seconds < 0.999 * NEGLIGIBLE_SECONDS:
+            return None
+        forecast.schedule_after(done)
+        more, reason = steps.advance(forecast.next_review - done, monitor, thresholds)
+        done += more
+    if not math.sqrt(steps.residual2) <= target:
         return None
-    message = converged(ResidualCriterion.label, norm, thresholds.residual)
-    elapsed = time.perf_counter() - began
-    return Result(
-        x, True, Status.CONVERGED, message, iterations, norm, "cgls", backend.NAME, elapsed, None
-    )
+    kernel.residual(x, b, steps.r)
+    norm = math.sqrt(backend.norm2(steps.r))
+    if not meets(norm, target, norm):
+        return None
+    message = converged(ResidualCriterion.label, norm, target)
+    return Outcome(x, Status.CONVERGED, message, done, norm, "cgls", False)

@@ -35,7 +35,7 @@ def build_strategy(
     problem: Problem, plan: Strategy, workload: Workload, deadline: Deadline
 ) -> Strategy:
     """The plan, or what earlier solves have left or paid for if that serves as well."""
-    kept, budget = _own_kept(problem), problem.settings.max_memory
+    kept, allows = _own_kept(problem), problem.settings.allows
     with kept.lock:
         if (
             kept.strategy
@@ -47,13 +47,13 @@ def build_strategy(
             # Short solves get the whole table once they have lost as much as it costs.
             full = FullGramStrategy(problem, workload)
             loss = plan.seconds(workload) - workload.steps * full.step_seconds(workload)
-            if loss > 0 and full.memory <= budget:
+            if loss > 0 and allows(full.memory):
                 plan = full if kept.forgone_seconds > full.setup_seconds(workload) else plan
                 kept.forgone_seconds += loss
         if plan is kept.strategy or not plan.memory:
             return plan
         kept.strategy = None  # its memory must be gone before the new one's is taken
-        if sum(other.memory for other in kept.in_use) + plan.memory > budget:
+        if not allows(sum(other.memory for other in kept.in_use) + plan.memory):
             plan = max(kept.in_use, key=lambda other: other.memory)
         else:
             plan.build(deadline)

@@ -152,8 +152,9 @@ class CachedGramStrategy(Strategy):
         m, self._products = self._rows.m, choose_products(self._rows)
         row_bytes = self._rows.stored.data.itemsize * m + 8
         wanted = min(m, 2 * workload.steps + self._products.batch)
-        room = (problem.settings.max_memory - self._products.memory) / row_bytes
-        self._capacity = int(max(min(wanted, room), min(m, 8)))
+        if not problem.settings.allows(wanted * row_bytes + self._products.memory):
+            wanted = (problem.settings.max_memory - self._products.memory) / row_bytes
+        self._capacity = int(max(wanted, min(m, 8)))
         self.memory = self._capacity * row_bytes + self._products.memory
         self.lock = threading.RLock()  # one run's fetch evicts another's rows
 
@@ -283,6 +284,6 @@ def plan_strategy(problem: Problem, workload: Workload) -> Strategy:
     """The cheapest that fits, for a first solve."""
     options = [kind(problem, workload) for kind in candidates(problem)]
     return min(
-        (option for option in options if option.memory <= problem.settings.max_memory),
+        (option for option in options if problem.settings.allows(option.memory)),
         key=lambda option: option.seconds(workload),
     )

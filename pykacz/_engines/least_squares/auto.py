@@ -3,6 +3,8 @@
 import math
 
 from ..._kernels.interface.control import Exit, Monitor
+from ..._problem.factors.recipes import DENSE_FACTORS
+from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
@@ -15,7 +17,7 @@ from .unbounded import unbounded_minimiser
 from .when_to_factor import is_plainly_hard, least_factor_seconds
 from .when_to_sweep import TRIAL_GAIN, sweep_plan
 
-_SWEEPS_BETWEEN_REVIEWS, _ROUND_SECONDS = 3, 3e-5
+_FREE_SWEEPS, _ROUND_SECONDS = 3, 3e-5
 
 
 def minimiser(system: System, goal: Goal, x: Array, spent: float = 0.0) -> Engine:
@@ -35,6 +37,10 @@ def auto_engine(system: System, goal: Goal) -> Engine:
     return SweepsFirst(system, goal, patience, trial)
 
 
+def _factor_seconds_if_any_fits(problem: Problem) -> float:
+    return min(recipe.cost_for(problem).seconds for recipe in DENSE_FACTORS)
+
+
 class SweepsFirst(Phased):
     """Perhaps a trial of conjugate gradients, then sweeps while they pay, then the minimiser."""
 
@@ -49,9 +55,9 @@ class SweepsFirst(Phased):
         self._first_estimate = self.estimate
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
-        if self._is_sweeping and self._sweeps_cost_too_much():
+        most = self._sweeps_left() if self._is_sweeping else self._trial_left
+        if self._is_sweeping and not most:
             self._hand_over()
-        most = _SWEEPS_BETWEEN_REVIEWS if self._is_sweeping else self._trial_left
         done, reason = super().advance(min(count, most or count), monitor)
         self._sweeps += done * self._is_sweeping
         if self._trial_left:
@@ -66,14 +72,16 @@ class SweepsFirst(Phased):
             return done, Exit.TARGET if self.estimate <= self.target else Exit.RUNNING
         return done, reason
 
-    def _sweeps_cost_too_much(self) -> bool:
-        """More than a factor would, however steadily they gain."""
+    def _sweeps_left(self) -> int:
+        """More would cost more than a factor, however steadily they gain."""
         problem = self._system.problem
-        if self._sweeps < _SWEEPS_BETWEEN_REVIEWS or not may_factor(problem, self._goal):
-            return False
-        return self._sweeps * (3 * problem.pass_seconds + _ROUND_SECONDS) > least_factor_seconds(
-            problem
-        )
+        if self._sweeps < _FREE_SWEEPS:
+            return _FREE_SWEEPS - self._sweeps
+        each = 3 * problem.pass_seconds + _ROUND_SECONDS
+        seconds = problem.shared(_factor_seconds_if_any_fits)
+        if seconds <= self._sweeps * each:
+            seconds = least_factor_seconds(problem) if may_factor(problem, self._goal) else math.inf
+        return max(0, math.ceil(min(seconds / each, 2**62)) - self._sweeps)
 
     @property
     def _keeps_result(self) -> bool:

@@ -2,12 +2,17 @@
 
 import math
 
+from ..._kernels.interface import Backend
 from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.factors.base import Factor
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
 from ..base import Engine, Evidence, Goal
+
+
+def step_seconds(pass_seconds: float, fused: bool, backend: Backend) -> float:
+    return (2 if fused else 3) * pass_seconds + 2 * backend.STEP_OVERHEAD
 
 
 class ConjugateEngine(Engine):
@@ -32,10 +37,8 @@ class ConjugateEngine(Engine):
         self.target = goal.thresholds.gradient if self._damped else goal.thresholds.residual
         # A strong preconditioner would magnify the errors of a gradient that follows a recurrence.
         fused = problem.matrix.fuses_products and (factor is None or factor.is_diagonal)
-        self.step_seconds = (2 if fused else 3) * problem.pass_seconds
-        self.step_seconds += 2 * problem.backend.STEP_OVERHEAD + (
-            factor.apply_seconds if factor else 0
-        )
+        self.step_seconds = step_seconds(problem.pass_seconds, fused, problem.backend)
+        self.step_seconds += factor.apply_seconds if factor else 0
 
         def precondition(gradient: Array, r: Array, z: Array) -> None:
             assert factor

@@ -13,23 +13,18 @@ from ..._support.cached import cached_property
 from ..base import Evidence, Goal
 from .conjugate import ConjugateEngine
 from .early_stopping import is_mostly_noise, may_have_amplified_noise
-from .forecast import Forecast
+from .forecast import LEAST_ITERATIONS, NEGLIGIBLE_SECONDS, SHORT_RUN, Forecast, Progress
 from .least_norm import LeastNorm
 from .phases import Phased
 from .regularised import Regularised
 from .when_to_factor import SMALL_SECONDS, Candidates, least_factor_seconds
 
-_FIRST_REVIEW, _SECONDS_BEFORE_FIRST_REVIEW, _REVIEW_GROWTH = 3, 4e-5, 1.4
-# A run that is forecast to end within so many iterations is left to, and needs only its vectors.
-_SHORT_RUN = 25
-# With iterations this cheap, any run is given that many.
-_TINY_STEP_SECONDS = 4e-5
 # A small problem's factor costs no more than a proof, and gives x all the digits that there are.
 # It finishes a least-squares or very tight solve if its condition number is above this.
 _WORTH_FINISHING, _VERY_TIGHT, _ITERATIONS_TO_FINISH = 100, 1e-11, 8
 
 
-class _Precedent(NamedTuple):
+class _NeededBefore(NamedTuple):
     """An earlier call on this problem needed that factor, at that tolerance."""
 
     recipe: Recipe
@@ -51,7 +46,7 @@ class Escalating(Phased):
         self._needs_proof = self._needs_least_norm = self._has_regularised = False
         self._follow(self._plain)
         if spent == math.inf:
-            self._review_at = 0
+            self._forecast.next_review = 0
 
     @cached_property
     def _candidates(self) -> Candidates:
@@ -59,10 +54,8 @@ class Escalating(Phased):
 
     def _follow(self, engine: ConjugateEngine) -> None:
         self._enter(engine)
-        self._iterating, self._forecast, self._in_phase = engine, Forecast(engine), 0
-        self._review_at = _FIRST_REVIEW + int(_SECONDS_BEFORE_FIRST_REVIEW / engine.step_seconds)
-        if engine is self._plain and engine.step_seconds < _TINY_STEP_SECONDS:
-            self._review_at = max(self._review_at, _SHORT_RUN)
+        self._iterating, self._in_phase = engine, 0
+        self._forecast = Forecast(engine.residual_norm, engine.step_seconds, engine is self._plain)
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         if self._phase is not self._iterating:
@@ -70,11 +63,12 @@ class Escalating(Phased):
             self._done += done
             if reason != Exit.EXHAUSTED:
                 return done, reason
-            self._leave_detour()
+            self._return_to_factor()
             return done, Exit.RUNNING
-        if self._in_phase >= self._review_at:
+        if self._in_phase >= self._forecast.next_review:
             self._review()
-        done, reason = super().advance(min(count, self._review_at - self._in_phase), monitor)
+        count = min(count, self._forecast.next_review - self._in_phase)
+        done, reason = super().advance(count, monitor)
         self._in_phase, self._done = self._in_phase + done, self._done + done
         self._spent += done * self._phase.step_seconds
         self.is_provisional = self._needs_least_norm
@@ -86,16 +80,16 @@ class Escalating(Phased):
         return self._plain.gradient_norm < math.inf
 
     def _review(self) -> None:
-        self._review_at = max(math.ceil(_REVIEW_GROWTH * self._in_phase), _FIRST_REVIEW)
+        self._forecast.schedule_after(self._in_phase)
         if not self._is_finite:
             return
-        precedent = self._problem.work.get(_Precedent)
+        needed = self._problem.work.get(_NeededBefore)
         if (
-            precedent
-            and precedent.call is not self._system.deadline
-            and self._goal.tolerance <= precedent.tolerance
+            needed
+            and needed.call is not self._system.deadline
+            and self._goal.tolerance <= needed.tolerance
             and not self._recipe
-            and self._turn_to(precedent.recipe)
+            and self._turn_to(needed.recipe)
         ):
             return
         if not self._in_phase and (columns := self._candidates.unit_columns_first()):
@@ -119,10 +113,13 @@ class Escalating(Phased):
         problem, step = self._problem, self._phase.step_seconds
         residual, tolerance = self._goal.residual, self._goal.tolerance
         proving = min(tolerance, rounding_cutoff(problem) / 20) if tolerance < 1e-4 else tolerance
-        near, far = self._forecast.iterations_left(self._in_phase, residual, (tolerance, proving))
+        now = Progress(self._in_phase, self._iterating.residual_norm, self._iterating.slope)
+        near, far = self._forecast.iterations_left(
+            now, residual, (tolerance, proving), self._goal.thresholds.decrease
+        )
         if self._needs_proof:
             return far * step
-        if self._in_phase + near < _SHORT_RUN or self._spent + far * step < SMALL_SECONDS / 4:
+        if self._in_phase + near < SHORT_RUN or self._spent + far * step < NEGLIGIBLE_SECONDS:
             return 0.0
         return min(far * step, near * step + ROW_SAMPLE.seconds(problem))
 
@@ -178,8 +175,8 @@ class Escalating(Phased):
         if self._regularise():
             return True
         if self._recipe and not self._has_regularised:
-            precedent = _Precedent(self._recipe, self._goal.tolerance, self._system.deadline)
-            self._problem.work.setdefault(_Precedent, precedent)
+            needed = _NeededBefore(self._recipe, self._goal.tolerance, self._system.deadline)
+            self._problem.work.setdefault(_NeededBefore, needed)
         return False
 
     def _finish_small(self) -> bool:
@@ -210,7 +207,7 @@ class Escalating(Phased):
         self._enter(Regularised(self._system, self._goal, plain, self._plain_done, recipe))
         return True
 
-    def _leave_detour(self) -> None:
+    def _return_to_factor(self) -> None:
         assert self._factor
         self._precondition(self._factor, self.solution())
         self._needs_least_norm = self.is_provisional = False
@@ -226,7 +223,7 @@ class Escalating(Phased):
 
     def tighten(self, reason: Exit, ratio: float) -> None:
         super().tighten(reason, ratio)
-        self._needs_proof, self._review_at = True, max(self._in_phase, _FIRST_REVIEW)
+        self._needs_proof, self._forecast.next_review = True, max(self._in_phase, LEAST_ITERATIONS)
 
     def escalate(self) -> bool:
         if self._goal.tolerance < self._problem.epsilon and self._factor:

@@ -7,7 +7,13 @@ import numpy as np
 from ..._problem.factors.base import Factor
 from ..._problem.factors.cholesky import densified
 from ..._problem.factors.costs import OVERHEAD
-from ..._problem.factors.recipes import ORTHOGONAL, PRECONDITIONERS, ROW_SAMPLE, Recipe
+from ..._problem.factors.recipes import (
+    DENSE_FACTORS,
+    ORTHOGONAL,
+    PRECONDITIONERS,
+    ROW_SAMPLE,
+    Recipe,
+)
 from ..._problem.factors.simple import UnitColumns
 from ..._problem.problem import Problem
 from ..._problem.system import System
@@ -106,12 +112,12 @@ def is_plainly_hard(problem: Problem) -> bool:
     squares = np.abs(densified(problem.matrix.some_rows(_ROWS_LOOKED_AT))) ** 2
     weights = squares.sum(axis=0)
     return bool(
-        np.count_nonzero(squares) >= squares.size / 2
-        and weights.max() > _SPREAD_OF_ALL**2 * np.median(weights)
+        np.count_nonzero(weights < weights.max() / _SPREAD_OF_ALL**2) > problem.n / 2
+        and np.count_nonzero(squares) >= squares.size / 2
         and least_factor_seconds(problem) <= _PASSES_OF_A_SHORT_RUN * problem.pass_seconds
     )
 
 
 def least_factor_seconds(problem: Problem) -> float:
     """What the cheapest dense factor costs."""
-    return min(recipe.seconds(problem) for recipe in PRECONDITIONERS if not recipe.analysed_cost)
+    return min(recipe.seconds(problem) for recipe in DENSE_FACTORS)

@@ -56,7 +56,8 @@ def _block_height(n: int) -> int:
 def gram_matrix(problem: Problem, deadline: Deadline) -> Array:
     """The upper triangle of AᴴA, from one pass over A and one sum over the processes."""
     n, dtype, matrix = problem.n, factor_dtype(problem), problem.matrix
-    gram, height = np.zeros((n, n), dtype, order="F"), _block_height(n)
+    # The pages of `np.zeros` would fault twice: when a sum reads them, and when it writes.
+    gram, height = np.full((n, n), 0, dtype, order="F"), _block_height(n)
     dense_seconds, sparse_seconds = _gram_seconds(problem)
     stays_sparse = matrix.is_sparse and sparse_seconds < dense_seconds
     if stays_sparse:

@@ -11,7 +11,7 @@ from ..system import System
 from . import superlu
 from .base import Factor
 from .cholesky import cholesky, cholesky_cost
-from .costs import Cost
+from .costs import IMPOSSIBLE, Cost
 from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
 from .row_side import RowSide, adjoint_problem
@@ -41,11 +41,13 @@ class Recipe(NamedTuple):
         return problem.work.once((self, "cost"), lambda: self._seconds(problem))
 
     def _seconds(self, problem: Problem) -> float:
+        return problem.group.summarise(_if_allowed(problem, self.cost_for(problem)))[0]
+
+    def cost_for(self, problem: Problem) -> Cost:
+        """Whether or not there is memory for it, which takes long to find out."""
         is_wide = problem.total_rows < problem.n and problem.holds_all_rows
-        seconds = math.inf
-        if problem.n and (is_wide or not self.is_of_adjoint):
-            seconds = _if_allowed(problem, self.cost(self._subject(problem)))
-        return problem.group.summarise(seconds)[0]
+        applies = problem.n and (is_wide or not self.is_of_adjoint)
+        return self.cost(self._subject(problem)) if applies else IMPOSSIBLE
 
     def analyse(self, system: System) -> float:
         """The seconds that the factor will take after the analysis, which this makes."""
@@ -103,3 +105,4 @@ PRECONDITIONERS = (
         is_of_adjoint=True,
     ),
 )
+DENSE_FACTORS = tuple(recipe for recipe in PRECONDITIONERS if not recipe.analysed_cost)
