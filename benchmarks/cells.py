@@ -37,8 +37,18 @@ def against_target(ratio, target):
     return [times(ratio), times(target), verdict(ratio >= target)]
 
 
+def marked(ratio, target):
+    """The same in one cell, which names only a target that is missed."""
+    is_missed = target is not None and not ratio >= target
+    return times(ratio) + (f", **under {times(target)}**" if is_missed else "")
+
+
+def geometric_mean(ratios):
+    return math.exp(statistics.fmean(map(math.log, ratios))) if ratios else math.nan
+
+
 def geometric_mean_row(header, label, ratios, target=None):
     """A row for a table that has the cells of `against_target` under "ratio"."""
-    mean = math.exp(statistics.fmean(map(math.log, ratios))) if ratios else math.nan
-    cells = [f"**{label}**", *[""] * (header.index("ratio") - 1), *against_target(mean, target)]
+    verdicts = against_target(geometric_mean(ratios), target)
+    cells = [f"**{label}**", *[""] * (header.index("ratio") - 1), *verdicts]
     return cells + [""] * (len(header) - len(cells))

@@ -73,13 +73,15 @@ def _with_mean(results, target):
 
 def scaled_by_hand(bench):
     """`auto` against an lsqr whose user has scaled the rows"""
-    rows = []
+    lines = []
     for name, system in cases.built(bench, [cases.scaled_rows(bench)]):
         entrants = [contenders.ours(system), contenders.lsqr_on_unit_rows(system)]
         ours, lsqr = bench.compare(name, system.is_solved_by, entrants)
-        timings = [duration(ours.seconds), duration(lsqr.seconds)]
-        rows.append([name, *timings, times(lsqr.seconds / ours.seconds), lsqr.answer.iterations])
-    return markdown_table(["problem", "auto", "lsqr on unit rows", "ratio", "its iterations"], rows)
+        lines.append(
+            f"Then `lsqr` takes {lsqr.answer.iterations} iterations and {duration(lsqr.seconds)}, "
+            f"{times(lsqr.seconds / ours.seconds)} the time of `auto`."
+        )
+    return "\n".join(lines)
 
 
 def overhead(bench):

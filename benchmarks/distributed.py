@@ -113,9 +113,9 @@ def report(runs_by_method, shape):
             missed.append(f"`{name}`")
     verdict = f"missed by {' and '.join(missed)}" if missed else "met"
     return (
-        f"A is {shape[0]} × {shape[1]}, with {ROW_LENGTH} entries a row.\n\n"
-        f"{markdown_table(header, rows)}\n\nThe target of {TARGET}× one rank is {verdict}.\n\n"
-        f"{machine_description(['mpi4py', 'mpich'])}"
+        f"A is {shape[0]} × {shape[1]}, with {ROW_LENGTH} entries a row, and the target of "
+        f"{TARGET}× one rank is {verdict}. {machine_description(['mpi4py', 'mpich'])}\n\n"
+        f"{markdown_table(header, rows)}"
     )
 
 

@@ -9,7 +9,16 @@ from scipy import sparse
 import pykacz
 
 from . import cases, contenders
-from .cells import against_target, duration, geometric_mean_row, megabytes, times, verdict
+from .cells import (
+    against_target,
+    duration,
+    geometric_mean,
+    geometric_mean_row,
+    marked,
+    megabytes,
+    times,
+    verdict,
+)
 from .measure import Contender
 from .report import markdown_table
 
@@ -19,33 +28,30 @@ _BRIEF_STEPS = 200
 
 
 def _against_numpy(bench, mean_targets, target):
-    header = [
-        *("problem", "method", "pykacz", "NumPy loop", "lsqr", "ratio", "target", "met"),
-        *("steps, pykacz / loop", "peak MB, pykacz / loop"),
-    ]
-    rows, ratios = [], {method: [] for method in mean_targets}
+    """Two methods side by side. The cells with two figures have pykacz's, then the loop's."""
+    header, rows, ratios = ["problem", "lsqr"], [], {method: [] for method in mean_targets}
     for name, system in cases.built(bench, cases.paper_problems(bench)):
         (lsqr,) = bench.compare(
             name, system.is_solved_by, [contenders.scipy_solver(system, "lsqr")]
         )
+        rows.append([name, duration(lsqr.seconds)])
         for method in mean_targets:
             entrants = [contenders.ours(system, method), contenders.numpy_loop(system, method)]
             ours, loop = bench.compare(
                 f"{name}, {method}", system.is_solved_by, entrants, memory=True
             )
             ratios[method].append(loop.seconds / ours.seconds)
-            rows.append(
-                [
-                    *(name, method, *(duration(each.seconds) for each in (ours, loop, lsqr))),
-                    *against_target(ratios[method][-1], target),
-                    f"{ours.answer.iterations} / {loop.answer.iterations}",
-                    megabytes(ours.memory, loop.memory),
-                ]
-            )
+            rows[-1] += [
+                f"{duration(ours.seconds)} / {duration(loop.seconds)}",
+                marked(ratios[method][-1], target),
+                f"{ours.answer.iterations} / {loop.answer.iterations}",
+                megabytes(ours.memory, loop.memory),
+            ]
+    means = ["**geometric mean**", ""]
     for method, mean_target in mean_targets.items():
-        label = f"geometric mean, {method}"
-        rows.append(geometric_mean_row(header, label, ratios[method], mean_target))
-    return markdown_table(header, rows)
+        header += [f"{method} / loop", f"ratio, target {times(target)}", "steps", "peak MB"]
+        means += ["", marked(geometric_mean(ratios[method]), mean_target), "", ""]
+    return markdown_table(header, [*rows, means])
 
 
 def single_row(bench):
@@ -100,7 +106,7 @@ def _their_max_distance(system, steps):
 
 def reuse(bench):
     """a second GRMK solve on a Solver, against lsqr"""
-    rows = []
+    lines = []
     for name, first in cases.built(bench, [cases.gaussian(bench, 1000, 5000)]):
         solver = pykacz.Solver(first.A, "grmk")
         solver.solve(first.b, rng=cases.SEED)
@@ -110,8 +116,10 @@ def reuse(bench):
             contenders.scipy_solver(second, "lsqr"),
         ]
         ours, lsqr = (each.seconds for each in bench.compare(name, second.is_solved_by, entrants))
-        rows.append([name, duration(ours), duration(lsqr), *against_target(lsqr / ours, 2)])
-    return markdown_table(["problem", "second solve", "lsqr", "ratio", "target", "met"], rows)
+        lines.append(
+            f"{name}: {duration(ours)}, and `lsqr` {duration(lsqr)}: {marked(lsqr / ours, 2)}."
+        )
+    return "\n".join(lines)
 
 
 def step_cost(bench):

@@ -100,18 +100,22 @@ def bandwidth(bench):
         "dense {}×{}".format(*dense.shape): Stored(dense, None, None, dense.shape),
         "CSR {}×{}, 10 a row".format(*short_rows.shape): Stored.from_csr(short_rows),
     }
-    rates = [("NumPy's fastest read", "the dense matrix", limits)]
-    for label in filter(bench.wants, storage):
-        rates += _pass_rates(bench, label, storage[label], counts)
-    rates += _gram_step_rate(bench)
-    rows = []
-    for kernel, data, found in rates:
-        cells = [
-            f"{figure(rate / 1e9)} GB/s, {rate / limit:.0%}"
-            for rate, limit in zip(found, limits, strict=False)
-        ]
-        rows.append([kernel, data, *cells, *[""] * (len(counts) - len(cells))])
-    return markdown_table(["kernel", "data", *(f"threads: {count}" for count in counts)], rows)
+    first, labels = next(iter(storage)), list(filter(bench.wants, storage))
+    rates = {"NumPy's fastest read": {first: limits}}
+    for label in labels:
+        for kernel, found in _pass_rates(bench, label, storage[label], counts):
+            rates.setdefault(kernel, {})[label] = found
+    rates |= {kernel: {first: found} for kernel, found in _gram_step_rate(bench)}
+
+    def cell(found):
+        pairs = zip(found, limits, strict=False)  # a serial kernel has only one
+        return " / ".join(f"{figure(rate / 1e9)} GB/s, {rate / limit:.0%}" for rate, limit in pairs)
+
+    rows = [
+        [kernel, *(cell(by_label.get(label, [])) for label in storage)]
+        for kernel, by_label in rates.items()
+    ]
+    return markdown_table([f"threads: {' / '.join(map(str, counts))}", *storage], rows)
 
 
 def _read_bandwidth(bench, A, count):
@@ -168,7 +172,7 @@ def _pass_rates(bench, label, stored, counts):
         entrants = [Contender(name, functools.partial(run, Matrix(*stored, k))) for k in workers]
         moved = matrix_bytes + y.nbytes * (2 if run in (residual, normal) else 1)
         results = bench.compare(f"{label}, {name}", is_right, entrants)
-        rates.append((name, label, [moved / each.seconds for each in results]))
+        rates.append((name, [moved / each.seconds for each in results]))
     return rates
 
 
@@ -181,5 +185,5 @@ def _gram_step_rate(bench):
         run = functools.partial(solver.solve, system.b, rtol=system.rtol, rng=cases.SEED)
         (result,) = bench.compare(name, system.is_solved_by, [Contender("grmk", run)])
         moved = result.answer.iterations * system.A.itemsize * sum(system.A.shape)
-        rates.append(("GRMK steps on a kept Gram matrix", name, [moved / result.seconds]))
+        rates.append((f"GRMK on the kept Gram matrix of {name}", [moved / result.seconds]))
     return rates

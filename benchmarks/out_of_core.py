@@ -125,10 +125,10 @@ def report(outcomes, shape):
     ]
     most = max(own.allocated for (_, solver), own in outcomes.items() if solver != "lsqr")
     return (
-        f"A is {shape[0]} × {shape[1]} ({format_bytes(8 * shape[0] * shape[1])}).\n\n"
-        f"{markdown_table(header, rows)}\n\n"
-        f"The target of under {format_bytes(MEMORY_TARGET)} allocated is "
-        f"{'met' if most < MEMORY_TARGET else 'missed'}.\n\n{machine_description()}"
+        f"A is {shape[0]} × {shape[1]} ({format_bytes(8 * shape[0] * shape[1])}), and the target "
+        f"of under {format_bytes(MEMORY_TARGET)} allocated is "
+        f"{'met' if most < MEMORY_TARGET else 'missed'}. {machine_description()}\n\n"
+        f"{markdown_table(header, rows)}"
     )
 
 

@@ -9,16 +9,13 @@ from scipy import sparse
 
 import pykacz
 
-from .cells import against_target, duration, times
+from .cells import against_target, duration, marked, times
 from .measure import Contender
 from .report import markdown_table
 
 SLICES, ANGLES, SWEEPS = 32, 180, 10
-TARGETS = {
-    ("cyclic", "float64"): 5,
-    ("cyclic", "float32"): 9,
-    **{(method, dtype): 3 for method in ("cgls", "sirt") for dtype in ("float64", "float32")},
-}
+DTYPES = "float64", "float32"
+TARGETS = {"cyclic": (5, 9), "cgls": (3, 3), "sirt": (3, 3)}  # for each of DTYPES
 SIRT_ITERATIONS = 100
 
 
@@ -84,15 +81,19 @@ def together(bench):
     """32 slices in one call, against a call for each"""
     if not importlib.util.find_spec("astra"):
         return None
-    header = ["image", "method", "type", "one call", "32 calls", "ratio", "target", "met"]
-    rows = []
+    header, rows = ["image", "method"], []
+    for dtype in DTYPES:
+        header += [f"{dtype}: one call / 32", "ratio", "to a `Solver`"]
     for scan in _scans(bench):
-        others = [("sart", "float32"), ("rk", "float32")] if scan.size < 256 else []
-        rows += [_together(bench, scan, *case) for case in [*TARGETS, *others]]
-    return markdown_table([*header, "ratio to a `Solver`"], rows)
+        others = dict.fromkeys(["sart", "rk"] if scan.size < 256 else [], (None, None))
+        for name, targets in (TARGETS | others).items():
+            rows.append([scan.name, f"`{name}`"])
+            for dtype, target in zip(DTYPES, targets, strict=True):
+                rows[-1] += _together(bench, scan, name, dtype, target)
+    return markdown_table(header, rows)
 
 
-def _together(bench, scan, name, dtype):
+def _together(bench, scan, name, dtype, target):
     A, B = with_dtype(scan.A, dtype), scan.B.astype(dtype)
     method = pykacz.SART(scan.shape[1]) if name == "sart" else name
     rays = np.count_nonzero(A @ np.ones(A.shape[1]))
@@ -117,8 +118,8 @@ def _together(bench, scan, name, dtype):
         ],
     )
     return [
-        *(scan.name, f"`{name}`", dtype, duration(ours.seconds), duration(SLICES * alone.seconds)),
-        *against_target(SLICES * alone.seconds / ours.seconds, TARGETS.get((name, dtype))),
+        f"{duration(ours.seconds)} / {duration(SLICES * alone.seconds)}",
+        marked(SLICES * alone.seconds / ours.seconds, target),
         times(SLICES * kept.seconds / ours.seconds),
     ]
 

@@ -122,6 +122,9 @@ def test_targets_and_geometric_mean():
     ]
     assert cells.against_target(5, 5)[-1] == "yes"
     assert cells.against_target(math.nan, 5)[-1] == "**no**"
+    assert [cells.marked(ratio, 5) for ratio in (5, 4, math.nan)] == [
+        *("5×", "4×, **under 5×**", "none, **under 5×**")
+    ]
 
 
 def test_replace_section_refuses_a_page_without_the_marks(tmp_path):
