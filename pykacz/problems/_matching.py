@@ -16,7 +16,8 @@ def mk9_b3(rng: Any = None) -> Problem:
 
     It is a boundary map of the matching complex of the complete graph on 9 vertices. Rows are
     the sets of 4 disjoint edges and columns the sets of 3; a row has an entry for each edge that
-    can be dropped from it, alternately -1 and 1. The rank is 875.
+    can be dropped from it, alternately -1 and 1. The rank is 875, and the nonzero squared
+    singular values are 1, 3, 4, 6, 8 and 9.
 
     Parameters
     ----------

@@ -43,6 +43,10 @@ class Problem:
 
         It is the projection of `x_generating` onto the row space of `A`, so the two are equal
         when `A` has full column rank. Noise added to `b` afterwards does not change it.
+
+        It takes a copy of a wide dense `A`. For a sparse one it is only approximate if the
+        condition number is above about 1e7, or a Gram matrix would exceed the memory or 8192 rows.
+        A RuntimeWarning then gives a residual, which may understate the error.
         """
         return self._onto_row_space(self.x_generating)
 

@@ -47,8 +47,9 @@ def sprandn(m: int, n: int, density: float, rc: float, rng: Any = None) -> Probl
 
     Notes
     -----
-    The entries are not normally distributed. Rows and columns that no rotation has filled stay
-    zero: about three quarters of the rows of ``sprandn(5000, 500, 0.2, 0.8)``.
+    MATLAB's description leaves the inner singular values open. The entries are neither MATLAB's
+    nor normally distributed. Rows and columns that no rotation has filled stay zero: about three
+    quarters of the rows of ``sprandn(5000, 500, 0.2, 0.8)``.
     """
     return _rotated_problem("sprandn", m, n, density, rc, rng, np.random.Generator.standard_normal)
 

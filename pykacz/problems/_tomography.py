@@ -62,8 +62,11 @@ def tomography(size: int, angles: ArrayLike) -> TomographyProblem:
     the lines x*cos(t) + y*sin(t) = s, in ascending order of s. A ray along a pixel border gives
     half of its length to the pixel on either side.
 
-    ``x_true`` takes seconds at size 128. For a much larger scan, or one so short of angles that
-    its condition number is above about 1e7, it is only approximate, which a RuntimeWarning says.
+    The phantom has the contrast of Toft (1996), and is sampled at the pixel centres.
+
+    ``x_true`` takes seconds at size 128. It is only approximate, which a RuntimeWarning says, if
+    the condition number is above about 1e7, as it can be with fewer angles than pixels a side.
+    The same can happen above size 128, or above 180 with evenly spread angles.
 
     Examples
     --------

@@ -206,3 +206,11 @@ def test_grk_takes_the_published_number_of_steps():
         assert np.sum((result.x - x) ** 2) < 1e-8
         steps.append(result.iterations)
     assert np.mean(steps) == pytest.approx(7458, rel=0.04)
+
+
+@pytest.mark.parametrize(("method", "peer"), [(MaxDistance(), "MaxDistance"), (Cyclic(), "Cyclic")])
+def test_same_iterates_as_kaczmarz_algorithms(method, peer):
+    theirs = getattr(pytest.importorskip("kaczmarz"), peer)
+    (A, b), ours = uneven(M, N), []
+    pykacz.solve(A, b, method, rtol=0, maxiter=9, callback=ours.append)
+    np.testing.assert_allclose(ours, list(theirs.iterates(A, b, tol=None, maxiter=9))[1:])
