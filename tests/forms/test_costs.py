@@ -1,11 +1,10 @@
 """The forms copy nothing, and get the shortcuts that the stacked system would."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from objectives import best, differences, gaussian, relative_error, stacked
 from scipy import sparse
+from systems import traced
 
 import pykacz
 from pykacz._input.objective import check_objective
@@ -23,14 +22,6 @@ def mapped(tmp_path_factory):
     np.save(path, gaussian(rng, (M, N), is_complex=True))
     A = np.load(path, mmap_mode="r")
     return A, A @ rng.random(N), rng.uniform(0.2, 5, M) * (rng.random(M) > 0.1)
-
-
-def traced(solve):
-    tracemalloc.start()
-    try:
-        return solve(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def test_a_mapped_matrix_is_not_copied(mapped, backend):

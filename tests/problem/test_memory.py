@@ -1,12 +1,12 @@
 """Measured peaks against the formulas of docs/large-systems.md, and against max_memory."""
 
 import re
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import sparse
+from systems import traced
 
 import pykacz
 from pykacz._engines.greedy import strategies
@@ -44,14 +44,6 @@ def system(m, n, density=None):
         A = sparse.csr_array((rng.standard_normal(m * per_row), (rows, columns)), (m, n))
         A.sum_duplicates()  # SciPy 1.13.0 leaves them in, and summing them takes a copy
     return A, A @ rng.standard_normal(n)
-
-
-def traced(function):
-    tracemalloc.start()
-    try:
-        return function(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def peak(A, b, method, steps, **options):

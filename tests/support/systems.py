@@ -1,5 +1,6 @@
 """Seeded systems and small checks that many test files share."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -96,3 +97,12 @@ def solve_quietly(*args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pykacz.ConvergenceWarning)
         return pykacz.solve(*args, **options)
+
+
+def traced(function):
+    """Its result, and the most bytes that it held."""
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
