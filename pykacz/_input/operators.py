@@ -22,7 +22,7 @@ class Operator:
     """The caller's object with `shape`, `matvec` and `rmatvec`, which messages call `name`."""
 
     def __init__(self, name: str, source: Any) -> None:
-        self.name, self.source = name, source
+        self.name, self.source, self._calls = name, source, ["matvec", "rmatvec"]
         shape = getattr(source, "shape", None)
         if not isinstance(shape, tuple | list) or len(shape) != 2:
             raise ValueError(f"{name}.shape must be (rows, columns), but it is {shape!r}")
@@ -36,7 +36,7 @@ class Operator:
 
     def product(self, vector: Array, is_adjoint: bool) -> Array:
         """It may be the operator's own memory, and have any floating-point type."""
-        result = np.asarray((self.source.rmatvec if is_adjoint else self.source.matvec)(vector))
+        result = np.asarray(getattr(self.source, self._calls[is_adjoint])(vector))
         length = self.shape[is_adjoint]
         if result.size != length:
             raise ValueError(
@@ -49,6 +49,13 @@ class Operator:
         """As `product`, with the errors of an operator that is badly put together explained."""
         try:
             result = self.product(vector, is_adjoint)
+        except AttributeError as error:
+            # From SciPy 1.18 on, a LinearOperator that skips its initialiser, as ASTRA's OpTomo
+            # does, works only through the methods that subclasses define.
+            if error.name != "_xp" or self._calls[is_adjoint].startswith("_"):
+                raise
+            self._calls[is_adjoint] = "_" + self._calls[is_adjoint]
+            return self.first_product(vector, is_adjoint)
         except NotImplementedError as error:
             if not is_adjoint:
                 raise

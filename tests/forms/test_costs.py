@@ -60,7 +60,9 @@ def test_auto_sweeps_through_weighted_rows(mapped):
 
 def test_a_free_intercept_needs_no_longer_a_proof_than_damp():
     rng = np.random.default_rng(1)
-    A = sparse.random_array((4000, 800), density=0.01, rng=rng, data_sampler=rng.standard_normal)
+    A = sparse.random_array(
+        (4000, 800), density=0.01, random_state=rng, data_sampler=rng.standard_normal
+    )
     b, d = gaussian(rng, 4000), np.append(0, np.ones(799))
     free, ridge = (pykacz.solve(A, b, "cgls", damp=damp) for damp in (d, 1))
     assert free.iterations <= ridge.iterations + 2

@@ -192,3 +192,16 @@ def test_astra(kind, dtype):
         assert (result.converged, result.x.dtype) == (True, dtype)
         least = np.linalg.norm(c - K @ best(K, c, bool(bounds)))
         assert np.linalg.norm(c - K @ result.x) <= 1.001 * least
+
+
+def test_a_linear_operator_that_skips_its_initialiser():
+    class Doubling(LinearOperator):
+        def __init__(self):
+            self.shape, self.dtype = (3, 3), np.dtype(float)
+
+        def _matvec(self, x):
+            return 2 * x
+
+        _rmatvec = _matvec
+
+    np.testing.assert_allclose(pykacz.solve(Doubling(), [2.0, 4, 6]).x, [1, 2, 3])
