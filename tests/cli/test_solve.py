@@ -4,7 +4,6 @@ import dataclasses
 import gzip
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.io
 from cli_support import run, system  # noqa: F401
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from systems import traced
 
 import pykacz
 from pykacz._cli import methods, task, terminal, values
@@ -166,12 +166,7 @@ def test_large_npy_is_mapped_and_not_copied(run, monkeypatch, dtype):
     monkeypatch.setattr(task, "_LEAST_BYTES_TO_MAP", 10**6)
     A = np.random.default_rng(0).standard_normal((4000, 500), dtype)
     np.save("A", A)
-    tracemalloc.start()
-    try:
-        outcome = run("solve A.npy --rtol 1e-3")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    outcome, peak = traced(lambda: run("solve A.npy --rtol 1e-3"))
     assert outcome.code == 0
     assert "memory-mapped" in outcome.out
     assert peak < A.nbytes / 3

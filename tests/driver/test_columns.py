@@ -7,7 +7,6 @@ import signal
 import sys
 import threading
 import time
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -22,6 +21,7 @@ from systems import (
     residual_norm,
     solve_quietly,
     stored_as,
+    traced,
     uneven,
 )
 
@@ -240,12 +240,7 @@ def test_memory_does_not_grow_with_the_columns(method, backend, passes):
     if method in ("cyclic", "rk"):
         options["maxiter"] = 30
     pykacz.solve(A, B[:, 0], method, **options)
-    tracemalloc.start()
-    try:
-        result = pykacz.solve(A, B, method, **options)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    result, peak = traced(lambda: pykacz.solve(A, B, method, **options))
     assert peak < budget / 2 + 2 * result.x.nbytes
     assert 1 < max(map(max, passes.values())) < 16
 

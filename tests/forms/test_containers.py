@@ -1,10 +1,9 @@
 """The sparse arrays of pydata/sparse and the sparse frames of pandas."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from objectives import best, gaussian, relative_error, stacked
+from systems import traced
 
 import pykacz
 
@@ -35,12 +34,7 @@ def test_dummies_stay_sparse(with_dense_column):
     right = x[groups]
     if with_dense_column:
         frame, right, x = frame.assign(age=age), right + 2 * age, np.append(x, 2)
-    tracemalloc.start()
-    try:
-        result = pykacz.solve(frame, pandas.Series(right), rtol=1e-9)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    result, peak = traced(lambda: pykacz.solve(frame, pandas.Series(right), rtol=1e-9))
     assert relative_error(result.x, x) < 1e-6
     assert peak < 30e6
 

@@ -1,14 +1,22 @@
 """`auto`'s own preconditioners and the argument M, against LAPACK."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pytest
 from optimum import best_x, objective
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
-from systems import distance, minimum_norm, noisy, normal, scattered, solve_quietly, with_spectrum
+from systems import (
+    distance,
+    minimum_norm,
+    noisy,
+    normal,
+    scattered,
+    solve_quietly,
+    traced,
+    with_spectrum,
+)
 
 import pykacz
 from pykacz import Status
@@ -189,9 +197,7 @@ def test_a_solver_keeps_its_factor_and_its_answers():
     A = conditioned(6000, 400, 5)
     b, solver = normal(np.random.default_rng(1), 6000), pykacz.Solver(A)
     first = solver.solve(b)
-    tracemalloc.start()
-    second, peak = solver.solve(b), tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    second, peak = traced(lambda: solver.solve(b))
     assert peak < 8 * 400**2 / 2
     assert second.iterations <= first.iterations
     np.testing.assert_array_equal(second.x, first.x)
@@ -205,10 +211,7 @@ def test_factors_stay_within_max_memory(name, budget):
     A = CASES[name][0]()
     b = normal(np.random.default_rng(1), A.shape[0])
     solve_quietly(A, b)  # for its imports
-    tracemalloc.start()
-    solve_quietly(A, b, max_memory=budget, maxiter=1500)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = traced(lambda: solve_quietly(A, b, max_memory=budget, maxiter=1500))
     assert peak <= budget + 16 * 8 * sum(A.shape) + 150_000
 
 
