@@ -21,9 +21,7 @@ from .waves import in_lockstep, in_turn, plan_waves
 def drive(
     method: Method, problem: Problem, request: Request, began: float, tries_short: bool = False
 ) -> Result:
-    # Columns that share their passes round otherwise than those that run in turn.
-    tries_short &= method._minimises and plan_waves(method, problem, request).size == 1
-    settled = short_columns(problem, request) if tries_short else {}
+    settled = short_columns(method, problem, request) if tries_short else {}
     settled = settled or settled_columns(method, problem, request, began)
     outcomes, recorders = _run_all(method, problem, without(settled, request), began)
     outcomes = merged(settled, outcomes)

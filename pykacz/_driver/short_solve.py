@@ -20,6 +20,7 @@ from .._input.request import Request
 from .._input.settings import Settings
 from .._kernels.group import ALONE
 from .._kernels.interface import Backend
+from .._methods import Method
 from .._problem.linear_map import LinearMap
 from .._problem.magnitudes import is_in_range
 from .._problem.problem import Problem
@@ -31,6 +32,7 @@ from .messages import converged
 from .outcome import Outcome
 from .stopping.conditions import meets, residual_thresholds
 from .stopping.criteria import ResidualCriterion
+from .waves import plan_waves
 
 # With more entries or rows the set-up is the smaller part. A tighter solve may end with a factor.
 _MOST_ENTRIES, _TIGHTEST = 2**14, 1e-10
@@ -45,27 +47,33 @@ def short_solve(A: Any, b: Any, rtol: Any, settings: Settings, began: float) -> 
     if not (is_plain and b.shape == A.shape[:1] and A.dtype == b.dtype == float):
         return None
     backend, entries = settings.backend, np.size(A if type(A) is np.ndarray else A.data)
-    if not (type(rtol) is float and backend.IS_NATIVE and 0 < entries <= _MOST_ENTRIES):
+    if not (_is_loose(rtol) and backend.IS_NATIVE and 0 < entries <= _MOST_ENTRIES):
         return None
     matrix = StoredMatrix(check_matrix(A, settings), backend, 1)
-    if not (_suits(matrix, rtol) and (outcome := _outcome(matrix, backend, np.array(b), rtol))):
+    if not (_suits(matrix) and (outcome := _outcome(matrix, backend, np.array(b), rtol))):
         return None
     x, status, message, iterations, norm, ran, _ = outcome
     elapsed = time.perf_counter() - began
     return Result(x, True, status, message, iterations, norm, ran, backend.NAME, elapsed, None)
 
 
-def short_columns(problem: Problem, request: Request) -> dict[int, Outcome]:
+def short_columns(method: Method, problem: Problem, request: Request) -> dict[int, Outcome]:
     """The outcomes of the first columns, up to one that needs a run.
 
     Such a column ends the attempts on this problem, whose answers are the same either way.
     """
-    matrix, outcomes = problem.matrix, dict[int, Outcome]()
+    if not (method._minimises and request.is_plain and _is_loose(request.rtol)):
+        return {}
+    matrix = problem.matrix
     is_bare = matrix is problem.plain and not (problem.is_damped or problem.exponent)
     if not (is_bare and problem.sweeps_are_fast) or problem.settings.names_preconditioner:
-        return outcomes
-    if short_columns in problem.work or not (request.is_plain and _suits(matrix, request.rtol)):
-        return outcomes
+        return {}
+    if short_columns in problem.work or not _suits(matrix):
+        return {}
+    # Columns that share their passes round otherwise than those that run in turn.
+    if plan_waves(method, problem, request).size > 1:
+        return {}
+    outcomes = {}
     for k, column in enumerate(request.columns):
         if not (outcome := _outcome(matrix, problem.backend, column.b, request.rtol)):
             problem.work[short_columns] = False
@@ -74,9 +82,12 @@ def short_columns(problem: Problem, request: Request) -> dict[int, Outcome]:
     return outcomes
 
 
-def _suits(matrix: LinearMap, rtol: float) -> bool:
-    is_small = max(matrix.entries, matrix.m) <= _MOST_ENTRIES and matrix.dtype == float
-    if not (is_small and _TIGHTEST <= rtol < 1):
+def _is_loose(rtol: Any) -> bool:
+    return type(rtol) is float and _TIGHTEST <= rtol < 1
+
+
+def _suits(matrix: LinearMap) -> bool:
+    if not (max(matrix.entries, matrix.m) <= _MOST_ENTRIES and matrix.dtype == float):
         return False
     return is_in_range(sum(matrix.sample), 0, matrix.dtype) and not are_uneven(matrix.sample)
 
@@ -98,6 +109,7 @@ def _outcome(matrix: LinearMap, backend: Backend, b: Array, rtol: float) -> Outc
     while not reason:
         now = Progress(done, math.sqrt(steps.residual2), steps.slope)
         (left,) = forecast.iterations_left(now, target, (0.0,), 0.0)
+        # The run adds up its seconds in pieces, so it may round to just over the limit.
         if not (done + left) * seconds < 0.999 * NEGLIGIBLE_SECONDS:
             return None
         forecast.schedule_after(done)

@@ -3,8 +3,6 @@
 import math
 
 from ..._kernels.interface.control import Exit, Monitor
-from ..._problem.factors.recipes import DENSE_FACTORS
-from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
@@ -14,7 +12,11 @@ from .bounded.minimiser import bounded_minimiser
 from .early_stopping import is_like_imaging, may_factor
 from .phases import Phased
 from .unbounded import unbounded_minimiser
-from .when_to_factor import is_plainly_hard, least_factor_seconds
+from .when_to_factor import (
+    is_plainly_hard,
+    least_factor_seconds,
+    least_factor_seconds_in_any_memory,
+)
 from .when_to_sweep import TRIAL_GAIN, sweep_plan
 
 _FREE_SWEEPS, _ROUND_SECONDS = 3, 3e-5
@@ -35,10 +37,6 @@ def auto_engine(system: System, goal: Goal) -> Engine:
     if system.lower is None and may_factor(problem, goal) and problem.shared(is_plainly_hard):
         return minimiser(system, goal, system.start(), math.inf)
     return SweepsFirst(system, goal, patience, trial)
-
-
-def _factor_seconds_if_any_fits(problem: Problem) -> float:
-    return min(recipe.cost_for(problem).seconds for recipe in DENSE_FACTORS)
 
 
 class SweepsFirst(Phased):
@@ -78,7 +76,7 @@ class SweepsFirst(Phased):
         if self._sweeps < _FREE_SWEEPS:
             return _FREE_SWEEPS - self._sweeps
         each = 3 * problem.pass_seconds + _ROUND_SECONDS
-        seconds = problem.shared(_factor_seconds_if_any_fits)
+        seconds = problem.shared(least_factor_seconds_in_any_memory)
         if seconds <= self._sweeps * each:
             seconds = least_factor_seconds(problem) if may_factor(problem, self._goal) else math.inf
         return max(0, math.ceil(min(seconds / each, 2**62)) - self._sweeps)

@@ -121,3 +121,8 @@ def is_plainly_hard(problem: Problem) -> bool:
 def least_factor_seconds(problem: Problem) -> float:
     """What the cheapest dense factor costs."""
     return min(recipe.seconds(problem) for recipe in DENSE_FACTORS)
+
+
+def least_factor_seconds_in_any_memory(problem: Problem) -> float:
+    """A lower bound on that, without asking the system how much memory it has."""
+    return min(recipe.cost_for(problem).seconds for recipe in DENSE_FACTORS)
