@@ -1,0 +1,124 @@
+"""Cholesky factors of positive definite and semidefinite matrices."""
+
+import math
+
+import numpy as np
+
+from ...._support import Array
+from ...deadline import Deadline
+from .products import add_gram, solve_in_place
+from .routines import call, integers, wrapped
+from .steps import half, steps_in
+
+# Pivots taken between two updates of the remaining matrix. With more of them the update runs
+# faster, but each pivot has to read more of the rows before it.
+_PANEL = 96
+# With pivoting, LAPACK takes about this many times as long. It only decides what fits in a step.
+_PIVOTING_SLOWDOWN = 2
+
+
+def _steps(upper: Array) -> float:
+    n = len(upper)
+    return steps_in(n**3 / 3, n * n, upper) if n > 1 else 0
+
+
+def cholesky(upper: Array, deadline: Deadline) -> Array | None:
+    """R with RᴴR = the matrix, or None if that is not positive definite.
+
+    Whatever is below the diagonal is neither read nor changed.
+    """
+    if not upper.size:
+        return upper
+    if _steps(upper) <= 1:
+        R, failed = wrapped("potrf", upper.dtype)(upper, 0, 0, 1)  # lower, clean, overwrite
+    else:
+        R = np.asfortranarray(upper)
+        failed = not _factor_by_halves(R, deadline)
+    # OpenBLAS takes NaN for a positive pivot. Any NaN spreads to the last pivot.
+    return None if failed or math.isnan(R.item(-1).real) else R
+
+
+def _factor_by_halves(upper: Array, deadline: Deadline) -> bool:
+    if _steps(upper) <= 1:
+        deadline.check()
+        call("potrf", upper.dtype, "U", len(upper), upper, failed := integers(1))
+        return not failed[0]
+    cut = half(len(upper))
+    first, corner, second = upper[:cut, :cut], upper[:cut, cut:], upper[cut:, cut:]
+    if not _factor_by_halves(first, deadline):
+        return False
+    solve_in_place(first, corner, deadline, "UCN")
+    add_gram(second, -1.0, corner, deadline)
+    return _factor_by_halves(second, deadline)
+
+
+def pivoted_cholesky(
+    upper: Array, least_pivot: float, deadline: Deadline
+) -> tuple[Array, Array, int]:
+    """R, order and rank, where R[:rank] is the factor of the matrix in that order.
+
+    Only the entries of R[:rank] on and above the diagonal mean anything. As in LAPACK's pstrf, the
+    factorisation ends when no diagonal entry above `least_pivot` remains, but a positive first
+    pivot is always taken. `least_pivot` must not be negative.
+    """
+    n = len(upper)
+    if not n:
+        return upper, np.arange(0), 0
+    if _PIVOTING_SLOWDOWN * _steps(upper) <= 1:
+        R, order, rank, _ = wrapped("pstrf", upper.dtype)(upper, least_pivot, 0, 1)
+        return R, np.subtract(order, 1, dtype=np.intp), rank
+    R, order, rank = np.asfortranarray(upper), np.arange(n), 0
+    with np.errstate(all="ignore"):
+        while rank < n:
+            deadline.check()
+            stop = min(rank + _PANEL, n)
+            start, rank = rank, _take_pivots(R, order, rank, stop, least_pivot)
+            if rank < stop:
+                break
+            add_gram(R[stop:, stop:], -1.0, R[start:stop, stop:], deadline)
+    return R, order, rank
+
+
+def _take_pivots(R: Array, order: Array, start: int, stop: int, least_pivot: float) -> int:
+    """Compute the rows of R from `start` to `stop`, or until the pivots end. Returns the rank.
+
+    LAPACK has no routine that stops part of the way, so this is a panel of its pstrf.
+    """
+    rest, above, order = R[start:, start:], R[:start, start:], order[start:]
+    diagonal, gemv = rest.diagonal().real.copy(), wrapped("gemv", R.dtype)
+    # A row of R is spread all over memory, so the new rows are kept as columns until the end.
+    rows, count = np.zeros((len(rest), stop - start), R.dtype, order="F"), 0
+    for i in range(stop - start):
+        best = i + int(diagonal[i:].argmax())
+        pivot = float(diagonal[best])
+        if not pivot > (least_pivot if start + i else 0):
+            break
+        row = rows[:, i]
+        _bring_forward(rest, i, best, row)
+        if best != i:
+            diagonal[best], order[i], order[best] = diagonal[i], order[best], order[i]
+            _swap(above[:, i], above[:, best])
+            _swap(rows[i, :i], rows[best, :i])
+        if i:
+            row -= gemv(1.0, rows[:, :i], rows[i, :i].conj())
+        row /= math.sqrt(pivot)
+        row[:i], row[i] = 0, math.sqrt(pivot)
+        diagonal -= (row * row.conj()).real
+        count += 1
+    rest[:count, count:] = rows[count:, :count].T
+    triangle = np.triu_indices(count)
+    rest[triangle] = rows.T[triangle]
+    return start + count
+
+
+def _bring_forward(upper: Array, i: int, best: int, row: Array) -> None:
+    """Exchange the unknowns i and `best` of a Hermitian matrix, but put the new row i in `row`."""
+    row[best + 1 :] = upper[best, best + 1 :]
+    if best != i:
+        row[i + 1 : best], row[best] = upper[i + 1 : best, best].conj(), upper[i, best].conj()
+        upper[i + 1 : best, best] = upper[i, i + 1 : best].conj()
+        upper[best, best], upper[best, best + 1 :] = upper[i, i], upper[i, best + 1 :]
+
+
+def _swap(first: Array, second: Array) -> None:
+    first[:], second[:] = second, first.copy()

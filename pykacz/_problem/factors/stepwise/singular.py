@@ -1,0 +1,104 @@
+"""The singular value decomposition, with the singular vectors kept as products of factors."""
+
+import numpy as np
+
+from ...._support import Array
+from ...deadline import Deadline
+from .products import add_product, product
+from .reflectors import qr
+from .routines import call, integers
+from .steps import steps_in
+
+# Rows and columns that are reduced between two updates of the rest. LAPACK takes as many.
+_PANEL = 32
+
+
+class SingularValues:
+    """matrix = U·diag(values)·Vᴴ, where U and V have min(m, n) columns.
+
+    A QR factorisation makes the matrix square, and reflectors from both sides make it bidiagonal.
+    The last stage, LAPACK's bdsdc, cannot be split. It fits in a step up to a side of about 1000.
+    The matrix must not be empty, and is overwritten. Threads cannot share this object.
+    """
+
+    def __init__(self, matrix: Array, deadline: Deadline) -> None:
+        self._deadline, self._is_tall = deadline, matrix.shape[0] >= matrix.shape[1]
+        if not self._is_tall:  # the adjoint has the same singular vectors, on the other sides
+            matrix = np.conjugate(matrix, out=matrix).T
+        self._reflectors = qr(np.asfortranarray(matrix), deadline)
+        self._square = self._reflectors.R
+        bands, self._scalars = _bidiagonalise(self._square, deadline)
+        deadline.check()
+        self.values, self._left, self._right_adjoint = _decompose_bidiagonal(bands)
+
+    def coordinates(self, b: Array) -> Array:
+        """Uᴴb, for a vector b."""
+        deadline = self._deadline
+        if not self._is_tall:
+            return product(self._right_adjoint, self._reflected("P", b, adjoint=True), deadline)
+        b = self._reflected("Q", self._reflectors.apply_adjoint(b, deadline), adjoint=True)
+        return product(self._left, b, deadline, adjoint=True)
+
+    def combination(self, weights: Array) -> Array:
+        """The sum of the first columns of V, each times its weight."""
+        count, deadline = len(weights), self._deadline
+        if self._is_tall:
+            inner = product(self._right_adjoint[:count], weights, deadline, adjoint=True)
+            return self._reflected("P", inner, adjoint=False)
+        inner = product(self._left[:, :count], weights, deadline)
+        return self._reflectors.apply(self._reflected("Q", inner, adjoint=False), deadline)
+
+    def _reflected(self, side: str, vector: Array, adjoint: bool) -> Array:
+        """A product with Q or P of square = Q·bidiagonal·Pᴴ."""
+        square, n, dtype = self._square, len(self._square), self._square.dtype
+        result, work = np.array(vector, dtype), np.empty(1, dtype)
+        form = ("C" if dtype.kind == "c" else "T") if adjoint else "N"
+        factors = square, self._scalars["QP".index(side)]
+        call(
+            "unmbr",
+            dtype,
+            side,
+            "L",
+            form,
+            n,
+            1,
+            n,
+            *factors,
+            result[:, None],
+            work,
+            1,
+            integers(1),
+        )
+        return result
+
+
+def _bidiagonalise(square: Array, deadline: Deadline) -> tuple[Array, Array]:
+    """The loop of LAPACK's gebrd. Returns the two bands, and the scalars of Q and of P."""
+    n, dtype, start = len(square), square.dtype, 0
+    bands, scalars = np.zeros((2, n), square.real.dtype), np.zeros((2, n), dtype)
+    while True:
+        deadline.check()
+        rest, size = square[start:, start:], n - start
+        state = rest, *bands[:, start:], *scalars[:, start:]
+        if size <= _PANEL or steps_in(8 / 3 * size**3, size**3 / 3, square) <= 1:
+            work = np.empty(2 * size * _PANEL, dtype)
+            call("gebrd", dtype, size, size, *state, work, len(work), integers(1))
+            return bands, scalars
+        X, Y = (np.empty((size, _PANEL), dtype, order="F") for _ in range(2))
+        call("labrd", dtype, size, size, _PANEL, *state, X, Y)
+        corner = rest[_PANEL:, _PANEL:]
+        add_product(corner, -1.0, rest[_PANEL:, :_PANEL], Y[_PANEL:], deadline, "NC")
+        add_product(corner, -1.0, X[_PANEL:], rest[:_PANEL, _PANEL:], deadline)
+        start += _PANEL
+
+
+def _decompose_bidiagonal(bands: Array) -> tuple[Array, Array, Array]:
+    """The singular values, U and Vᵀ of a real upper bidiagonal matrix."""
+    n, dtype = bands.shape[1], bands.dtype
+    left, right = (np.empty((n, n), dtype, order="F") for _ in range(2))
+    unused, work = (np.empty(1, dtype), integers(1)), np.empty(3 * n * n + 4 * n, dtype)
+    failed = integers(1)
+    call("bdsdc", dtype, "U", "I", n, *bands, left, right, *unused, work, integers(8 * n), failed)
+    if failed[0]:
+        raise np.linalg.LinAlgError("the singular value decomposition did not converge")
+    return bands[0], left, right
