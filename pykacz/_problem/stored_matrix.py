@@ -12,13 +12,13 @@ from .._kernels.stored import Stored
 from .._support import Array
 from .._support.cached import cached_property
 from .._support.lockstep import is_in_lockstep
-from .._support.scaling import parts
 from .gathering import Passes
 from .linear_map import GOLDEN_SECTION, GivenMatrix
 
 _SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
 _SECONDS_PER_DENSE_ENTRY, _SECONDS_PER_SPARSE_ENTRY, _SECONDS_PER_ROW = 3e-10, 6e-10, 2e-9
-_ENTRIES_IN_A_BLOCK = 2**16
+# Python sees Ctrl-C between slices of this size. Smaller ones would only mean more calls.
+_ENTRIES_IN_A_SLICE = 2**24
 
 
 class StoredMatrix(GivenMatrix):
@@ -57,19 +57,14 @@ class StoredMatrix(GivenMatrix):
         return self.kernel.sweep(x, b, ranges, lower, upper)
 
     def column_weights(self, row_scales: Array | None = None) -> Array:
-        weights, start = np.zeros(self.n), 0
-        entries = max(_ENTRIES_IN_A_BLOCK, 2 * self.n)
-        entries *= 1 if self.is_sparse or row_scales is not None else 64
-        for block in self.blocks(1 + entries * self.m // max(self.entries, 1)):
-            if row_scales is not None:
-                block = scaled_rows(block, row_scales[start : (start := start + block.shape[0])])
-            if self.is_sparse:
-                squares = np.square(np.abs(block.data), dtype=float)
-                weights += np.bincount(block.indices, squares, self.n)
-            elif block.size:
-                numbers = parts(block).reshape(len(block), -1)
-                sums = np.einsum("ij,ij->j", numbers, numbers, dtype=float)
-                weights += sums.reshape(self.n, -1).sum(axis=1)
+        weights = np.zeros(self.n)
+        if row_scales is not None:
+            row_scales = np.ascontiguousarray(row_scales, float)
+        height = 1 + _ENTRIES_IN_A_SLICE * self.m // max(self.entries, 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, self.m, height):
+                stop = min(start + height, self.m)
+                self._backend.add_column_weights(self.own_kernel, start, stop, row_scales, weights)
         return weights
 
     def blocks(self, height: int) -> Iterator[Any]:

@@ -12,6 +12,8 @@ from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
 from .least_squares.fill import cholesky_counts
+from .least_squares.gram import add_sparse_gram
+from .matrix.columns import add_column_weights
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
 from .panels.panels import Panels, absolute_sums
@@ -48,7 +50,9 @@ __all__ = [
     "Step",
     "Sweeper",
     "absolute_sums",
+    "add_column_weights",
     "add_scaled",
+    "add_sparse_gram",
     "cholesky_counts",
     "dense_columns",
     "inner",

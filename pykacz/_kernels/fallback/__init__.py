@@ -1,8 +1,10 @@
 """The NumPy backend: every kernel as its formula, and the reference for the compiled twins."""
 
 from .active_set import ActiveSet
+from .columns import add_column_weights
 from .conjugate import ConjugateGradients
 from .fill import cholesky_counts
+from .gram import add_sparse_gram
 from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
 from .greedy.selection import CalledRule, GreedyRule
@@ -47,7 +49,9 @@ __all__ = [
     "Step",
     "Sweeper",
     "absolute_sums",
+    "add_column_weights",
     "add_scaled",
+    "add_sparse_gram",
     "cholesky_counts",
     "dense_columns",
     "inner",
