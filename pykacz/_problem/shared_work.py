@@ -1,21 +1,41 @@
 """Work that depends on A alone, done once for all the solves and threads that ask for it."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from .._support.lockstep import alone
+from .deadline import Deadline
 
 Work = TypeVar("Work")
 
+# A waiting thread wakes this often to look at its deadline. More often would only waste time.
+_POLL_SECONDS = 0.02
+
 
 class SharedWork(dict[Hashable, Any]):
-    def once(self, key: Hashable, make: Callable[[], Work]) -> Work:
-        """If `make` is interrupted nothing is kept, and the next caller starts it again."""
-        if key not in self:
-            # A forked child must not wait for a lock that one of its parent's threads held.
-            with self.setdefault((os.getpid(), key), threading.Lock()):
-                if key not in self:
-                    self[key] = alone(make)
+    def once(
+        self, key: Hashable, make: Callable[[], Work], deadline: Deadline | None = None
+    ) -> Work:
+        """If `make` is interrupted nothing is kept, and the next caller starts it again.
+
+        A thread that waits for another thread's `make` heeds Ctrl-C and its own `deadline`.
+        """
+        if key in self:
+            return self[key]
+        # A forked child must not wait for a lock that one of its parent's threads held.
+        lock = self.setdefault((os.getpid(), key), threading.RLock())
+        try:
+            while not lock.acquire(timeout=_POLL_SECONDS):
+                if deadline is not None:
+                    deadline.check()
+            if key not in self:
+                self[key] = alone(make)
+        finally:
+            # Ctrl-C can come just as the lock is acquired, before we could note that we hold it.
+            # An RLock knows its owner, and refuses to be released by any other thread.
+            with contextlib.suppress(RuntimeError):
+                lock.release()
         return self[key]

@@ -224,7 +224,7 @@ def _memory(problem: Problem, single: bool) -> float:
     n, rows, entries = problem.n, problem.total_rows, problem.total_entries
     size, wide_size = _dtype(problem, single).itemsize, factor_dtype(problem).itemsize
     block = n * min(_block_height(n), rows)
-    memory = size * (n * n + block) + _SMALL_OBJECTS
+    memory: float = size * (n * n + block) + _SMALL_OBJECTS
     if problem.matrix.is_sparse or problem.has_penalty:  # a penalty's rows may be sparse
         memory += wide_size * (block + 2 * n + single * n * n)
         if not problem.backend.IS_NATIVE:
