@@ -1,17 +1,21 @@
 """The pseudoinverse step for any block: dependent, inconsistent, ill-conditioned or huge."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ..._kernels.stored import Stored
 from ..._problem.deadline import Deadline
+from ..._problem.factors import stepwise
 from ..._support import Array
 from .nonempty_rows import NonemptyRows
 
-# An orthogonal solve cannot be interrupted, so a larger block is solved iteratively. Its work is
-# the block's size times its shorter side.
-_MOST_DIRECT_WORK, _SECONDS_OF_DIRECT_WORK = 5e8, 4e-9
+# A block with more work than this is solved iteratively, which is less accurate but may be much
+# quicker. The work is the block's size times its shorter side. The limit also keeps the one stage
+# of `SingularValues` that cannot be interrupted short.
+_MOST_DIRECT_WORK = 5e8
 _COPIES_IN_A_DIRECT_SOLVE = 8
 _ITERATIONS_PER_RANK = 20
 _WEAK = 1e-3
@@ -31,9 +35,8 @@ def project_onto_block(
     work = size * min(count, width)
     if work <= _MOST_DIRECT_WORK and _COPIES_IN_A_DIRECT_SOLVE * size * wide.itemsize <= memory:
         columns, part = _dense_part(rows, block, wide)
-        r, x_norm = b[block] - part @ x[columns], np.linalg.norm(x[columns])
-        seconds = _SECONDS_OF_DIRECT_WORK * work * (4 if wide.kind == "c" else 1)
-        step = deadline.wait_for(lambda: _direct(part, r, rows, block, x_norm), seconds)
+        r = b[block] - stepwise.product(part, x[columns], deadline)
+        step = _direct(part, r, rows, block, _norm(x[columns]), deadline)
     else:
         columns = slice(None)
         copy_fits = 2 * entries * (wide.itemsize + 8) <= memory
@@ -56,8 +59,14 @@ def _dense_part(rows: NonemptyRows, block: Array, dtype: np.dtype) -> tuple[Any,
     return columns, part
 
 
-@np.errstate(all="ignore")  # It may run in a thread of its own.
-def _direct(part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: Any) -> Array:
+def _norm(vector: Array) -> float:
+    return float(linalg.norm(vector, check_finite=False))
+
+
+@np.errstate(all="ignore")
+def _direct(
+    part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: float, deadline: Deadline
+) -> Array:
     if not np.isfinite(r).all():
         return np.full(part.shape[1] + (len(block) if rows.damp else 0), np.nan)
     if rows.damp:
@@ -67,19 +76,28 @@ def _direct(part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: Any
     # Rows of unit length keep a short row from being cut off as rounding. They would change the
     # answer only if dependent rows disagree, and then the plain pseudoinverse decides.
     scales = rows.weights[block] ** -0.5
-    unit_rows, distances = part * scales[:, None], r * scales
-    step, _, rank, values = np.linalg.lstsq(unit_rows, distances, cutoff)
-    misfit = np.linalg.norm(distances - unit_rows @ step)
+    values, along, combination = _expand(part, r, scales, cutoff, deadline)
     noise = 4 * epsilon * x_norm
-    if rank < len(block) and misfit > 1e-9 * np.linalg.norm(distances) + noise * len(block) ** 0.5:
-        return np.linalg.lstsq(part, r, cutoff)[0]
-    if values[rank - 1] > _WEAK * values[0]:
-        return step
+    if len(values) < len(block):
+        fit = stepwise.product(part, combination(along / values), deadline)
+        misfit = _norm(scales * (r - fit))
+        if misfit > 1e-9 * _norm(scales * r) + noise * len(block) ** 0.5:
+            del combination  # it holds several copies of the block
+            values, along, combination = _expand(part, r, np.ones(len(r)), cutoff, deadline)
+            return combination(along / values)
     # A weak direction would magnify the rounding errors of r, so it must stand out from them.
-    u, values, vh = np.linalg.svd(unit_rows, full_matrices=False)
-    along = (distances.conj() @ u[:, :rank]).conj()
-    along[(np.abs(along) < noise) & (values[:rank] <= _WEAK * values[0])] = 0
-    return ((along / values[:rank]).conj() @ vh[:rank]).conj()
+    along[(np.abs(along) < noise) & (values <= _WEAK * values[0])] = 0
+    return combination(along / values)
+
+
+def _expand(
+    part: Array, r: Array, scales: Array, cutoff: float, deadline: Deadline
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """With the rows scaled: the singular values above the cutoff, Uᴴr for them, and c ↦ Vc."""
+    order: Any = "F" if part.shape[0] >= part.shape[1] else "C"  # which spares a copy
+    svd = stepwise.SingularValues(np.multiply(part, scales[:, None], order=order), deadline)
+    rank = np.count_nonzero(svd.values > cutoff * svd.values[0])
+    return svd.values[:rank], svd.coordinates(scales * r)[:rank], svd.combination
 
 
 def _iterative(

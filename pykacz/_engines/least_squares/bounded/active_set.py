@@ -1,12 +1,12 @@
 """Newton steps by the active-set kernel, which frees or holds one unknown at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ...._problem.deadline import Deadline
-from ...._problem.factors.cholesky import densified
+from ...._problem.factors import stepwise
 from ...._problem.factors.costs import COPY, FLOP, OVERHEAD, rounding_cutoff
 from ...._problem.factors.triangular import reciprocal_condition
 from ...._problem.problem import Problem
@@ -47,7 +47,7 @@ class CholeskyModel(Model):
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self._problem, self._deadline, self._shift = problem, deadline, -1.0
-        self._gram = problem.work.once(DenseGram, lambda: DenseGram(problem, deadline))
+        self._gram = problem.work.once(DenseGram, lambda: DenseGram(problem, deadline), deadline)
         self.norms = self._gram.norms
         self.step_seconds = problem.n * change_seconds(problem, problem.n) / 2
 
@@ -79,7 +79,7 @@ class CholeskyModel(Model):
 class _Orthogonal(NamedTuple):
     """The unit columns in `order` are the product of `bases` and R, but for rounding."""
 
-    bases: list[Array]
+    bases: list[stepwise.Reflectors]
     R: Array  # with a row for each direction that rounding does not hide
     order: Array
     norms: Array
@@ -92,14 +92,14 @@ class QRModel(Model):
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self._problem, self._deadline = problem, deadline
-        self._factors = problem.work.once(QRModel, lambda: _orthogonal(problem, deadline))
+        self._factors = problem.work.once(QRModel, lambda: _orthogonal(problem, deadline), deadline)
         height, self.norms = len(self._factors.R), self._factors.norms
         self.step_seconds = height * change_seconds(problem, height)
 
     def step(self, point: Point, shift: float) -> Array:
         problem, target, (bases, R, order, norms) = self._problem, point.residual, self._factors
         for Q in bases:
-            target = linalg.blas.dgemv(1.0, Q, target, trans=1)
+            target = Q.apply_adjoint(target, self._deadline)
         target = target[: len(R)]
         if problem.damp or shift:
             damping = (problem.damp / norms[order]) ** 2
@@ -124,21 +124,18 @@ def _orthogonal(problem: Problem, deadline: Deadline) -> _Orthogonal:
     problem.matrix.list_entries(deadline)
     for block in problem.matrix.blocks(1 + _ENTRIES_IN_A_BLOCK // problem.n):
         deadline.check()
-        A[top : top + block.shape[0]] = densified(block)
+        A[top : top + block.shape[0]] = block if isinstance(block, np.ndarray) else block.toarray()
         top += block.shape[0]
     norms = np.sqrt(np.einsum("ij,ij->j", A, A) + problem.damp**2)
     norms[norms == 0] = 1
     A /= norms
-
-    def qr(matrix: Array, pivoting: bool) -> Any:
-        options = {"overwrite_a": True, "mode": "economic", "check_finite": False}
-        return deadline.wait_for(
-            lambda: linalg.qr(matrix, pivoting=pivoting, **options), qr_seconds(problem)
-        )
-
-    # Pivoting is slow, so a tall matrix is made square without it.
-    *bases, R = qr(A, False) if problem.m > 2 * problem.n else (A,)
-    Q, R, order = qr(R, True)
+    bases = []
+    if problem.m > 2 * problem.n:  # pivoting is slow, so a tall matrix is made square without it
+        bases.append(stepwise.qr(A, deadline))
+        A = bases[0].R
+    bases.append(stepwise.qr(A, deadline, pivoting=True))
+    R, order = bases[-1].R, bases[-1].order
+    del bases[-1].R  # only the C-ordered copy below is kept
     least = _least_pivot(problem) * max(linalg.norm(R[0], check_finite=False), 1)
     rank = max(np.count_nonzero(np.abs(R.diagonal()) > least), 1)
-    return _Orthogonal([*bases, Q], np.ascontiguousarray(R[:rank]), order, norms)
+    return _Orthogonal(bases, np.ascontiguousarray(R[:rank]), order, norms)
