@@ -1,4 +1,6 @@
-"""The names, signatures, flags and exit codes of the release, commit 038e112, keep working.
+"""The names, signatures, flags and exit codes of the releases keep working.
+
+The releases are commits 038e112 and 366869e.
 
 Add to these tables when something new is released, and never change what they hold.
 """
@@ -67,6 +69,29 @@ SIGNATURES = {
     "theory.smallest_positive_eigenvalue": "A",
 }
 
+# What commit 366869e added or extended.
+OF_THE_LATER_SOLVER = OF_THE_SOLVER.replace(
+    "backend", "row_weights=None, real=False, M='auto', backend"
+)
+OF_A_LATER_SOLVE = OF_A_SOLVE.replace("rng", "prox=None, rng")
+LATER_METHODS = {
+    "cyclic": ("Cyclic", "order=None, relaxation=1.0, skip_below=0.0"),
+    "rk": ("RK", "p=None, relaxation=1.0, skip_below=0.0"),
+    "sirt": ("SIRT", "relaxation=1.0"),
+    "sart": ("SART", "blocks=None, relaxation=1.0"),
+}
+LATER_DATACLASSES = {**dict(LATER_METHODS.values()), "CustomRule": "select, update='project'"}
+LATER_SIGNATURES = {
+    **LATER_DATACLASSES,
+    "solve": f"A, b, method='auto', *, {OF_THE_LATER_SOLVER}, {OF_A_LATER_SOLVE}",
+    "Solver": f"A, method='auto', *, {OF_THE_LATER_SOLVER}",
+    "Solver.solve": f"self, b, *, {OF_A_LATER_SOLVE}",
+    "io.read_matrix": "path, *, variable=None, mmap=False, header=None, index=None, format=None",
+    "io.read_vector": "path, *, variable=None, header=None, index=None",
+    "mpi.solve": f"A_local, b_local, method='auto', *, comm=None, {OF_THE_LATER_SOLVER}, "
+    + OF_A_SOLVE,
+}
+
 
 def parameters(function):
     listed = inspect.signature(function).parameters.values()
@@ -82,9 +107,9 @@ def assert_extends(function, released):
     assert new[: len(positional)] == positional
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signature(name):
-    assert_extends(operator.attrgetter(name)(pykacz), SIGNATURES[name])
+@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *LATER_SIGNATURES.items()])
+def test_signature(name, released):
+    assert_extends(operator.attrgetter(name)(pykacz), released)
 
 
 @pytest.mark.parametrize(
@@ -97,30 +122,31 @@ def test_a_broken_signature_is_noticed(changed):
 
 
 def test_names_are_exported():
-    for path in {*SIGNATURES, "Status", "ConvergenceWarning"} - {"Solver.solve"}:
+    for path in {*SIGNATURES, *LATER_SIGNATURES, "Status", "ConvergenceWarning"} - {"Solver.solve"}:
         module, _, name = path.rpartition(".")
         assert name in (getattr(pykacz, module) if module else pykacz).__all__
     assert issubclass(pykacz.ConvergenceWarning, RuntimeWarning)
     assert pykacz.__version__[0].isdigit()
 
 
-@pytest.mark.parametrize("name", DATACLASSES)
-def test_fields_of_the_frozen_dataclasses(name):
+@pytest.mark.parametrize(("name", "fields"), [*DATACLASSES.items(), *LATER_DATACLASSES.items()])
+def test_fields_of_the_frozen_dataclasses(name, fields):
     kind = getattr(pykacz, name)
-    released = [each.name for each in parameters(eval(f"lambda {DATACLASSES[name]}: None"))]
+    released = [each.name for each in parameters(eval(f"lambda {fields}: None"))]
     assert [field.name for field in dataclasses.fields(kind)][: len(released)] == released
     assert kind.__dataclass_params__.frozen
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", METHODS | LATER_METHODS)
 def test_name_of_a_method(name):
     history = pykacz.solve([[2.0]], [4.0], name, history=True).history
-    assert history.method == getattr(pykacz, METHODS[name][0])()
+    assert history.method == getattr(pykacz, (METHODS | LATER_METHODS)[name][0])()
 
 
 def test_members_of_status():
     for name in ("CONVERGED", "LEAST_SQUARES", "MAX_ITER", "MAX_TIME", "STALLED", "STOPPED"):
         assert pykacz.Status[name].value == name.lower()
+    assert pykacz.Status.NOISE_LEVEL.value == "noise_level"
 
 
 def test_attributes_of_a_problem():
@@ -139,6 +165,19 @@ def files(tmp_path, monkeypatch):
     for name, array in arrays.items():
         np.save(f"{name}.npy", array)
     np.savez("both.npz", left=A, right=arrays["b"])
+    np.save("L.npy", np.diff(np.eye(3), axis=0))
+    np.save("M.npy", np.linalg.inv(A.T @ A))
+    np.save("blocks.npy", np.arange(30) % 3)
+    for name in ("A", "b"):
+        table = np.column_stack([np.arange(30), arrays[name]])
+        labels = ",".join(["row", *"uvw"][: table.shape[1]])
+        np.savetxt(f"{name}.csv", arrays[name], delimiter=",")
+        np.savetxt(f"labelled_{name}.csv", table, delimiter=",", header=labels, comments="")
+    entries = [[f"{j + 1}:{value}" for j, value in enumerate(row)] for row in A]
+    lines = [" ".join([str(value), *row]) for value, row in zip(arrays["b"], entries, strict=True)]
+    (tmp_path / "libsvm.txt").write_text("\n".join(lines), "utf-8")
+    triplets = [f"{i + 1} {j + 1} {value}" for (i, j), value in np.ndenumerate(A)]
+    (tmp_path / "triplets.txt").write_text("\n".join(triplets), "utf-8")
 
 
 @pytest.mark.usefixtures("files")
@@ -158,6 +197,21 @@ def files(tmp_path, monkeypatch):
         "A.npy b.npy -m rk --p p.npy",
         "A.npy b.npy -m quantile --q 0.9 --sample-size 20",
         "gaussian-20x3 -m auto",
+        # The rest came with commit 366869e.
+        "A.npy b.npy -m auto --damp L.npy --row-weights p.npy --real -M auto",
+        "A.npy b.npy -m auto --damp x.npy -M none --bounds none x.npy",
+        "A.npy b.npy -m cgls --preconditioner columns",
+        "A.npy b.npy -m cgls --preconditioner M.npy",
+        "A.npy b.npy -m cgls --stop noise",
+        "A.npy b.npy -m cyclic --order shuffle --skip-below 0.01",
+        "A.npy b.npy -m sirt --relaxation 1.5",
+        "A.npy b.npy -m sart --blocks 10",
+        "A.npy b.npy -m sart --blocks blocks.npy",
+        "A.csv b.csv -m auto --no-header --no-index --no-rhs-header --no-rhs-index --format table",
+        "labelled_A.csv labelled_b.csv -m auto --header --index --rhs-header --rhs-index",
+        "libsvm.txt -m auto --format libsvm",
+        "triplets.txt b.npy -m auto --format triplets",
+        "tomography-4x8 -m auto",
     ],
 )
 def test_flags_of_both_commands(command, words, capsys):
