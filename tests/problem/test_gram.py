@@ -93,6 +93,14 @@ def test_tiny_matrices(backend, shape, storage):
 
 
 @pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("n", [1, 4, 7, 32])
+def test_narrow_matrices(backend, instructions, n, single):
+    for dtype in (np.float32, np.float64):
+        A = uneven(301, n, dtype)
+        assert_is_gram_matrix(problem_of(A, backend), A, single)
+
+
+@pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("hold", [np.asarray, sparse.csr_array, aslinearoperator])
 def test_gram_matrix_of_forms(backend, either_way, hold, single):
     A, weights = uneven(60, 30, complex), np.linspace(0, 2, 60)
@@ -127,7 +135,7 @@ def test_the_deadline_is_heeded(backend, storage):
 @pytest.mark.parametrize("storage", ["dense", "int64"])
 @pytest.mark.parametrize("shape", [(20000, 12), (900, 400)])
 def test_the_memory_is_an_upper_bound(backend, shape, storage, form, single):
-    A = uneven(*shape, np.complex64 if form == "real" else complex)
+    A = uneven(*shape, {"real": np.complex64, "weights": np.float32}.get(form, complex))
     options = {"weights": {"row_weights": np.arange(1.0, len(A) + 1)}, "real": {"real": True}}
     A = stored_as(A.T.copy() if form == "adjoint" else A, storage)
     problem = problem_of(A, backend, **options.get(form, {}))

@@ -13,6 +13,7 @@ from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
 from .least_squares.fill import cholesky_counts
 from .least_squares.gram import add_sparse_gram
+from .least_squares.narrow_gram import add_narrow_gram
 from .matrix.columns import add_column_weights
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
@@ -51,6 +52,7 @@ __all__ = [
     "Sweeper",
     "absolute_sums",
     "add_column_weights",
+    "add_narrow_gram",
     "add_scaled",
     "add_sparse_gram",
     "cholesky_counts",

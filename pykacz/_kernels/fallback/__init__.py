@@ -4,7 +4,7 @@ from .active_set import ActiveSet
 from .columns import add_column_weights
 from .conjugate import ConjugateGradients
 from .fill import cholesky_counts
-from .gram import add_sparse_gram
+from .gram import add_narrow_gram, add_sparse_gram
 from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
 from .greedy.selection import CalledRule, GreedyRule
@@ -50,6 +50,7 @@ __all__ = [
     "Sweeper",
     "absolute_sums",
     "add_column_weights",
+    "add_narrow_gram",
     "add_scaled",
     "add_sparse_gram",
     "cholesky_counts",

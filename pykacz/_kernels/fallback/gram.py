@@ -1,6 +1,7 @@
-"""The Gram matrix of sparse rows, added to a dense triangle."""
+"""The Gram matrix of narrow or sparse rows, added to a dense triangle."""
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..._support import Array
 from .matrix import Matrix
@@ -8,6 +9,14 @@ from .matrix import Matrix
 # A slice has at most this many rows and products. Larger slices would spread the overhead of
 # SciPy's arrays further, but their temporaries would take more memory.
 _ROWS_IN_A_SLICE, _PRODUCTS_IN_A_SLICE, _ENTRIES_IN_A_SLICE = 2**14, 2**22, 2**16
+
+
+def add_narrow_gram(rows: Array, gram: Array) -> None:
+    """Add rowsᵀ·rows to the upper triangle of `gram`, which is float64 and Fortran-ordered.
+
+    The rows are real and C-ordered. The caller passes few enough to be done within a slice.
+    """
+    blas.dsyrk(1.0, rows.T, 1.0, gram, overwrite_c=True)
 
 
 def add_sparse_gram(

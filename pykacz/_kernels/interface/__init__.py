@@ -34,6 +34,7 @@ class Backend(Protocol):
     Monitor: type[control.Monitor]
     absolute_sums: Callable[[matrix.Matrix], tuple[Array, Array]]
     add_column_weights: Callable[[matrix.Matrix, int, int, Array | None, Array], None]
+    add_narrow_gram: Callable[[Array, Array], None]
     add_scaled: Callable[[Array, float, Array], None]
     add_sparse_gram: Callable[[matrix.Matrix, Array, int, int, Array], tuple[int, int]]
     cholesky_counts: Callable[[Array, Array], Array]

@@ -11,7 +11,7 @@ from ..._support import Array
 from ..deadline import Deadline
 from ..problem import Problem
 from ..stored_matrix import StoredMatrix
-from .costs import COPY, SPARSE_PRODUCT, Cost, factor_dtype, flop_seconds
+from .costs import COPY, Cost, factor_dtype, flop_seconds
 from .stepwise.products import add_gram
 from .stepwise.routines import is_block, wrapped
 
@@ -20,17 +20,20 @@ from .stepwise.routines import is_block, wrapped
 _ENTRIES_IN_A_BLOCK, _LEAST_HEIGHT = 2**18, 256
 # Up to this many operations, SciPy's wrapper is quicker to call, and holds the GIL only briefly.
 _MOST_FLOPS_IF_SMALL = 1e6
-# Nominal seconds for a product in the compiled kernel, while the triangle fits in the cache of that
-# many bytes, and for a row, an entry and the Python around it all. Higher figures for products
-# send shorter rows to the BLAS.
-_PRODUCT_SECONDS = (2**20, 5e-10), (2**24, 9e-10), (math.inf, 2e-9)
+# The BLAS spends much of its time on copying if there are no more columns than this, so a kernel of
+# our own is faster. With more columns that holds only on processors with the widest vectors.
+_MOST_NARROW_COLUMNS = 32
+# Nominal seconds for a product of two sparse entries, compiled and in the fallback, if the triangle
+# fits in a cache of that many bytes. Higher figures would send shorter rows to the BLAS.
+_PRODUCT_SECONDS = (2**20, 5e-10, 6e-9), (2**24, 9e-10, 2e-8), (math.inf, 3e-9, 4e-8)
+# Nominal seconds for a sparse row, for each of its entries, and for the Python around it all.
 _ROW_SECONDS, _ENTRY_SECONDS, _CALL_SECONDS = 5e-9, 1e-9, 5e-6
 # The fallback builds several SciPy arrays for each slice of a sparse matrix.
-_FALLBACK_CALL_SECONDS, _FALLBACK_ENTRY_SECONDS = 3e-4, 1.5e-8
+_FALLBACK_CALL_SECONDS, _FALLBACK_ENTRY_SECONDS = 3e-4, 8e-9
 # Row lengths are read in pieces that stay in the cache.
 _ROWS_IN_A_PIECE = 2**15
 # Bytes for NumPy's buffers and Python's objects, and the most numbers in one sum over processes.
-_SMALL_OBJECTS, _SUMMED_AT_ONCE = 2**16, 2**22
+_SMALL_OBJECTS, _SUMMED_AT_ONCE = 2**17, 2**22
 # A form builds each block anew, and this many copies of a block can be alive at once.
 _COPIES_OF_A_BLOCK = 4
 # The bytes that the fallback's temporaries take for each entry and each product of a slice, and
@@ -63,6 +66,10 @@ def _dtype(problem: Problem, single: bool) -> np.dtype:
     return np.dtype(np.complex64 if problem.dtype.kind == "c" else np.float32)
 
 
+def _is_narrow(problem: Problem) -> bool:
+    return 0 < problem.n <= _MOST_NARROW_COLUMNS and problem.dtype.kind != "c"
+
+
 def _block_height(n: int) -> int:
     return max(_ENTRIES_IN_A_BLOCK // max(n, 1), _LEAST_HEIGHT)
 
@@ -79,7 +86,7 @@ class _Sum:
     def __init__(self, problem: Problem, deadline: Deadline, single: bool) -> None:
         self._problem, self._deadline = problem, deadline
         self._gram = self._zeros(_dtype(problem, single))
-        # The sparse kernel sums in double precision, so with `single` it needs a second triangle.
+        # Our kernels sum in double precision, so with `single` they need a second triangle.
         self._wide = None if single else self._gram
         self._height = _block_height(problem.n)
 
@@ -91,6 +98,11 @@ class _Sum:
             self._deadline.check()
             gram[:, start : start + _LEAST_HEIGHT] = 0
         return gram
+
+    def _wide_gram(self) -> Array:
+        if self._wide is None:
+            self._wide = self._zeros(factor_dtype(self._problem))
+        return self._wide
 
     def add(self, block: Any) -> None:
         if isinstance(block, np.ndarray):
@@ -104,22 +116,33 @@ class _Sum:
     def add_dense(self, rows: Array) -> None:
         dtype = self._gram.dtype
         is_complex = dtype.kind == "c"
-        if rows.dtype == dtype and is_block(rows):
+        if _is_narrow(self._problem) and rows.flags.c_contiguous:
+            for start in range(0, len(rows), self._height):
+                self._deadline.check()
+                part = rows[start : start + self._height]
+                self._problem.backend.add_narrow_gram(part, self._wide_gram())
+        elif rows.dtype == dtype and is_block(rows):
             self._add_product(rows, "C")
         elif rows.dtype == dtype and not is_complex and is_block(rows.T):
             self._add_product(rows.T, "N")
         else:
+            self._add_copies(rows)
+
+    def _add_copies(self, rows: Array) -> None:
+        """For rows that have to be converted or conjugated before the BLAS can take them."""
+        space = np.empty_like(rows[: self._height], self._gram.dtype)
+        for start in range(0, len(rows), self._height):
+            part = rows[start : start + self._height]
+            copy = space[: len(part)]
+            with np.errstate(all="ignore"):
+                copy[...] = part
+            if is_block(copy):
+                self._add_product(copy, "C")
+                continue
             # The BLAS sees C-ordered rows as their transpose, and conjugating makes that Aᴴ.
-            space = np.empty_like(rows[: self._height], dtype)
-            for start in range(0, len(rows), self._height):
-                part = rows[start : start + self._height]
-                copy = space[: len(part)]
-                with np.errstate(all="ignore"):
-                    copy[...] = part
-                if is_block(copy):
-                    self._add_product(copy, "C")
-                else:
-                    self._add_product((np.conjugate(copy, out=copy) if is_complex else copy).T, "N")
+            if copy.dtype.kind == "c":
+                np.conjugate(copy, out=copy)
+            self._add_product(copy.T, "N")
 
     def _add_product(self, block: Array, form: str) -> None:
         gram = self._gram
@@ -132,15 +155,13 @@ class _Sum:
 
     def add_sparse(self, kernel: Matrix, m: int) -> None:
         """Short rows go through the sparse kernel. It gathers the long ones for the BLAS."""
-        problem = self._problem
-        if self._wide is None:
-            self._wide = self._zeros(factor_dtype(problem))
-        long_rows = np.empty((min(self._height, m), problem.n), self._wide.dtype)
+        problem, gram = self._problem, self._wide_gram()
+        long_rows = np.empty((min(self._height, m), problem.n), gram.dtype)
         longest, start, filled = _longest_sparse_row(problem), 0, 0
         while start < m:
             self._deadline.check()
             start, count = problem.backend.add_sparse_gram(
-                kernel, self._wide, start, longest, long_rows[filled:]
+                kernel, gram, start, longest, long_rows[filled:]
             )
             filled += count
             if filled == len(long_rows) or (filled and start == m):
@@ -157,17 +178,17 @@ class _Sum:
 def _dense_row_seconds(problem: Problem, single: bool, is_copied: bool) -> float:
     """The BLAS is less efficient on a narrow matrix, as if that had 30 more columns."""
     n = problem.n
+    if _is_narrow(problem):  # the kernel copies nothing, and gains nothing from single precision
+        single = is_copied = False
     return n * (flop_seconds(problem) * (n + 30) / (2 if single else 1) + COPY / 4 * is_copied)
 
 
 def _product_seconds(problem: Problem) -> float:
     """For one of the l²/2 products of a sparse row with l entries."""
     is_complex = problem.dtype.kind == "c"
-    if not problem.backend.IS_NATIVE:
-        return SPARSE_PRODUCT * (2 if is_complex else 1)
     triangle = problem.n**2 * (8 if is_complex else 4)
-    seconds = next(seconds for size, seconds in _PRODUCT_SECONDS if triangle <= size)
-    return seconds * (2.5 if is_complex else 1)
+    _, compiled, fallback = next(row for row in _PRODUCT_SECONDS if triangle <= row[0])
+    return (compiled if problem.backend.IS_NATIVE else fallback) * (2.5 if is_complex else 1)
 
 
 def _longest_sparse_row(problem: Problem) -> int:
@@ -225,6 +246,8 @@ def _memory(problem: Problem, single: bool) -> float:
     size, wide_size = _dtype(problem, single).itemsize, factor_dtype(problem).itemsize
     block = n * min(_block_height(n), rows)
     memory: float = size * (n * n + block) + _SMALL_OBJECTS
+    if _is_narrow(problem):  # the fallback widens a block
+        memory += wide_size * (block + n * n)
     if problem.matrix.is_sparse or problem.has_penalty:  # a penalty's rows may be sparse
         memory += wide_size * (block + 2 * n + single * n * n)
         if not problem.backend.IS_NATIVE:

@@ -1,0 +1,3 @@
+from ...._support import Array
+
+def add_narrow_gram(rows: Array, gram: Array) -> None: ...
