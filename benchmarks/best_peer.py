@@ -1,6 +1,7 @@
 """The sections on ill-conditioned problems, against whichever peer is best with hindsight."""
 
 import functools
+import math
 import multiprocessing
 import time
 
@@ -17,8 +18,16 @@ from .report import markdown_table
 
 _HEADER = ["problem", "auto", "best peer", "its time", "ratio", "target", "met", "auto ran"]
 _ACCURACY = 1e-4
-# A peer that takes this many times as long as auto cannot be the best one.
-_PATIENCE, _LEAST_PATIENCE_SECONDS = 4, 0.3
+_TARGET, _LOWER_TARGETS, _TARGET_OF_THE_MEAN = 0.5, {"deltaX": 0.33}, 1.2
+# Peers first get this many seconds. While none finishes, they get this many times as long, up to a
+# limit. So a peer is dropped for being slower than another peer, and never than auto.
+_FIRST_PATIENCE, _GROWTH, _LAST_PATIENCE = 1.0, 4, 64.0
+# SuperLU's set-up for a symmetric pattern. Without it a Gram matrix can take 20 times as long.
+_SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
 _MOST_DENSE_ENTRIES = 3e7
 
 
@@ -40,13 +49,13 @@ def _normal_equations(A, b):
     return _through_gram(A, b, functools.partial(linalg.cho_solve, factor))
 
 
-def _superlu(A, b):
+def _superlu(A, b, options):
     """On A if it is square, and otherwise on the Gram matrix, with a shift if that is singular."""
     if A.shape[0] == A.shape[1]:
-        return splu(A.tocsc()).solve(b)
+        return splu(A.tocsc(), **options).solve(b)
     gram = _gram(A).tocsc()
     gram = gram + sparse.diags_array(1e-14 * gram.diagonal() + 1e-300)
-    return _through_gram(A, b, splu(gram.tocsc(), permc_spec="MMD_AT_PLUS_A").solve)
+    return _through_gram(A, b, splu(gram.tocsc(), **options).solve)
 
 
 def _lsmr(A, b, iterations):
@@ -62,11 +71,16 @@ def _lsmr_on_unit_columns(A, b, iterations):
     return scales * _lsmr(scaled, b, iterations)
 
 
+def _timed(solve, *arguments):
+    began = time.perf_counter()
+    return solve(*arguments), time.perf_counter() - began
+
+
 def _answer_within(seconds, solve, A, b):
-    """None if it fails or is late. A factorisation can be stopped only with its process."""
+    """x and its seconds, or None if it fails or is late. Only its process can stop a factor."""
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
-            return pool.apply_async(solve, (A, b)).get(seconds)
+            return pool.apply_async(_timed, (solve, A, b)).get(seconds)
         except (multiprocessing.TimeoutError, linalg.LinAlgError, RuntimeError):
             return None
 
@@ -78,7 +92,7 @@ def _fewest_iterations(solve, is_right, seconds):
         began = time.perf_counter()
         if is_right(solve(high)):
             break
-        if time.perf_counter() - began > seconds / 2:
+        if time.perf_counter() - began > seconds:
             return None
         low, high = high, 2 * high
     while high - low > max(1, high // 10):
@@ -87,42 +101,61 @@ def _fewest_iterations(solve, is_right, seconds):
     return high
 
 
-def _row(bench, name, system):
-    A, b = system.A, system.b
-    ours = contenders.ours(system)
-    first = ours.run()
-    patience = _LEAST_PATIENCE_SECONDS + _PATIENCE * first.elapsed
-    direct = {"normal equations": _normal_equations, "lstsq": _lstsq, "SuperLU": _superlu}
-    if not sparse.issparse(A):
-        del direct["SuperLU"]
-    if A.shape[0] * A.shape[1] > _MOST_DENSE_ENTRIES:
-        del direct["lstsq"]
-    if min(A.shape) ** 2 > _MOST_DENSE_ENTRIES:
-        del direct["normal equations"]
-    answers = {label: _answer_within(patience + 1, peer, A, b) for label, peer in direct.items()}
-    answers = {label: x for label, x in answers.items() if x is not None}
-    least = np.nanmin([np.linalg.norm(b - A @ x) for x in (first.x, *answers.values())])
+def _direct_peers(A):
+    direct = {}
+    if min(A.shape) ** 2 <= _MOST_DENSE_ENTRIES:
+        direct["normal equations"] = _normal_equations
+    if A.shape[0] * A.shape[1] <= _MOST_DENSE_ENTRIES:
+        direct["lstsq"] = _lstsq
+    if sparse.issparse(A):
+        direct["SuperLU"] = functools.partial(_superlu, options=_SYMMETRIC)
+        if A.shape[0] == A.shape[1]:  # either set-up may be the faster, or the only accurate one
+            direct["SuperLU, default"] = functools.partial(_superlu, options={})
+    return direct
+
+
+def _peers_within(patience, A, b, our_x):
+    """The test of an answer, the peers that pass it in time, and the seconds of the fastest."""
+    direct = _direct_peers(A)
+    answers = {label: _answer_within(patience, peer, A, b) for label, peer in direct.items()}
+    answers = {label: answer for label, answer in answers.items() if answer is not None}
+    found = [our_x, *(x for x, _ in answers.values())]
+    least = np.nanmin([np.linalg.norm(b - A @ x) for x in found])
     enough = max((1 + _ACCURACY) * least, cases.RTOL * np.linalg.norm(b))
 
     def is_right(x):
         return np.linalg.norm(b - A @ x) <= enough
 
-    peers = [
-        Contender(label, functools.partial(direct[label], A, b))
-        for label, x in answers.items()
-        if is_right(x)
-    ]
-    for label, peer in (("lsmr", _lsmr), ("lsmr, unit columns", _lsmr_on_unit_columns)):
+    peers, fastest = [], math.inf
+    for label, (x, seconds) in answers.items():
+        if is_right(x):
+            peers.append(Contender(label, functools.partial(direct[label], A, b)))
+            fastest = min(fastest, seconds)
+    for label, peer in (("lsmr, unit columns", _lsmr_on_unit_columns), ("lsmr", _lsmr)):
         solve = functools.partial(peer, A, b)
-        if count := _fewest_iterations(solve, is_right, _PATIENCE * first.elapsed):
+        # These are single timings, so a peer within twice the fastest may still be the best.
+        if count := _fewest_iterations(solve, is_right, min(patience, 2 * fastest)):
             peers.append(Contender(label, functools.partial(solve, count)))
+            fastest = min(fastest, _timed(solve, count)[1])
+    return is_right, peers, fastest
+
+
+def _row(bench, name, system):
+    ours, patience = contenders.ours(system), _FIRST_PATIENCE
+    our_x = ours.run().x
+    while True:
+        is_right, peers, fastest = _peers_within(patience, system.A, system.b, our_x)
+        if 2 * fastest <= patience or patience >= _LAST_PATIENCE:
+            break
+        patience *= _GROWTH
     own, *others = bench.compare(name, is_right, [ours, *peers])
     seconds, best = min(
         ((other.seconds, peer.name) for other, peer in zip(others, peers, strict=True)),
-        default=(_PATIENCE * own.seconds, "none within"),
+        default=(patience, "none within"),
     )
     ratio = seconds / own.seconds
-    cells = duration(own.seconds), best, duration(seconds), *against_target(ratio, 0.33)
+    target = _LOWER_TARGETS.get(name, _TARGET)
+    cells = duration(own.seconds), best, duration(seconds), *against_target(ratio, target)
     return [name, *cells, own.answer.method], ratio
 
 
@@ -130,7 +163,8 @@ def real(bench):
     """`auto` against the best of five peers on ill-conditioned and real problems"""
     chosen = real_problems.generated(bench) + ([] if bench.quick else real_problems.files(bench))
     results = [_row(bench, name, system) for name, system in cases.built(bench, chosen)]
-    mean = geometric_mean_row(_HEADER, "geometric mean", [ratio for _, ratio in results], 0.8)
+    ratios = [ratio for _, ratio in results]
+    mean = geometric_mean_row(_HEADER, "geometric mean", ratios, _TARGET_OF_THE_MEAN)
     table = markdown_table(_HEADER, [*(row for row, _ in results), mean])
     sets = sorted(bench.matrices.parent.glob("real/nist/*.dat")) if bench.matrices else []
     return f"{table}\n\n{_certified(sets)}" if sets else table
