@@ -1,8 +1,8 @@
 """Dense factorisations that run on the caller's thread and can be interrupted.
 
-A small matrix takes one call of LAPACK. A large one is worked on in steps, with a look at the
-deadline between them, where Python also sees Ctrl-C. The steps depend on sizes alone, so a result
-has the same bits every time.
+A small matrix takes one call of LAPACK, and a large one is worked on in steps. Each step begins
+with a look at the deadline, where Python also sees Ctrl-C. The steps depend on sizes alone, so a
+result has the same bits every time.
 
 A factorisation takes a Fortran-ordered array of float32, float64, complex64 or complex128, and
 overwrites it. Only SciPy's BLAS is called, because the idle threads of NumPy's would slow it.

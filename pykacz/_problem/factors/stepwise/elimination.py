@@ -18,6 +18,7 @@ def lu(matrix: Array, deadline: Deadline) -> tuple[Array, Array, bool]:
     """The factors and pivots as SciPy's getrf gives them, and whether a pivot is exactly zero."""
     if not matrix.size:
         return matrix, np.zeros(0, np.int32), False
+    deadline.check()
     if _fits_in_a_step(matrix):
         factors, pivots, zero_pivot = wrapped("getrf", matrix.dtype)(matrix, 1)  # overwrite
         return factors, pivots, zero_pivot > 0

@@ -29,6 +29,7 @@ def cholesky(upper: Array, deadline: Deadline) -> Array | None:
     """
     if not upper.size:
         return upper
+    deadline.check()
     if _steps(upper) <= 1:
         R, failed = wrapped("potrf", upper.dtype)(upper, 0, 0, 1)  # lower, clean, overwrite
     else:
@@ -64,6 +65,7 @@ def pivoted_cholesky(
     n = len(upper)
     if not n:
         return upper, np.arange(0), 0
+    deadline.check()
     if _PIVOTING_SLOWDOWN * _steps(upper) <= 1:
         R, order, rank, _ = wrapped("pstrf", upper.dtype)(upper, least_pivot, 0, 1)
         return R, np.subtract(order, 1, dtype=np.intp), rank

@@ -66,6 +66,7 @@ class Reflectors:
         result[:height] = B
         if not (count and result.size):
             return result
+        deadline.check()
         columns, form = as_columns(result), _adjoint_letter(dtype) if adjoint else "N"
         if steps_in(4 * count * result.size, 2 * vectors.size + 2 * result.size, vectors) <= 1:
             columns = wrapped("gemqrt", dtype)(vectors, couplings, columns, "L", form, 1)[0]
@@ -90,6 +91,7 @@ def qr(matrix: Array, deadline: Deadline, pivoting: bool = False) -> Reflectors:
     """With `pivoting`, the diagonal of R falls in size and so reveals the rank."""
     if not matrix.size:
         return Reflectors(matrix, matrix, np.arange(matrix.shape[1]))
+    deadline.check()
     return _with_pivoting(matrix, deadline) if pivoting else _without_pivoting(matrix, deadline)
 
 
