@@ -8,7 +8,7 @@ from scipy import linalg
 
 from pykacz._problem.deadline import Deadline, OutOfTime
 from pykacz._problem.factors import stepwise
-from pykacz._problem.factors.stepwise import positive, products, routines, steps
+from pykacz._problem.factors.stepwise import positive, products, routines, singular, steps
 
 NEVER = Deadline()
 SHAPES = [(0, 0), (0, 3), (3, 0), (1, 1), (1, 5), (5, 1), (3, 3), (70, 70), (150, 41), (41, 150)]
@@ -23,6 +23,7 @@ def dtype(request):
 def small_steps(monkeypatch):
     monkeypatch.setattr(steps, "STEP_FLOPS", 3e4)
     monkeypatch.setattr(products, "_MOST_ENTRIES_TO_COPY", 0)
+    monkeypatch.setattr(singular, "_MOST_ENTRIES_IF_SMALL", 0)
     monkeypatch.setattr(positive, "_PANEL", 8)
 
 
@@ -98,8 +99,8 @@ def test_lu_serves_getrs_and_reports_a_zero_pivot(either_way):
     factors, pivots, _ = stepwise.lu(matrix.copy("F"), NEVER)
     assert np.allclose(linalg.lu_solve((factors, pivots), b), np.linalg.solve(matrix, b))
     for column in (0, 69):
-        singular = np.asfortranarray(matrix * (np.arange(70) != column))
-        assert stepwise.lu(singular, NEVER)[2]
+        deficient = np.asfortranarray(matrix * (np.arange(70) != column))
+        assert stepwise.lu(deficient, NEVER)[2]
 
 
 @pytest.mark.parametrize("pivoting", [False, True])

@@ -6,11 +6,13 @@ from ...._support import Array
 from ...deadline import Deadline
 from .products import add_product, product
 from .reflectors import qr
-from .routines import call, integers
+from .routines import call, integers, wrapped
 from .steps import steps_in
 
 # Rows and columns that are reduced between two updates of the rest. LAPACK takes as many.
 _PANEL = 32
+# Up to this many entries, forming U and V in one call is quicker than our many calls by ctypes.
+_MOST_ENTRIES_IF_SMALL = 2**13
 
 
 class SingularValues:
@@ -23,6 +25,14 @@ class SingularValues:
 
     def __init__(self, matrix: Array, deadline: Deadline) -> None:
         self._deadline, self._is_tall = deadline, matrix.shape[0] >= matrix.shape[1]
+        self._is_small = matrix.size <= _MOST_ENTRIES_IF_SMALL
+        if self._is_small:
+            decompose = wrapped("gesdd", matrix.dtype)
+            self._left, self.values, self._right_adjoint, failed = decompose(
+                matrix, full_matrices=0
+            )
+            _require_success(failed)
+            return
         if not self._is_tall:  # the adjoint has the same singular vectors, on the other sides
             matrix = np.conjugate(matrix, out=matrix).T
         self._reflectors = qr(np.asfortranarray(matrix), deadline)
@@ -34,6 +44,8 @@ class SingularValues:
     def coordinates(self, b: Array) -> Array:
         """Uᴴb, for a vector b."""
         deadline = self._deadline
+        if self._is_small:
+            return product(self._left, b, deadline, adjoint=True)
         if not self._is_tall:
             return product(self._right_adjoint, self._reflected("P", b, adjoint=True), deadline)
         b = self._reflected("Q", self._reflectors.apply_adjoint(b, deadline), adjoint=True)
@@ -42,9 +54,9 @@ class SingularValues:
     def combination(self, weights: Array) -> Array:
         """The sum of the first columns of V, each times its weight."""
         count, deadline = len(weights), self._deadline
-        if self._is_tall:
+        if self._is_tall or self._is_small:
             inner = product(self._right_adjoint[:count], weights, deadline, adjoint=True)
-            return self._reflected("P", inner, adjoint=False)
+            return inner if self._is_small else self._reflected("P", inner, adjoint=False)
         inner = product(self._left[:, :count], weights, deadline)
         return self._reflectors.apply(self._reflected("Q", inner, adjoint=False), deadline)
 
@@ -99,6 +111,10 @@ def _decompose_bidiagonal(bands: Array) -> tuple[Array, Array, Array]:
     unused, work = (np.empty(1, dtype), integers(1)), np.empty(3 * n * n + 4 * n, dtype)
     failed = integers(1)
     call("bdsdc", dtype, "U", "I", n, *bands, left, right, *unused, work, integers(8 * n), failed)
-    if failed[0]:
-        raise np.linalg.LinAlgError("the singular value decomposition did not converge")
+    _require_success(failed[0])
     return bands[0], left, right
+
+
+def _require_success(failed: int) -> None:
+    if failed:
+        raise np.linalg.LinAlgError("the singular value decomposition did not converge")
