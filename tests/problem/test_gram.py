@@ -63,9 +63,12 @@ def assert_is_gram_matrix(problem, A, single=False):
     )
 
 
-@pytest.fixture(params=["whole", "pieces"])
+@pytest.fixture(params=["whole", "pieces", "lower"])
 def either_way(request, monkeypatch):
-    if request.param == "pieces":
+    if request.param == "lower":
+        monkeypatch.setattr(gram, "_LEAST_COLUMNS_IF_LOWER", 0)
+        monkeypatch.setattr(gram, "_LEAST_ROWS_IF_LOWER", 0)
+    if request.param != "whole":
         monkeypatch.setattr(steps, "STEP_FLOPS", 3e4)
         monkeypatch.setattr(gram, "_MOST_FLOPS_IF_SMALL", 0)
         monkeypatch.setattr(gram, "_ENTRIES_IN_A_BLOCK", 64)

@@ -23,6 +23,9 @@ _MOST_FLOPS_IF_SMALL = 1e6
 # The BLAS spends much of its time on copying if there are no more columns than this, so a kernel of
 # our own is faster. With more columns that holds only on processors with the widest vectors.
 _MOST_NARROW_COLUMNS = 32
+# With at least this many columns OpenBLAS forms a lower triangle up to a tenth faster than an upper
+# one. Moving it above the diagonal, in strips of that width, pays with this many rows.
+_LEAST_COLUMNS_IF_LOWER, _STRIP, _LEAST_ROWS_IF_LOWER = 256, 64, 4000
 # Nominal seconds for a product of two sparse entries, compiled and in the fallback, if the triangle
 # fits in a cache of that many bytes. Higher figures would send shorter rows to the BLAS.
 _PRODUCT_SECONDS = (2**20, 5e-10, 6e-9), (2**24, 9e-10, 2e-8), (math.inf, 3e-9, 4e-8)
@@ -89,6 +92,8 @@ class _Sum:
         # Our kernels sum in double precision, so with `single` they need a second triangle.
         self._wide = None if single else self._gram
         self._height = _block_height(problem.n)
+        is_large = problem.n >= _LEAST_COLUMNS_IF_LOWER and problem.m >= _LEAST_ROWS_IF_LOWER
+        self._triangle = "L" if is_large and not problem.matrix.is_sparse else "U"
 
     def _zeros(self, dtype: np.dtype) -> Array:
         """The pages of `np.zeros` would fault twice: when a sum reads them, and when it writes."""
@@ -151,7 +156,7 @@ class _Sum:
             # The arguments after the block are beta, c, trans, lower and overwrite_c.
             wrapped("herk", gram.dtype)(1.0, block, 1.0, gram, 0 if form == "N" else 2, 0, 1)
         else:
-            add_gram(gram, 1.0, block, self._deadline, form)
+            add_gram(gram, 1.0, block, self._deadline, form, self._triangle)
 
     def add_sparse(self, kernel: Matrix, m: int) -> None:
         """Short rows go through the sparse kernel. It gathers the long ones for the BLAS."""
@@ -168,7 +173,21 @@ class _Sum:
                 self.add_dense(long_rows[:filled])
                 filled = 0
 
+    def _move_up(self) -> None:
+        """Add what is below the diagonal to its mirror image, which may hold sparse rows' sums."""
+        gram, n = self._gram, self._problem.n
+        for start in range(0, n, _STRIP):
+            self._deadline.check()
+            near, far = slice(start, start + _STRIP), slice(start + _STRIP, n)
+            tile = gram[near, near]
+            tile[...] = np.triu(tile) + np.tril(tile, -1).conj().T
+            gram[near, far] += gram[far, near].conj().T
+            gram[far, near] = 0
+
     def finish(self) -> Array:
+        if self._triangle == "L":
+            with np.errstate(all="ignore"):
+                self._move_up()
         if self._wide is not None and self._wide is not self._gram:
             with np.errstate(all="ignore"):
                 self._gram += self._wide
@@ -245,7 +264,7 @@ def _memory(problem: Problem, single: bool) -> float:
     n, rows, entries = problem.n, problem.total_rows, problem.total_entries
     size, wide_size = _dtype(problem, single).itemsize, factor_dtype(problem).itemsize
     block = n * min(_block_height(n), rows)
-    memory: float = size * (n * n + block) + _SMALL_OBJECTS
+    memory: float = size * (n * n + block + 4 * _STRIP * n) + _SMALL_OBJECTS
     if _is_narrow(problem):  # the fallback widens a block
         memory += wide_size * (block + n * n)
     if problem.matrix.is_sparse or problem.has_penalty:  # a penalty's rows may be sparse

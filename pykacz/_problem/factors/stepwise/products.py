@@ -94,24 +94,29 @@ def add_product(
         add_product(part_of_C, sign, part_of_A, part_of_B, deadline, forms)
 
 
-def add_gram(upper: Array, sign: float, A: Array, deadline: Deadline, form: str = "C") -> None:
-    """Add sign·AᴴA to an upper triangle, or sign·AAᴴ if `form` is N."""
+def add_gram(
+    C: Array, sign: float, A: Array, deadline: Deadline, form: str = "C", triangle: str = "U"
+) -> None:
+    """Add sign·AᴴA, or sign·AAᴴ if `form` is N, to the upper (U) or lower (L) triangle of C."""
     is_plain = form == "N"
     n, k = A.shape if is_plain else A.shape[::-1]
     if not (n and k):
         return
-    if max(n, k) == 1 or steps_in(n * n * k, n * n / 2 + n * k, upper) <= 1:
+    if max(n, k) == 1 or steps_in(n * n * k, n * n / 2 + n * k, C) <= 1:
         deadline.check()
-        call("herk", upper.dtype, "U", form, n, k, sign, A, 1.0, upper)
+        call("herk", C.dtype, triangle, form, n, k, sign, A, 1.0, C)
     elif 4 * k >= n and k > 1:  # cutting the sum keeps the triangle whole, which is faster
         for part in _halves(A, half(k), not is_plain):
-            add_gram(upper, sign, part, deadline, form)
+            add_gram(C, sign, part, deadline, form, triangle)
     else:
-        cut = half(n)
+        cut, forms = half(n), "NC" if is_plain else "CN"
         first, second = _halves(A, cut, is_plain)
-        add_gram(upper[:cut, :cut], sign, first, deadline, form)
-        add_product(upper[:cut, cut:], sign, first, second, deadline, "NC" if is_plain else "CN")
-        add_gram(upper[cut:, cut:], sign, second, deadline, form)
+        add_gram(C[:cut, :cut], sign, first, deadline, form, triangle)
+        add_gram(C[cut:, cut:], sign, second, deadline, form, triangle)
+        if triangle == "U":
+            add_product(C[:cut, cut:], sign, first, second, deadline, forms)
+        else:
+            add_product(C[cut:, :cut], sign, second, first, deadline, forms)
 
 
 def solve_in_place(T: Array, B: Array, deadline: Deadline, kind: str) -> None:
