@@ -20,6 +20,9 @@ class ConjugateGradients:
 
     Each process has its own copy of x, s and p, and may round differently. So the scalars that
     come from them are the leader's, and travel with the sums over the rows.
+
+    `restart` and `advance` take their own passes over A. A caller that shares the passes with other
+    right-hand sides takes them itself, and calls `begin`, `move` and `turn` between them.
     """
 
     def __init__(
@@ -38,11 +41,16 @@ class ConjugateGradients:
         self.r, self._q = np.empty_like(b), np.empty_like(b)
         self._s, self._t = np.empty_like(x), np.empty_like(x)
         self._z = np.empty_like(x) if precondition else self._s
+        self._p, self.needs_gradient = np.empty_like(x), False
         self.matrix_norm = 0.0  # the largest ‖Ap‖/‖p‖ seen, with p measured by M
         self.slope = math.inf
         # Together, the decrease of the objective over about the last quarter of the steps.
         self._earlier_decrease = self._decrease = 0.0
         self._steps = self._next_mark = 0
+
+    def vectors(self) -> tuple[Array, Array, Array | None, Array]:
+        """The direction p, and the places for q = Ap, for t = Aᴴq if fused, and for s = Aᴴr."""
+        return self._p, self._q, self._t if self._fused else None, self._s
 
     def restart(self, from_zero: bool) -> None:
         """Start from the true residual."""
@@ -50,11 +58,15 @@ class ConjugateGradients:
             self.r[:] = self._b
         else:
             self._A.residual(self._x, self._b, self.r)
-        self._refresh_gradient()
-        self._p, self._length2 = self._z.copy(), self._gamma2
-
-    def _refresh_gradient(self) -> None:
         self._A.adjoint(self.r, self._s)
+        self.begin()
+
+    def begin(self) -> None:
+        """Start from the r and the s = Aᴴr that are in place."""
+        self._finish_gradient()
+        self._p[:], self._length2 = self._z, self._gamma2
+
+    def _finish_gradient(self) -> None:
         self._group.add(self._s)
         self._s -= self._damp2 * self._x
         self._drift = 0.0
@@ -66,14 +78,14 @@ class ConjugateGradients:
         own = (norm2(self._s), inner(self._s, self._z)) if self._is_leader else (0.0, 0.0)
         self.residual2, self.gradient2, self._gamma2 = self._group.add(None, norm2(self.r), *own)
 
-    def _step(self) -> bool:
-        """Returns False, with x unchanged, if the direction is lost in rounding."""
+    def move(self, curvature: float) -> bool:
+        """Step along p, given ‖Ap‖², with q and t in place.
+
+        Returns False, with x unchanged, if the direction is lost in rounding.
+        """
         p, q, t, previous = self._p, self._q, self._t, self._gamma2
         own = (norm2(p), inner(p, self._s)) if self._is_leader else (0.0, 0.0)
-        if self._fused:
-            curvature, p2, descent = self._group.add(t, self._A.normal(p, None, q, t), *own)
-        else:
-            curvature, p2, descent = self._group.add(None, self._A.residual(p, None, q), *own)
+        curvature, p2, descent = self._group.add(t if self._fused else None, curvature, *own)
         curvature += self._damp2 * p2
         length2 = self._length2 if self._precondition else p2
         least = (self._epsilon * self.matrix_norm) ** 2 * length2
@@ -94,23 +106,34 @@ class ConjugateGradients:
             self._s -= alpha * (t + self._damp2 * p)
             self._drift += abs(alpha) * self.matrix_norm * self.matrix_norm * math.sqrt(length2)
             self._measure()
-        if not self._fused or self._epsilon * self._drift * self._drift > self._gamma2:
-            self._refresh_gradient()
-        beta = self._gamma2 / previous
-        self._p, self._length2 = self._z + beta * p, self._gamma2 + beta * beta * length2
+        self.needs_gradient = (
+            not self._fused or self._epsilon * self._drift * self._drift > self._gamma2
+        )
+        self._previous_gamma2, self._length2 = previous, length2
         return True
+
+    def turn(self, thresholds: Thresholds) -> int:
+        """Find the next direction and the `Exit`. If `needs_gradient`, s = Aᴴr is in place."""
+        if self.needs_gradient:
+            self._finish_gradient()
+        beta = self._gamma2 / self._previous_gamma2
+        np.add(self._z, beta * self._p, out=self._p)
+        self._length2 = self._gamma2 + beta * beta * self._length2
+        residual2 = max(self.residual2, 1e-300)
+        self.slope = math.sqrt(max(self._gamma2, 0) / residual2) / self.matrix_norm
+        decrease = (self._earlier_decrease + self._decrease) / residual2
+        return thresholds.reached(
+            math.sqrt(self.residual2), math.sqrt(self.gradient2), self.slope, decrease
+        )
 
     def advance(self, count: int, monitor: Monitor, thresholds: Thresholds) -> tuple[int, int]:
         """Up to `count` iterations. Returns how many were done, and the `Exit`."""
+        A, (p, q, t, s) = self._A, self.vectors()
         for done in range(1, count + 1):
-            if not self._step():
+            if not self.move(A.residual(p, None, q) if t is None else A.normal(p, None, q, t)):
                 return done, Exit.EXHAUSTED
-            residual2 = max(self.residual2, 1e-300)
-            self.slope = math.sqrt(max(self._gamma2, 0) / residual2) / self.matrix_norm
-            decrease = (self._earlier_decrease + self._decrease) / residual2
-            reason = thresholds.reached(
-                math.sqrt(self.residual2), math.sqrt(self.gradient2), self.slope, decrease
-            )
-            if reason or monitor.late():
+            if self.needs_gradient:
+                A.adjoint(self.r, s)
+            if (reason := self.turn(thresholds)) or monitor.late():
                 return done, reason
         return count, Exit.RUNNING

@@ -21,11 +21,18 @@ cdef struct Limits:
     double residual, gradient, slope, decrease, residual_floor, slope_floor
 
 
+cdef Limits limits_of(thresholds) except *:
+    cdef Limits limits
+    (limits.residual, limits.gradient, limits.slope, limits.decrease, limits.residual_floor,
+     limits.slope_floor) = thresholds
+    return limits
+
+
 @cython.final
 cdef class ConjugateGradients:
     cdef Matrix matrix  # None if the products are Python's, which then need the GIL
-    cdef object A, group, precondition, x_array, b_array, q_array, s_array, p_array, t_array
-    cdef object z_array
+    cdef object A, group, precondition, x_array, b_array, z_array
+    cdef object q_array, s_array, p_array, t_array
     cdef readonly object r
     cdef const VectorOps* ops
     cdef void* x
@@ -36,9 +43,10 @@ cdef class ConjugateGradients:
     cdef void* q
     cdef void* t
     cdef void* z
-    cdef double damp2, gamma2, length2, drift, earlier_decrease, decrease
+    cdef double damp2, gamma2, previous_gamma2, length2, drift, earlier_decrease, decrease
     cdef Py_ssize_t m, n, steps, next_mark
     cdef bint fused, is_distributed, is_leader
+    cdef readonly bint needs_gradient
     cdef readonly double residual2, gradient2, slope, matrix_norm
 
     def __init__(self, A, x, b, double damp, precondition, bint fused, group):
@@ -58,6 +66,9 @@ cdef class ConjugateGradients:
         self.s, self.p = address(self.s_array, size, self.n), address(self.p_array, size, self.n)
         self.t, self.z = address(self.t_array, size, self.n), address(self.z_array, size, self.n)
 
+    def vectors(self):
+        return self.p_array, self.q_array, self.t_array, self.s_array
+
     def restart(self, bint from_zero):
         # Only the residual's own pass sums single precision in double.
         cdef bint in_one_pass = not from_zero and self.ops.epsilon < 1e-10
@@ -67,9 +78,13 @@ cdef class ConjugateGradients:
             self.A.normal(self.x_array, self.b_array, self.r, self.s_array)
         else:
             self.A.residual(self.x_array, self.b_array, self.r)
-        with nogil:
-            if not in_one_pass:
+        if not in_one_pass:
+            with nogil:
                 self.adjoint()
+        self.begin()
+
+    def begin(self):
+        with nogil:
             self.finish_gradient()
             memcpy(self.p, self.z, self.n * self.ops.itemsize)
         self.length2 = self.gamma2
@@ -127,11 +142,11 @@ cdef class ConjugateGradients:
                 )
         return 0
 
-    cdef int step(self) except -1 nogil:
+    cdef int move_x(self, double curvature) except -1 nogil:
         """Returns False, with x unchanged, if the direction is lost in rounding."""
         cdef const VectorOps* ops = self.ops
         cdef Py_ssize_t m = self.m, n = self.n
-        cdef double previous = self.gamma2, curvature = self.product()
+        cdef double previous = self.gamma2
         cdef double p2 = ops.norm2(self.p, n), descent = vdot(ops, self.p, self.s, n).real
         if self.is_distributed:
             with gil:
@@ -158,15 +173,27 @@ cdef class ConjugateGradients:
                 self.add_to(self.s, -alpha * self.damp2, self.p)
             self.drift += fabs(alpha) * self.matrix_norm ** 2 * sqrt(length2)
             self.measure()
-        if not self.fused or ops.epsilon * self.drift ** 2 > self.gamma2:
-            self.adjoint()
+        self.needs_gradient = not self.fused or ops.epsilon * self.drift ** 2 > self.gamma2
+        self.previous_gamma2, self.length2 = previous, length2
+        return True
+
+    cdef int turn_p(self) except -1 nogil:
+        if self.needs_gradient:
             self.finish_gradient()
-        cdef double beta = self.gamma2 / previous
+        cdef double beta = self.gamma2 / self.previous_gamma2
         if self.is_distributed:
-            add_alike(ops, self.z, beta, self.p, self.p, n)
+            add_alike(self.ops, self.z, beta, self.p, self.p, self.n)
         else:
-            ops.xpby(self.z, beta, self.p, n)
-        self.length2 = self.gamma2 + beta * beta * length2
+            self.ops.xpby(self.z, beta, self.p, self.n)
+        self.length2 = self.gamma2 + beta * beta * self.length2
+        return 0
+
+    cdef int step(self) except -1 nogil:
+        if not self.move_x(self.product()):
+            return False
+        if self.needs_gradient:
+            self.adjoint()
+        self.turn_p()
         return True
 
     cdef int reached(self, const Limits* limits) noexcept nogil:
@@ -182,10 +209,20 @@ cdef class ConjugateGradients:
             return EXHAUSTED
         return RUNNING
 
+    def move(self, double curvature):
+        cdef bint has_moved
+        with nogil:
+            has_moved = self.move_x(curvature)
+        return has_moved
+
+    def turn(self, thresholds):
+        cdef Limits limits = limits_of(thresholds)
+        with nogil:
+            self.turn_p()
+        return self.reached(&limits)
+
     def advance(self, Py_ssize_t count, Monitor monitor, thresholds):
-        cdef Limits limits
-        (limits.residual, limits.gradient, limits.slope, limits.decrease, limits.residual_floor,
-         limits.slope_floor) = thresholds
+        cdef Limits limits = limits_of(thresholds)
         cdef Py_ssize_t done = 0
         cdef int reason = RUNNING
         cdef double work = INFINITY  # that of Python's code is not known
