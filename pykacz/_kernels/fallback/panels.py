@@ -69,10 +69,14 @@ class Panels:
         relaxation: float,
         damp: float,
         row_scales: Array | None = None,
+        in_pairs: bool = False,
     ) -> tuple[list[float], float, int]:
         """`Matrix.project` for the rows in turn.
 
         Returns each vector's Σ|rᵢ|²/wᵢ, then Σwᵢ and the count of nonzero rows.
+
+        With `in_pairs` a backend may take two rows at once, which rounds differently. Without it,
+        x has the same bits however the rows are divided among calls.
         """
         distances = np.zeros(len(xs))
         weights: list[float] = []

@@ -127,6 +127,9 @@ class Sweeper:
         self.window = window
         self.estimate = math.inf
 
+    def settle(self) -> None:
+        """Make the last step final. Until then a backend may take it again, with the next one."""
+
     def advance(self, count: int, monitor: Monitor) -> tuple[int, int]:
         sweep = self._sweep
         for done in range(1, count + 1):

@@ -39,6 +39,7 @@ class Panels(Protocol):
         relaxation: float,
         damp: float,
         row_scales: Array | None = None,
+        in_pairs: bool = False,
     ) -> tuple[list[float], float, int]: ...
     def average(
         self,

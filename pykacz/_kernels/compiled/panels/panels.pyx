@@ -123,7 +123,12 @@ cdef void project_alone(const Job* job, Part* own) noexcept nogil:
                              job.task.row_factors)
     if panel.bounds.are_panels:
         sweep.lower, sweep.upper = own.lower.at[0], own.upper.at[0]
-    job.project(A.data, A.indices, A, &sweep, job.task.rows, panel.stop)
+    cdef Py_ssize_t step
+    if job.task.in_pairs or A.index_size:
+        job.project(A.data, A.indices, A, &sweep, job.task.rows, panel.stop)
+    else:  # given several dense rows, the matrix would take them in pairs
+        for step in range(panel.stop):
+            job.project(A.data, A.indices, A, &sweep, job.task.rows + step, 1)
     panel.squares[0], panel.weights, panel.rows = sweep.distances, sweep.weights, sweep.rows
 
 
@@ -171,20 +176,21 @@ cdef class Panels:
         self.products(None, None, rs, totals, None)
 
     def project(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows, double relaxation,
-                double damp, row_scales=None):
+                double damp, row_scales=None, bint in_pairs=False):
         cdef const double* scales = <double*>address(row_scales, 8, self.A.m)
-        cdef Task task = Task(&rows[0], NULL, scales, relaxation, damp * damp, False)
+        cdef Task task = Task(&rows[0], NULL, scales, relaxation, damp * damp, False, in_pairs)
         distances = self.steps(self.loops.project, task, len(rows), xs, bs, lowers, uppers)
         return distances, self.parts[0].panel.weights, self.parts[0].panel.rows
 
     def average(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows,
                 const Py_ssize_t[::1] edges, double relaxation):
-        cdef Task task = Task(&rows[0], &edges[0], NULL, relaxation, 0, False)
+        cdef Task task = Task(&rows[0], &edges[0], NULL, relaxation, 0, False, False)
         return self.steps(self.loops.average, task, len(edges) - 1, xs, bs, lowers, uppers)
 
     cdef list products(self, xs, bs, rs, totals, row_factors):
         cdef Matrix A = self.A
-        cdef Task task = Task(NULL, NULL, <double*>address(row_factors, 8, A.m), 0, 0, not totals)
+        cdef Task task = Task(NULL, NULL, <double*>address(row_factors, 8, A.m), 0, 0,
+                              totals is None, False)
         cdef Job job = Job(self.loops.products, task, &self.parts[0], self.threads_for(A.entries),
                            NULL)
         if totals is not None:  # each part has its own total to clear and add up
@@ -223,10 +229,15 @@ cdef class Panels:
         cdef Matrix A = self.A
         cdef Job job = Job(loop, task, &self.parts[0], 0, A.loops.project)
         cdef bint averages = task.edges != NULL
-        cdef bint own_bounds = lowers is not None and not (_all_one(lowers) and _all_one(uppers))
+        cdef bint own_bounds = lowers is not None and not (
+            self.are_one_vector(lowers) and self.are_one_vector(uppers)
+        )
         cdef Py_ssize_t rows = task.edges[steps] - task.edges[0] if averages else steps
-        cdef Py_ssize_t threads = self.threads_for(rows * (1 + A.entries // A.m))
-        cdef Py_ssize_t count, width, stride, first = 0, panels = 1 + 2 * averages + 2 * own_bounds
+        # The width of a part decides how it rounds, so it must not depend on the number of steps.
+        cdef Py_ssize_t threads = self.threads_for(A.entries + A.m)
+        cdef bint is_short = self.threads_for(rows * (1 + A.entries // A.m) + len(xs) * A.n) == 1
+        cdef Py_ssize_t count, width, stride, part, first = 0
+        cdef Py_ssize_t panels = 1 + 2 * averages + 2 * own_bounds
         cdef Panel* panel
         cdef char* room
         squares = []
@@ -254,7 +265,11 @@ cdef class Panels:
                     panel.bounds = Bounds(A.vector(lowers[0], A.n), A.vector(uppers[0], A.n), False)
                 first += count
             with nogil:
-                run_parts(run_steps, &job, job.count)
+                if is_short:
+                    for part in range(job.count):
+                        run_steps(&job, part)
+                else:
+                    run_parts(run_steps, &job, job.count)
                 check_signals()
             for part in range(job.count):
                 squares += self.squares(part)
@@ -303,12 +318,11 @@ cdef class Panels:
             return [panel.squares[k] + panel.squares[k + 1] for k in range(0, panel.used, 2)]
         return [panel.squares[k] for k in range(panel.used)]
 
-
-cdef bint _all_one(vectors) except -1:
-    for vector in vectors:
-        if vector is not vectors[0]:
-            return False
-    return True
+    cdef bint are_one_vector(self, vectors) except -1:
+        for vector in vectors:
+            if self.A.vector(vector, self.A.n) != self.A.vector(vectors[0], self.A.n):
+                return False
+        return True
 
 
 def absolute_sums(Matrix A):

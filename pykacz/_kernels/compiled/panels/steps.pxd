@@ -9,6 +9,7 @@ cdef struct Task:
     const double* row_factors
     double relaxation, damp2
     bint is_wide  # single precision is summed in double
+    bint in_pairs  # a projection may take two dense rows at once
 
 # The first argument is NULL. Its type selects the fused loop.
 ctypedef void (*PanelLoop)(const void*, Panel*, const Task*) noexcept nogil

@@ -98,10 +98,11 @@ cdef inline void find_step(const real* b, Panel* panel, const Task* task, const 
 
 
 cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nogil:
-    """Dense rows go in pairs where they can: their inner product corrects the second step."""
+    """Dense rows go in pairs where they may: their inner product corrects the second step."""
     cdef const Storage* A = panel.A
     cdef Py_ssize_t lane, k, height, step = panel.start, lanes = panel.loops.lanes
-    cdef bint in_pairs = not (A.index_size or A.ops.is_complex) and panel.bounds.lower == NULL
+    cdef bint in_pairs = (task.in_pairs and not (A.index_size or A.ops.is_complex)
+                          and panel.bounds.lower == NULL)
     # A line of b would not stay in the cache from one row to the next. But damping changes b.
     cdef Py_ssize_t place = 0, read = 0, most = 1 if task.damp2 else ROWS_READ_AT_ONCE
     cdef real given[ROWS_READ_AT_ONCE][MOST_LANES]

@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.math cimport INFINITY, NAN, sqrt
+from libc.string cimport memcpy
 
 import numpy as np
 
@@ -148,6 +149,12 @@ cdef class BelowQuantile(RowRule):
 
 @cython.final
 cdef class Sweeper:
+    """Dense rows are taken in pairs, which round otherwise than two single steps.
+
+    So that the pairs do not depend on where a caller pauses, an odd last step is provisional. The
+    next call takes it back, and takes its row again as the first of a pair.
+    """
+
     cdef Matrix A
     cdef RowRule rule
     cdef Sweep sweep
@@ -156,6 +163,12 @@ cdef class Sweeper:
     cdef Py_ssize_t steps_in_window
     cdef public Py_ssize_t window
     cdef readonly double estimate
+    cdef bint has_provisional_step
+    cdef Py_ssize_t provisional_row
+    # What that step has changed: x, then its row's entry of b, and the sum of the distances.
+    cdef object before
+    cdef char* x_before
+    cdef double distances_before
 
     def __init__(self, Matrix A, x, b, RowRule rule, double relaxation, double damp, lower, upper,
                  weights, double total_weight, Py_ssize_t window, row_scales=None):
@@ -165,24 +178,55 @@ cdef class Sweeper:
                            A.vector(upper, A.n), relaxation, damp * damp, 0, 0, 0,
                            <const double*>address(weights, 8, A.m),
                            <const double*>address(row_scales, 8, A.m))
+        if not A.index_size and lower is None and not rule.rows_read:
+            self.before = np.empty(A.n + 1, x.dtype)
+            self.x_before = <char*>address(self.before, A.ops.itemsize, A.n + 1)
+
+    def settle(self):
+        self.has_provisional_step = False
+
+    cdef void step_provisionally(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t size = self.A.ops.itemsize
+        memcpy(self.x_before, self.sweep.x, self.A.n * size)
+        memcpy(self.x_before + self.A.n * size, <char*>self.sweep.b + i * size, size)
+        self.distances_before, self.provisional_row = self.sweep.distances, i
+        self.A.project(&self.sweep, &i, 1)
+        self.has_provisional_step = True
+
+    cdef Py_ssize_t take_back(self) noexcept nogil:
+        """Returns the row of the provisional step."""
+        cdef Py_ssize_t size = self.A.ops.itemsize, i = self.provisional_row
+        memcpy(self.sweep.x, self.x_before, self.A.n * size)
+        if self.sweep.damp2:  # or else b is the caller's, and was not written to
+            memcpy(<char*>self.sweep.b + i * size, self.x_before + self.A.n * size, size)
+        self.sweep.distances, self.has_provisional_step = self.distances_before, False
+        return i
 
     def advance(self, Py_ssize_t count, Monitor monitor):
         cdef Py_ssize_t chosen[MOST_ROWS_AT_ONCE]
-        cdef Py_ssize_t size, done = 0, row_length = 1 + self.A.entries // self.A.m
+        cdef Py_ssize_t k, size, again, done = 0, row_length = 1 + self.A.entries // self.A.m
         cdef Py_ssize_t batch = max(2, min(MOST_ROWS_AT_ONCE, MOST_ENTRIES_AT_ONCE // row_length))
         cdef bint noting = monitor.recording or monitor.x_true != NULL
+        cdef bint ends_oddly, in_pairs = self.x_before != NULL and monitor.x_true == NULL
         cdef int reason = RUNNING
-        if noting or self.rule.rows_read:
+        if monitor.x_true != NULL or self.rule.rows_read:
             batch = 1
         with self.rule.rng.bit_generator.lock, nogil:
             while done < count and reason == RUNNING:
-                size = min(batch, count - done, self.window - self.steps_in_window)
-                self.rule.choose(self.A, &self.sweep, chosen, size)
-                self.A.project(&self.sweep, chosen, size)
+                again = self.has_provisional_step
+                if again:
+                    chosen[0] = self.take_back()
+                size = min(batch - again, count - done, self.window - self.steps_in_window)
+                self.rule.choose(self.A, &self.sweep, chosen + again, size)
                 done += size
                 self.steps_in_window += size
-                if noting and monitor.note(chosen, 1, NAN, self.sweep.x):
-                    reason = TARGET
+                ends_oddly = in_pairs and (again + size) % 2 and self.steps_in_window < self.window
+                self.A.project(&self.sweep, chosen, again + size - ends_oddly)
+                if ends_oddly:
+                    self.step_provisionally(chosen[again + size - 1])
+                for k in range(size if noting else 0):
+                    if monitor.note(chosen + again + k, 1, NAN, self.sweep.x):
+                        reason = TARGET
                 if self.steps_in_window >= self.window:
                     self.estimate = sqrt(self.sweep.distances / self.window * self.total_weight)
                     self.sweep.distances = self.steps_in_window = 0
