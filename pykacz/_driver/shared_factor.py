@@ -1,7 +1,6 @@
 """Settles the columns of a small bounded problem together, since a run costs more than each."""
 
 import contextlib
-import dataclasses
 
 import numpy as np
 
@@ -27,7 +26,7 @@ def settled_columns(
     method: Method, problem: Problem, request: Request, began: float
 ) -> dict[int, Outcome]:
     """The outcomes of those columns that need no run, by their numbers."""
-    count = len(request.columns)
+    count = request.count
     if not (count > 1 and request.has_bounds and _asks_only_for_x(method, problem, request)):
         return {}
     deadline, length = Deadline(began + request.max_time), problem.m + problem.n + 1
@@ -41,20 +40,9 @@ def settled_columns(
             batch = _Batch(method, problem, request, solver, deadline)
             for first in range(0, count, width):
                 deadline.check()
-                outcomes.update(batch.settle(first, request.columns[first : first + width]))
+                columns = [request.column(k) for k in range(first, min(first + width, count))]
+                outcomes.update(batch.settle(first, columns))
     return outcomes
-
-
-def without(settled: dict[int, Outcome], request: Request) -> Request:
-    if not settled:
-        return request
-    columns = [column for k, column in enumerate(request.columns) if k not in settled]
-    return dataclasses.replace(request, columns=columns)
-
-
-def merged(settled: dict[int, Outcome], others: list[Outcome]) -> list[Outcome]:
-    rest, count = iter(others), len(settled) + len(others)
-    return [settled.get(k) or next(rest) for k in range(count)] if settled else others
 
 
 def _asks_only_for_x(method: Method, problem: Problem, request: Request) -> bool:
@@ -126,7 +114,5 @@ class _Batch:
 
 
 def _stacked(vectors: list[Array | None]) -> Array:
-    """As doubles. Most often one vector serves all the columns."""
-    if vectors[0] is vectors[-1]:
-        return np.tile(np.asarray(vectors[0], float), (len(vectors), 1))
+    """As doubles."""
     return np.array(vectors, float)

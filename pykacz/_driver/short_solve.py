@@ -32,7 +32,7 @@ from .messages import converged
 from .outcome import Outcome
 from .stopping.conditions import meets, residual_thresholds
 from .stopping.criteria import ResidualCriterion
-from .waves import plan_waves
+from .wave_size import plan_waves
 
 # With more entries or rows the set-up is the smaller part. A tighter solve may end with a factor.
 _MOST_ENTRIES, _TIGHTEST = 2**14, 1e-10
@@ -74,8 +74,8 @@ def short_columns(method: Method, problem: Problem, request: Request) -> dict[in
     if plan_waves(method, problem, request).size > 1:
         return {}
     outcomes = {}
-    for k, column in enumerate(request.columns):
-        if not (outcome := _outcome(matrix, problem.backend, column.b, request.rtol)):
+    for k, b in enumerate(request.b):
+        if not (outcome := _outcome(matrix, problem.backend, b, request.rtol)):
             problem.work[short_columns] = False
             break
         outcomes[k] = outcome

@@ -2,7 +2,7 @@
 
 import math
 
-from ..._kernels.interface.control import Exit, Monitor
+from ..._kernels.interface.control import Exit
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
@@ -52,11 +52,14 @@ class SweepsFirst(Phased):
         )
         self._first_estimate = self.estimate
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def next_leg(self, count: int) -> tuple[Engine, int]:
         most = self._sweeps_left() if self._is_sweeping else self._trial_left
         if self._is_sweeping and not most:
             self._hand_over()
-        done, reason = super().advance(min(count, most or count), monitor)
+        return super().next_leg(min(count, most or count))
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        reason = super().end_leg(done, reason)
         self._sweeps += done * self._is_sweeping
         if self._trial_left:
             self._trial_left = 0 if reason else self._trial_left - done
@@ -67,8 +70,8 @@ class SweepsFirst(Phased):
                 self._enter(AcceleratedSweeps(self._system, self._goal, x, self._patience))
         elif reason == Exit.EXHAUSTED and self._is_sweeping:
             self._hand_over()
-            return done, Exit.TARGET if self.estimate <= self.target else Exit.RUNNING
-        return done, reason
+            return Exit.TARGET if self.estimate <= self.target else Exit.RUNNING
+        return reason
 
     def _sweeps_left(self) -> int:
         """More would cost more than a factor, however steadily they gain."""

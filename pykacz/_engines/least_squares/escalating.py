@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple
 
-from ..._kernels.interface.control import Exit, Monitor
+from ..._kernels.interface.control import Exit
 from ..._problem.factors.base import Factor
 from ..._problem.factors.costs import rounding_cutoff
 from ..._problem.factors.recipes import GRAM_FACTORS, ROW_SAMPLE, Recipe
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
-from ..base import Evidence, Goal
+from ..base import Engine, Evidence, Goal
 from .conjugate import ConjugateEngine
 from .early_stopping import is_mostly_noise, may_have_amplified_noise
 from .forecast import LEAST_ITERATIONS, NEGLIGIBLE_SECONDS, SHORT_RUN, Forecast, Progress
@@ -57,22 +57,25 @@ class Escalating(Phased):
         self._iterating, self._in_phase = engine, 0
         self._forecast = Forecast(engine.residual_norm, engine.step_seconds, engine is self._plain)
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def next_leg(self, count: int) -> tuple[Engine, int]:
         if self._phase is not self._iterating:
-            done, reason = super().advance(count, monitor)
-            self._done += done
-            if reason != Exit.EXHAUSTED:
-                return done, reason
-            self._return_to_factor()
-            return done, Exit.RUNNING
+            return super().next_leg(count)
         if self._in_phase >= self._forecast.next_review:
             self._review()
-        count = min(count, self._forecast.next_review - self._in_phase)
-        done, reason = super().advance(count, monitor)
+        return super().next_leg(min(count, self._forecast.next_review - self._in_phase))
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        reason = super().end_leg(done, reason)
+        if self._phase is not self._iterating:
+            self._done += done
+            if reason != Exit.EXHAUSTED:
+                return reason
+            self._return_to_factor()
+            return Exit.RUNNING
         self._in_phase, self._done = self._in_phase + done, self._done + done
         self._spent += done * self._phase.step_seconds
         self.is_provisional = self._needs_least_norm
-        return done, Exit.RUNNING if reason and self._goes_on_after(reason) else reason
+        return Exit.RUNNING if reason and self._goes_on_after(reason) else reason
 
     @property
     def _is_finite(self) -> bool:

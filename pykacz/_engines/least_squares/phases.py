@@ -1,6 +1,6 @@
 """An engine that hands its work to one engine after another."""
 
-from ..._kernels.interface.control import Exit, Monitor
+from ..._kernels.interface.control import Exit
 from ..._support import Array
 from ..base import Engine, Evidence
 
@@ -14,9 +14,12 @@ class Phased(Engine):
     def _enter(self, phase: Engine) -> None:
         self._phase, self.restarts_at_checks = phase, phase.restarts_at_checks
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def next_leg(self, count: int) -> tuple[Engine, int]:
+        return self._phase.next_leg(count)
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
         phase = self._phase
-        outcome = phase.advance(count, monitor)
+        outcome = phase.end_leg(done, reason)
         self._names.update(dict.fromkeys(phase.name.split("+")))
         self.name, self.is_provisional = "+".join(self._names), phase.is_provisional
         return outcome

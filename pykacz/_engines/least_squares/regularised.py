@@ -7,10 +7,10 @@ here takes up the shift at which the one before it left off.
 
 import math
 
-from ..._kernels.interface.control import Exit, Monitor
+from ..._kernels.interface.control import Exit
 from ..._problem.factors.recipes import Recipe
 from ..._problem.system import System
-from ..base import Evidence, Goal
+from ..base import Engine, Evidence, Goal, IdleEngine
 from .conjugate import ConjugateEngine
 from .phases import Phased
 
@@ -30,12 +30,17 @@ class Regularised(Phased):
         self._matrix_norm = self._damp = plain.matrix_norm or system.problem.frobenius
         self._done, self._left = max(done, 2), 0
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def next_leg(self, count: int) -> tuple[Engine, int]:
         if not (self._left or self._lower_shift()):
-            return 0, Exit.EXHAUSTED
-        done, reason = super().advance(min(count, self._left), monitor)
+            return IdleEngine(self._phase.name, self._system), count
+        return super().next_leg(min(count, self._left))
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        if not self._left:
+            return Exit.EXHAUSTED
+        reason = super().end_leg(done, reason)
         self._left -= done
-        return done, Exit.EXHAUSTED if reason == Exit.STATIONARY else reason
+        return Exit.EXHAUSTED if reason == Exit.STATIONARY else reason
 
     def _lower_shift(self) -> bool:
         system, damp = self._system, self._damp / self._done

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...._kernels.interface.control import Exit, Monitor
+from ...._kernels.interface.control import Exit
 from ...._problem.factors.simple import UnitColumns, asked_for
 from ...._problem.problem import Problem
 from ...._problem.system import System
@@ -57,18 +57,22 @@ class UnboundedFirst(Phased):
         self._done, self._check_at = 0, 1
         super().__init__(unbounded_minimiser(system, goal, x, spent))
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def next_leg(self, count: int) -> tuple[Engine, int]:
+        most = count if self._inside is None else self._check_at - self._done
+        return super().next_leg(min(count, most))
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        reason = super().end_leg(done, reason)
         if self._inside is None:
-            return super().advance(count, monitor)
-        done, reason = super().advance(min(count, self._check_at - self._done), monitor)
+            return reason
         self._done += done
         if reason or self._done == self._check_at:
             self._check_at = math.ceil(_REVIEW_GROWTH * self._done + 0.5)
             if not _is_inside(self._system, x := self._phase.solution()):
                 self._heed_bounds()
-                return done, Exit.RUNNING
+                return Exit.RUNNING
             self._inside[:] = x
-        return done, reason
+        return reason
 
     def _heed_bounds(self) -> None:
         assert self._inside is not None
@@ -124,19 +128,23 @@ class Finishing(Phased):
             self._plain = x.copy(), engine.residual_norm
         return engine
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def next_leg(self, count: int) -> tuple[Engine, int]:
         if isinstance(self._phase, ProjectedEngine) and self._done == self._review_at:
             self._review(self._phase)
+        if isinstance(self._phase, ProjectedEngine):
+            count = min(count, self._review_at - self._done)
+        return super().next_leg(count)
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        reason = super().end_leg(done, reason)
         if isinstance(phase := self._phase, ProjectedEngine):
-            done, reason = super().advance(min(count, self._review_at - self._done), monitor)
             self._done, self._spent = self._done + done, self._spent + done * phase.step_seconds
-            return done, reason
-        done, reason = super().advance(count, monitor)
+            return reason
         if reason == Exit.TARGET and self._start_again_gradually(phase):
-            return done, Exit.RUNNING
+            return Exit.RUNNING
         if not reason and phase.slow_steps:
             self._turn_to_model(_LONGEST_FORECAST * phase.slow_steps * phase.step_seconds)
-        return done, reason
+        return reason
 
     def _review(self, engine: ProjectedEngine) -> None:
         (then, earlier), now, gradient = self._mark, self._done, engine.gradient_norm
