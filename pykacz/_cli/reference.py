@@ -101,7 +101,7 @@ class _Column:
         self._limit = 1000 + 100 * min(A.shape) if maxiter is None else maxiter
         tested = {name: options[name] for name in ("rtol", "atol", "x_true", "stop")}
         request = check_request(A.shape, b.dtype, b, **tested)
-        self._system = System(problem, request.columns[0], Deadline())
+        self._system = System(problem, request.column(0), Deadline())
         self._criterion = choose_criterion(CGLS(), self._system, request)
 
     def solve(self) -> Result:

@@ -1,132 +1,180 @@
 """Takes the runs of all right-hand sides to their ends, a wave at a time, between callbacks."""
 
-import functools
+import collections
 import math
 import time
-from collections.abc import Callable
 
 import numpy as np
 
 from .._engines.base import Iteration
 from .._input.request import Request
 from .._methods import Method
+from .._problem.block_products import BlockProducts
 from .._problem.deadline import Deadline
+from .._problem.gathering import together
+from .._problem.passes import Look, Work
 from .._problem.problem import Problem
 from .._problem.system import System
 from .._result import Status
-from .._support import Array
 from .history import NoRecorder, Recorder
 from .noise_runs import kind_of_run
-from .outcome import Outcome, side_by_side
+from .not_begun import end_not_begun
+from .outcome import Outcomes
 from .progress import ProgressBar
 from .run import SLICE_SECONDS, Run
-from .waves import Jobs, Waves
+from .wave_size import plan_waves
+from .waves import SharingWave, Wave
 
 _INTERRUPTIONS = (None, Status.MAX_TIME, Status.STOPPED)
+# For this long after max_time, a column that was not begun still gets a true check, which its
+# first iterate may pass. The columns after that are ended in bulk.
+_SECONDS_OF_GRACE = 0.05
 
 
 class Columns:
-    """A run begins when its turn comes, and only its outcome and record are kept after its end."""
+    """Solves the columns that have no outcome yet.
+
+    A wave begins when its turn comes, and only the outcomes and records are kept after its end.
+    """
 
     def __init__(
         self,
         method: Method,
         problem: Problem,
         request: Request,
+        outcomes: Outcomes,
         began: float,
         bar: ProgressBar | None,
     ) -> None:
         self._method, self._problem, self._request, self._bar = method, problem, request, bar
-        self._began, self._end = began, began + request.max_time
+        self._outcomes, self._began, self._end = outcomes, began, began + request.max_time
         # Processes must take the same steps, so they look at the clock only where they agree on it.
         _, seconds = problem.group.slice_limits(min(request.max_time, 1e12), math.inf, 0)
-        self.deadline = Deadline(began + seconds)
+        self._deadline = Deadline(began + seconds)
         self._next_call = request.report_every if request.callback else math.inf
+        self._plan, self._products = plan_waves(method, problem, request), BlockProducts()
         # Columns can share their rows only if they draw the same ones.
-        shares_rows = len(request.columns) > 1 and method._iteration == Iteration.ROW
+        shares_rows = request.count > 1 and method._iteration == Iteration.ROW
         self._seed = np.random.SeedSequence() if shares_rows and method._shares_passes else None
-        self._runs: dict[int, Run] = {}
-        self.outcomes: dict[int, Outcome] = {}
-        self.recorders: dict[int, NoRecorder] = {}
+        self._not_begun = outcomes.pending()
+        self._paused: list[Wave] = []
+        self.recorders: dict[int, Recorder] = {}
 
-    def finish(self, waves: Waves, do: Callable[[Jobs], None]) -> None:
-        going, interruption = list(range(len(self._request.columns))), None
-        while going and not interruption:
-            behind = [k for k in going if self._iteration(k) < self._next_call]
-            for first in range(0, len(behind), waves.size):
-                # The columns share the time that is left, so that max_time leaves none untouched.
-                wave, now = behind[first : first + waves.size], time.perf_counter()
-                share = len(wave) / (len(behind) - first)
-                moment = now + share * (self._end - now)
-                do([functools.partial(self._advance, k, share, moment) for k in wave])
-                if len(self._runs) + waves.size > waves.room < len(self._request.columns):
-                    self._stop([k for k in wave if k in self._runs], Status.MAX_TIME, waves, do)
-            going = [k for k in going if k not in self.outcomes]
-            interruption = self._interruption(going)
-        if interruption:
-            self._stop(going, interruption, waves, do)
-
-    def _iteration(self, k: int) -> int:
-        if k in self.outcomes:
-            return self.outcomes[k].iterations
-        return self._runs[k].iteration if k in self._runs else 0
-
-    def _run(self, k: int) -> Run:
-        if k not in self._runs:
-            request, column = self._request, self._request.columns[k]
-            if column.rng is None and self._seed is not None:
-                column = column._replace(rng=np.random.default_rng(self._seed))
-            system = System(self._problem, column, self.deadline)
-            recorder = NoRecorder()
-            if request.history:
-                recorder = Recorder(system, request, self._method._iteration, self._began)
-                self.recorders[k] = recorder
-            kind = kind_of_run(self._method, request)
-            self._runs[k] = kind(self._method, system, request, recorder)
-        return self._runs[k]
-
-    def _advance(self, k: int, share: float, moment: float) -> None:
-        """To the next callback, or for at least one slice and until that moment."""
-        group, is_timed = self._problem.group, self._end < math.inf
-        with np.errstate(all="ignore"):
-            run, is_late = self._run(k), False
-            while not (run.outcome or is_late) and run.iteration < self._next_call:
-                if (left := self.deadline.moment - time.perf_counter()) <= 0:
-                    break
-                run.advance(self._next_call, min(SLICE_SECONDS, share * left))
-                if is_timed and run.iteration < self._next_call:
-                    is_late = bool(group.agree(time.perf_counter() >= moment, None))
-                if self._bar:
-                    self._bar.show(k, run.fraction_done(), run.iteration)
-            self._collect(k, run)
-
-    def _stop(
-        self, columns: list[int], status: Status, waves: Waves, do: Callable[[Jobs], None]
-    ) -> None:
-        def stop(k: int) -> None:
+    def finish(self) -> None:
+        interruption = None
+        while (self._paused or len(self._not_begun)) and not interruption:
             with np.errstate(all="ignore"):
-                if not (run := self._run(k)).outcome:
-                    run.stop(status)
-                self._collect(k, run)
+                self._give_each_wave_a_turn()
+            interruption = self._interruption()
+        if interruption:
+            with np.errstate(all="ignore"):
+                self._stop_all(interruption)
 
-        for first in range(0, len(columns), waves.size):
-            do([functools.partial(stop, k) for k in columns[first : first + waves.size]])
+    def _give_each_wave_a_turn(self) -> None:
+        """The waves share the time that is left, so that a slow one does not use all of it."""
+        waves, self._paused = self._paused, []
+        behind: collections.deque[Wave] = collections.deque()
+        waiting, kept = len(self._not_begun), 0  # columns yet to have this turn; unfinished runs
+        for wave in waves:
+            kept += len(wave.runs)
+            if wave.iteration < self._next_call:
+                behind.append(wave)
+                waiting += len(wave.runs)
+            else:
+                self._paused.append(wave)
+        while waiting:
+            if behind:
+                wave = behind.popleft()
+                size = len(wave.runs)
+                kept -= size
+            else:
+                size = min(self._plan.size, waiting)
+                wave = self._begin_wave()
+            self._advance(wave, size / waiting)
+            waiting -= size
+            # A callback is shown every column at the same iteration, so it needs all of them kept.
+            needed = kept + len(wave.runs) + min(self._plan.size, len(self._not_begun))
+            if wave.runs and needed > self._plan.room and not self._request.callback:
+                self._stop(wave, Status.MAX_TIME)
+            if wave.runs:
+                kept += len(wave.runs)
+                self._paused.append(wave)
+            if waiting and self._is_past(self._end):
+                break
+        self._paused += behind
 
-    def _collect(self, k: int, run: Run) -> None:
-        if run.outcome:
-            self.outcomes[k] = run.outcome
-            del self._runs[k]
+    def _begin_wave(self) -> Wave:
+        columns = self._not_begun[: self._plan.size].tolist()
+        self._not_begun = self._not_begun[len(columns) :]
+        if len(columns) == 1:
+            wave = Wave({columns[0]: self._new_run(columns[0], self._system(columns[0], False))})
+        else:
+            wave = SharingWave({}, self._method._iteration, self._products, self._deadline)
+            together([self._join(wave, k) for k in columns], self._products)
+        self._collect(wave)
+        return wave
+
+    def _join(self, wave: Wave, k: int) -> Work[None]:
+        system = self._system(k, True)
+        yield Look(system, system.start(), 0)  # a run begins with a true check
+        wave.runs[k] = self._new_run(k, system)
+
+    def _system(self, k: int, shares_passes: bool) -> System:
+        column = self._request.column(k)
+        if column.rng is None and self._seed is not None:
+            column = column._replace(rng=np.random.default_rng(self._seed))
+        return System(self._problem, column, self._deadline, shares_passes, self._plan.memory)
+
+    def _new_run(self, k: int, system: System) -> Run:
+        method, request, recorder = self._method, self._request, NoRecorder()
+        if request.history:
+            recorder = self.recorders[k] = Recorder(system, request, method._iteration, self._began)
+        return kind_of_run(method, request)(method, system, request, recorder)
+
+    def _advance(self, wave: Wave, share: float) -> None:
+        """To the next callback, or for at least one slice and for that share of the time left."""
+        now = time.perf_counter()
+        moment = now + share * (self._end - now)
+        while wave.runs and (left := self._deadline.moment - time.perf_counter()) > 0:
+            wave.advance(self._next_call, min(SLICE_SECONDS, share * left / len(wave.runs)))
+            self._collect(wave)
+            if not wave.runs or wave.iteration >= self._next_call or self._is_past(moment):
+                break
+
+    def _is_past(self, moment: float) -> bool:
+        is_timed = self._end < math.inf
+        return is_timed and bool(self._problem.group.agree(time.perf_counter() >= moment, None))
+
+    def _collect(self, wave: Wave) -> None:
+        for k, run in list(wave.runs.items()):
             if self._bar:
                 self._bar.show(k, run.fraction_done(), run.iteration)
+            if run.outcome:
+                self._outcomes.store(k, run.outcome)
+                del wave.runs[k]
 
-    def _interruption(self, going: list[int]) -> Status | None:
+    def _stop(self, wave: Wave, status: Status) -> None:
+        wave.stop(status)
+        self._collect(wave)
+
+    def _stop_all(self, status: Status) -> None:
+        """Columns that were not begun are left only at max_time, since a callback sees them all."""
+        while self._paused:
+            self._stop(self._paused.pop(), status)
+        while len(self._not_begun) and not self._is_past(self._end + _SECONDS_OF_GRACE):
+            self._stop(self._begin_wave(), status)
+        if len(self._not_begun):
+            name = self._method._first_name()
+            end_not_begun(self._not_begun, name, self._problem, self._request, self._outcomes)
+
+    def _interruption(self) -> Status | None:
         """Calls back if that is due, and tells whether the callback or the clock ends the runs."""
         request, error = self._request, None
         if not (request.callback or self._end < math.inf):
             return None
         interruption = Status.MAX_TIME if time.perf_counter() >= self._end else None
-        latest = going or [max(self.outcomes, key=self._iteration)]
-        if all(self._iteration(k) == self._next_call for k in latest):
+        reached = [wave.iteration for wave in self._paused] or [self._outcomes.most_iterations]
+        if min(reached) == self._next_call and not len(self._not_begun):
             self._next_call += request.report_every
             try:
                 self._call_back()
@@ -136,15 +184,15 @@ class Columns:
                 error = raised
         return _INTERRUPTIONS[self._problem.group.agree(_INTERRUPTIONS.index(interruption), error)]
 
-    def _current_x(self, k: int) -> Array:
-        return self.outcomes[k].x.copy() if k in self.outcomes else self._runs[k].current_x()
-
     def _call_back(self) -> None:
         request, now = self._request, time.perf_counter()
         assert request.callback
         try:
-            vectors = [self._current_x(k) for k in range(len(request.columns))]
-            request.callback(side_by_side(vectors, request))
+            x = self._outcomes.x.copy("K")
+            for wave in self._paused:
+                for k, run in wave.runs.items():
+                    x[k] = run.current_x()
+            request.callback(self._outcomes.as_given(x))
         finally:
             spent = time.perf_counter() - now
             for recorder in self.recorders.values():

@@ -14,10 +14,13 @@ from .._problem.system import System
 from .._result import History
 from .._support import Array
 from .._support.scaling import shifted
+from .outcome import Outcomes
 
 
 class NoRecorder:
     """What a run tells the history, for a run that has none."""
+
+    wants_x = False  # a record is due, for which the run has to pass its x to `record`
 
     def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
         return math.inf
@@ -43,7 +46,7 @@ class Recorder(NoRecorder):
 
     def __init__(self, system: System, request: Request, kind: Iteration, began: float) -> None:
         self._system, self._every, self._kind = system, request.report_every, kind
-        self._is_alone = len(request.columns) == 1
+        self._is_alone = request.count == 1
         self._origin, self._slice_began = began, 0.0
         self._stopped_at = 0.0  # where only the record has made the kernel come back
         self._figures: list[Array] = []  # rows of (iteration, time, residual, error)
@@ -81,8 +84,7 @@ class Recorder(NoRecorder):
         if len(entries) and not self._reads_monitor(engine) and self._is_alone:
             self._stopped_at = self._slice_began + elapsed[-1]
             self._origin = time.perf_counter() - self._stopped_at
-        if not self._reads_monitor(engine) and iteration % self._every == 0:
-            self.record(iteration, engine.solution())
+        self.wants_x = not self._reads_monitor(engine) and iteration % self._every == 0
 
     def count_time(self) -> None:
         self._stopped_at = 0.0
@@ -91,7 +93,7 @@ class Recorder(NoRecorder):
         self._origin += seconds
 
     def record(self, iteration: int, x: Array, residual_norm: float | None = None) -> None:
-        now, system = time.perf_counter(), self._system
+        now, system, self.wants_x = time.perf_counter(), self._system, False
         norm = system.caller_residual(x, residual_norm)
         error = system.error_norm(x, is_shared=False)
         self._figures.append(np.array([[iteration, now - self._origin, norm, error]]))
@@ -124,15 +126,27 @@ class Recorder(NoRecorder):
 
 
 def merge_history(
-    recorders: list[Recorder], request: Request, method: Method, damp: float
+    recorders: dict[int, Recorder],
+    outcomes: Outcomes,
+    request: Request,
+    method: Method,
+    damp: float,
 ) -> History:
-    figures, rows = [each.figures() for each in recorders], [each.rows() for each in recorders]
-    iteration = np.unique(np.concatenate([np.zeros(1), *(own[:, 0] for own in figures)]))
-    table = np.zeros((len(iteration), 4, len(figures)))
-    for column, own in enumerate(figures):
+    """A column without a recorder was never begun, so its outcome is its only record."""
+    figures = {column: each.figures() for column, each in recorders.items()}
+    iteration = np.unique(np.concatenate([np.zeros(1), *(own[:, 0] for own in figures.values())]))
+    table = np.zeros((len(iteration), 4, request.count))
+    if len(recorders) < request.count:
+        table[:, 2] = outcomes.residual_norm
+        if request.x_true is not None:
+            table[:, 3] = np.hypot.reduce(abs(outcomes.x - request.x_true), axis=1, initial=0)
+    rows: list[Any] = [np.empty(0, np.intp) if method._iteration == Iteration.ROW else []]
+    rows *= request.count
+    for column, own in figures.items():
         table[:, :, column] = own[np.searchsorted(own[:, 0], iteration, "right") - 1]
+        rows[column] = recorders[column].rows()
     residual, error = (table[:, j, 0] if request.is_vector else table[:, j] for j in (2, 3))
-    has_error = any(column.x_true is not None for column in request.columns)
+    has_error = request.count and request.x_true is not None
     return History(
         iteration=iteration.astype(np.intp),
         time=np.maximum.accumulate(table[:, 1].max(axis=1, initial=0)),

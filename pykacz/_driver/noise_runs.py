@@ -6,6 +6,7 @@ import math
 from .._engines.base import Engine, Goal, Iteration
 from .._input.request import Request
 from .._methods import Auto, Method
+from .._problem.passes import Look, Work, alone
 from .._problem.system import System
 from .._result import Status
 from .._support import Array
@@ -36,9 +37,9 @@ class NoiseRun(Run):
     _validation: CrossValidation
     _patience = 1.0
 
-    def _score(self, x: Array) -> Scored:
+    def _score(self, x: Array) -> Work[Scored]:
         best = self._iterates.best if self._iterates else None
-        return self._validation.score(self.iteration, x, best, SLICE_SECONDS)
+        return (yield from self._validation.score(self.iteration, x, best, SLICE_SECONDS))
 
     def _ending_after_best(self, iterates: BestIterate) -> Status | Stall | None:
         """How to end, now that no better iterate has come for long. None is to go on."""
@@ -47,14 +48,15 @@ class NoiseRun(Run):
     def _validate(self, system: System, goal: Goal) -> None:
         self._validation = CrossValidation(system, lambda twin: Run._new_engine(self, twin, goal))
 
-    def _advance(self, engine: Engine, until: float, seconds: float) -> None:
+    def _advance(self, engine: Engine, until: float, seconds: float) -> Work[None]:
         if self._iterates is None:
-            first = self._score(engine.solution().copy())
+            first = yield from self._score(engine.solution().copy())
             self._iterates = BestIterate(first, engine.epoch, self._patience)
         iterates = self._iterates
-        super()._advance(engine, min(until, iterates.next), seconds)
+        yield from super()._advance(engine, min(until, iterates.next), seconds)
         if not self.outcome and self.iteration == iterates.next:
-            iterates.add(self._score(self._system.agreed(engine.solution()).copy()))
+            x = self._system.agreed(engine.solution()).copy()
+            iterates.add((yield from self._score(x)))
             self._recorder.count_time()
             if iterates.is_past and (ending := self._ending_after_best(iterates)):
                 self._end_at(iterates.best, ending)
@@ -89,7 +91,7 @@ class ConjugateNoiseRun(NoiseRun):
         """At a minimum that leaves a residual, an earlier iterate may have been better."""
         is_damped_minimum = ending == Status.CONVERGED and self._system.problem.is_damped
         if self._iterates and (ending == Status.LEAST_SQUARES or is_damped_minimum):
-            best, last = self._iterates.best, self._score(x)
+            best, last = self._iterates.best, alone(self._score(x))
             is_overfitted = best.score < last.score and best.freedom - last.freedom >= 1
             if is_overfitted and not last.may_be_bias:
                 return self._end_at(best, Status.NOISE_LEVEL)
@@ -107,17 +109,22 @@ class GuidedNoiseRun(NoiseRun):
     """
 
     _patience = 0.4  # its scores are smoother
-    _guide: Run | None = None
     _guide_x: Array | None = None  # None unless b is noisy
 
-    def advance(self, until: float, seconds: float) -> None:
-        if self._engine is None:
-            guide = self._guide = self._guide or self._new_guide()
+    def __init__(
+        self, method: Method, system: System, request: Request, recorder: NoRecorder
+    ) -> None:
+        super().__init__(method, system, request, recorder)
+        if not self.outcome:
+            self.guide = self._new_guide()
+
+    def advance(self, until: float, seconds: float) -> Work[None]:
+        if guide := self.guide:
             if not guide.outcome:
                 return guide.advance(math.inf, seconds)
             if guide.outcome.status in _NOISY:
                 self._guide_x = self._system.own_x(guide.outcome.x)
-            self._guide = None  # and its vectors
+            self.guide = None  # and its vectors
         return super().advance(until, seconds)
 
     def _new_guide(self) -> Run:
@@ -134,11 +141,13 @@ class GuidedNoiseRun(NoiseRun):
             self._validate(system, goal)
         return super()._new_engine(system, goal)
 
-    def _advance(self, engine: Engine, until: float, seconds: float) -> None:
-        (Run if self._guide_x is None else NoiseRun)._advance(self, engine, until, seconds)
+    def _advance(self, engine: Engine, until: float, seconds: float) -> Work[None]:
+        return (Run if self._guide_x is None else NoiseRun)._advance(self, engine, until, seconds)
 
-    def _score(self, x: Array) -> Scored:
-        return super()._score(x) if self._request.prox else Scored(self.iteration, x, self._gap(x))
+    def _score(self, x: Array) -> Work[Scored]:
+        if self._request.prox:
+            return (yield from super()._score(x))
+        return Scored(self.iteration, x, self._gap(x))
 
     def _gap(self, x: Array) -> float:
         assert self._guide_x is not None
@@ -149,18 +158,19 @@ class GuidedNoiseRun(NoiseRun):
         is_near = self._gap(iterates.best.x) <= _FARTHEST_FROM_GUIDE * size
         return Status.NOISE_LEVEL if is_near else Stall.ABOVE_NOISE
 
-    def stop(self, status: Status) -> None:
+    def stop(self, status: Status) -> Work[None]:
         """Until the method has begun, the guide's x is the only one that there is."""
-        if not self._guide or not self._guide.iteration:
-            return super().stop(status)
-        x = self._system.agreed(self._system.own_x(self._guide.current_x()))
-        self._ran = self._guide._ran
+        if not self.guide or not self.guide.iteration:
+            return (yield from super().stop(status))
+        x = self._system.agreed(self._system.own_x(self.guide.current_x()))
+        yield Look(self._system, x, 0)
+        self._ran = self.guide._ran
         return self._end(status, x, self._judge(x)._replace(status=None))
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
         iterates = self._iterates
         if iterates and ending in (Stall.INCONSISTENT, Stall.SLOW):
-            iterates.add(self._score(x.copy()))
+            iterates.add(alone(self._score(x.copy())))
             return self._end_at(iterates.best, self._ending_after_best(iterates))
         if iterates and ending in _LIMITS and iterates.best is not iterates.latest:
             return self._end_at(iterates.best, ending)

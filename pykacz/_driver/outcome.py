@@ -1,5 +1,6 @@
-"""How the run of one right-hand side ended, and the `Result` of them all."""
+"""How the run of one right-hand side ended, and the outcomes and the `Result` of them all."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._problem.problem import Problem
 from .._problem.system import System
 from .._result import WORST_FIRST, History, Result, Status
 from .._support import Array
+from .._support.scaling import is_zero
 from .stopping.criteria import Verdict
 from .stopping.stalls import LARGEST_RESIDUAL, Stall
 
@@ -60,38 +62,105 @@ def outcome_of(
     return Outcome(system.caller_x(x), status, message, iterations, norm, ran, not is_wanted)
 
 
-def side_by_side(vectors: list[Array], request: Request) -> Array:
-    return vectors[0] if request.is_vector else np.stack(vectors, axis=1)
+_PENDING = -1
+_PASSED = [WORST_FIRST.index(Status.CONVERGED), WORST_FIRST.index(Status.LEAST_SQUARES)]
 
 
-def combine(
-    outcomes: list[Outcome],
-    name: str,
-    problem: Problem,
-    request: Request,
-    elapsed: float,
-    history: History | None,
-) -> Result:
-    x, status = np.empty((problem.n, 0), problem.dtype), Status.CONVERGED
-    message, norms = "b has no columns.", [each.residual_norm for each in outcomes]
-    if outcomes:
-        ranks = [WORST_FIRST.index(each.status) for each in outcomes]
-        column = ranks.index(min(ranks))
-        x, name = side_by_side([each.x for each in outcomes], request), outcomes[0].ran
-        status, message = outcomes[column].status, outcomes[column].message
-        if len(outcomes) > 1:
-            alike = ranks.count(ranks[column])
-            message = f"Column {column} ({alike} of {len(outcomes)} ended this way): {message}"
-    names = [part for each in outcomes if each.iterations for part in each.ran.split("+")]
-    return Result(
-        x=x,
-        converged=status in (Status.CONVERGED, Status.LEAST_SQUARES, Status.NOISE_LEVEL),
-        status=status,
-        message=message,
-        iterations=max([0] + [each.iterations for each in outcomes]),
-        residual_norm=norms[0] if request.is_vector else np.array(norms),
-        method="+".join(dict.fromkeys(names)) or name,
-        backend=problem.backend.NAME,
-        elapsed=elapsed,
-        history=history,
-    )
+class Outcomes:
+    """How each right-hand side of a call ended, in the caller's units.
+
+    `x` has a row for each. A status is stored as its place in `WORST_FIRST`, so the `Result` quotes
+    the first column with the least, and only that column's message is kept.
+    """
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self._problem, self._is_vector, self._count = problem, request.is_vector, request.count
+        # Transposed, so that the caller's x, with a column for each, is in C order.
+        self.x = np.zeros((problem.n, self._count), problem.dtype).T
+        self.status = np.empty(self._count, np.int8)
+        self.status.fill(_PENDING)
+        self.iterations, self.residual_norm = np.zeros(self._count, np.int64), np.zeros(self._count)
+        self.is_unwanted = False  # the caller did not ask for some column's end, and gets a warning
+        self.most_iterations = 0
+        # The status and the number of the column to quote, and its message.
+        self._quoted, self._message = (len(WORST_FIRST) - 1, self._count), "b has no columns."
+        self._first_ran = ""
+        self._ran: dict[str, int] = {}  # the first column that has iterated with each method
+
+    def pending(self) -> Array:
+        """The numbers of the columns that have no outcome yet."""
+        return (self.status == _PENDING).nonzero()[0]
+
+    def store(self, column: int, outcome: Outcome) -> None:
+        rank = WORST_FIRST.index(outcome.status)
+        self.x[column], self.status[column] = outcome.x, rank
+        self.iterations[column], self.residual_norm[column] = (
+            outcome.iterations,
+            outcome.residual_norm,
+        )
+        self._note(column, outcome.iterations, outcome.ran, outcome.is_unwanted)
+        if (rank, column) < self._quoted:
+            self._quoted, self._message = (rank, column), outcome.message
+
+    def store_many(
+        self,
+        columns: Array,
+        x: Array,
+        status: Status,
+        iterations: int,
+        residual_norm: Array,
+        ran: str,
+        explain: Callable[[int], str],
+        is_unwanted: bool = False,
+    ) -> None:
+        """For columns, in ascending order, that ended alike. `x` has a row for each of them.
+
+        `explain(column)` gives a column's message, and is called at most once.
+        """
+        if not len(columns):
+            return
+        rank, first = WORST_FIRST.index(status), int(columns[0])
+        self.x[columns], self.status[columns] = x, rank
+        self.iterations[columns], self.residual_norm[columns] = iterations, residual_norm
+        self._note(first, iterations, ran, is_unwanted)
+        if (rank, first) < self._quoted:
+            self._quoted, self._message = (rank, first), explain(first)
+
+    def _note(self, column: int, iterations: int, ran: str, is_unwanted: bool) -> None:
+        self.is_unwanted |= is_unwanted
+        self.most_iterations = max(self.most_iterations, iterations)
+        if column == 0:
+            self._first_ran = ran
+        if iterations:
+            self._ran[ran] = min(column, self._ran.get(ran, column))
+
+    def prove_A_finite(self) -> bool:
+        """Only a residual that passed, and that was computed from a nonzero x, shows that."""
+        ranks = self.status.tolist()
+        return any(rank in _PASSED and not is_zero(self.x[k]) for k, rank in enumerate(ranks))
+
+    def as_given(self, x: Array) -> Array:
+        """An array with a row for each column, as a view that is shaped like the caller's x."""
+        return x[0] if self._is_vector else x.T
+
+    def result(self, name: str, elapsed: float, history: History | None) -> Result:
+        """`name` is the method's, for a b without columns."""
+        (rank, column), message = self._quoted, self._message
+        if self._count > 1:
+            alike = np.count_nonzero(self.status == rank)
+            message = f"Column {column} ({alike} of {self._count} ended this way): {message}"
+        status, in_order = WORST_FIRST[rank], sorted(self._ran, key=self._ran.__getitem__)
+        return Result(
+            x=self.as_given(self.x),
+            converged=status in (Status.CONVERGED, Status.LEAST_SQUARES, Status.NOISE_LEVEL),
+            status=status,
+            message=message,
+            iterations=self.most_iterations,
+            residual_norm=self.residual_norm.item() if self._is_vector else self.residual_norm,
+            method="+".join(dict.fromkeys("+".join(in_order).split("+")))
+            or self._first_ran
+            or name,
+            backend=self._problem.backend.NAME,
+            elapsed=elapsed,
+            history=history,
+        )

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import threading
 from typing import Any
 
 from .._engines.base import Engine
@@ -17,14 +16,14 @@ def fraction_done(
     if engine.target > 0:
         left = engine.estimate / engine.target
     elif error_target > 0:
-        left = system.error_norm(engine.solution(), is_shared=False) / error_target
+        left = system.error_norm(engine.shown_solution(), is_shared=False) / error_target
     if not (1 < first < math.inf and left < math.inf):
         return counted
     return min(max(1 - math.log(max(left, 1)) / math.log(first), counted), 0.999)
 
 
 class ProgressBar:
-    """Shows the mean of the columns' fractions, which their own threads may report."""
+    """Shows the mean of the columns' fractions."""
 
     def __init__(self, label: str, columns: int) -> None:
         try:
@@ -40,15 +39,13 @@ class ProgressBar:
             total=1000, desc=label, bar_format=layout, miniters=0, disable=is_hidden
         )
         self._fractions, self._total, self._iterations = [0] * columns, 0, 0  # in thousandths
-        self._lock = threading.Lock()
 
     def show(self, column: int, fraction: float, iterations: int) -> None:
-        with self._lock:
-            self._total += int(1000 * fraction) - self._fractions[column]
-            self._fractions[column] = int(1000 * fraction)
-            self._iterations = max(self._iterations, iterations)
-            self._bar.set_postfix_str(f"{self._iterations} iterations", refresh=False)
-            self._bar.update(max(0, self._total // len(self._fractions) - self._bar.n))
+        self._total += int(1000 * fraction) - self._fractions[column]
+        self._fractions[column] = int(1000 * fraction)
+        self._iterations = max(self._iterations, iterations)
+        self._bar.set_postfix_str(f"{self._iterations} iterations", refresh=False)
+        self._bar.update(max(0, self._total // len(self._fractions) - self._bar.n))
 
     def close(self) -> None:
         self._bar.close()

@@ -9,6 +9,7 @@ from .._input.request import Request
 from .._kernels.interface.control import Exit
 from .._methods import Auto, Method
 from .._problem.deadline import OutOfTime
+from .._problem.passes import Look, Work, alone
 from .._problem.system import System
 from .._result import Status
 from .._support import Array
@@ -29,7 +30,13 @@ _CURED_BY_ESCALATION = Stall.PRECISION, Stall.UNPROVEN
 
 
 class Run:
-    """`outcome` is None until the run has ended."""
+    """`outcome` is None until the run has ended.
+
+    The methods that return `Work` are generators, which yield their passes over A. They do nothing
+    until `alone` or `together` runs them.
+    """
+
+    guide: "Run | None" = None  # a run of the solver's own, which has to end before this one begins
 
     def __init__(
         self, method: Method, system: System, request: Request, recorder: NoRecorder
@@ -69,12 +76,8 @@ class Run:
             is_fixed_count=request.fixed_count,
             stops_at_noise=request.stop_on_noise,
             may_be_stopped=request.callback is not None,
-            reads_x_often=bool(request.callback or system.x_true is not None)
-            or (
-                request.history
-                and (system.problem.is_damped or not system.problem.has_plain_residual)
-            ),
-            history_every=request.report_every if request.history else 0,
+            columns=request.count,
+            reserved_memory=system.reserved_memory,
         )
         self._engine = engine = self._new_engine(system, goal)
         probe = _LeastSquaresProbe(system, request)
@@ -85,7 +88,7 @@ class Run:
             kind == Iteration.PASS or not system.problem.holds_all_rows
         )
         error_target = -1.0 if self._checks_error else criterion.error_target
-        tracks_error = on_error or (request.history and engine.keeps_residual)
+        tracks_error = on_error or (request.history and self._method._is_greedy)
         self._monitor = system.problem.backend.Monitor(
             system.x_true if tracks_error else None, error_target, request.history
         )
@@ -97,33 +100,54 @@ class Run:
         engine, prox = method._engine(system, goal), self._request.prox
         return engine if prox is None else WithProx(engine, prox, system, goal)
 
-    def advance(self, until: float, seconds: float) -> None:
+    def advance(self, until: float, seconds: float) -> Work[None]:
         """Iterate for about `seconds`, but not past iteration `until`."""
+        system, recorder = self._system, self._recorder
         try:
-            self._advance(self._engine or self._start(), until, seconds)
+            if self._engine is None and system.shares_passes:
+                yield Look(system, self._best.x, 0)
+            engine = self._engine or self._start()
+            yield from self._advance(engine, until, seconds)
+            # The record comes last, so that it cannot change how the run's passes are grouped.
+            if recorder.wants_x and not self.outcome:
+                x = engine.shown_solution()
+                if system.shares_passes:
+                    yield Look(system, x, self.iteration, is_for_history=True)
+                recorder.record(self.iteration, x)
         except OutOfTime:
-            self.stop(Status.MAX_TIME)
+            yield from self.stop(Status.MAX_TIME)
 
-    def _advance(self, engine: Engine, until: float, seconds: float) -> None:
+    def _advance(self, engine: Engine, until: float, seconds: float) -> Work[None]:
         system, recorder = self._system, self._recorder
         due = self._stalls.next_check
-        last = min(until, due, recorder.last_iteration_of_slice(engine, self.iteration))
+        # The engine is told neither `until` nor the time, so that no watcher can steer it.
+        leaf, length = engine.next_leg(due - self.iteration)
+        last = min(until, recorder.last_iteration_of_slice(engine, self.iteration))
         most, seconds = system.problem.group.slice_limits(
             seconds, engine.step_seconds + 1e-8 * system.problem.n, self.iteration
         )
-        count = 1 if self._checks_error else int(min(last - self.iteration, most))
+        count = 1 if self._checks_error else int(min(length, last - self.iteration, most))
         recorder.begin_slice()
         self._monitor.start(seconds)
-        done, reason = engine.advance(count, self._monitor)
-        self.iteration, self._ran = self.iteration + done, engine.name
+        done, reason = yield from leaf.iterate(count, self._monitor)
+        self.iteration += done
         if done:
             recorder.end_slice(engine, self._monitor, self.iteration)
+        if system.shares_passes and (reason or done == length):
+            yield Look(system, leaf.solution(), self.iteration)
+        reason = engine.end_leg(done, reason)
+        self._ran = engine.name
         is_near = (
             self._checks_error and system.error_norm(engine.solution()) <= self._criterion.tolerance
         )
         if reason or is_near or self.iteration >= due:
             self._check(engine, reason)
             recorder.count_time()
+
+    @property
+    def step_seconds(self) -> float:
+        """The nominal cost of an iteration, which is not known before the first."""
+        return self._engine.step_seconds if self._engine else math.inf
 
     def _check(self, engine: Engine, reason: Exit) -> None:
         is_cut_short = self.iteration >= self._stalls.maxiter and not reason
@@ -154,11 +178,13 @@ class Run:
             return self._judge(x)._replace(status=None)
         return self._criterion.judge(x, context)
 
-    def stop(self, status: Status) -> None:
+    def stop(self, status: Status) -> Work[None]:
         """End a run that the clock or the callback has stopped, unless x is good enough."""
         engine, x = self._engine, self._best.x
         if engine:
-            x = engine.solution() if status == Status.STOPPED else engine.best_solution()
+            x = engine.shown_solution() if status == Status.STOPPED else engine.best_solution()
+        if self._system.shares_passes:
+            yield Look(self._system, x, self.iteration)
         verdict = self._judge(x := self._system.agreed(x))
         if engine and engine.is_provisional:
             verdict = verdict._replace(status=None)
@@ -182,7 +208,8 @@ class Run:
         """A new vector in the caller's units."""
         if self.outcome:
             return self.outcome.x.copy()
-        return self._system.caller_x(self._engine.solution() if self._engine else self._best.x)
+        engine = self._engine
+        return self._system.caller_x(engine.shown_solution() if engine else self._best.x)
 
     def fraction_done(self) -> float:
         if (engine := self._engine) is None:
@@ -211,5 +238,5 @@ class _LeastSquaresProbe:
         until = run.iteration + 50 + seconds // (2 * self._system.problem.pass_seconds + 1e-6)
         while not run.outcome and run.iteration < until:
             self._system.deadline.check()
-            run.advance(until, SLICE_SECONDS)
+            alone(run.advance(until, SLICE_SECONDS))
         return run.outcome.status if run.outcome else None

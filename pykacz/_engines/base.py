@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .._kernels.interface.control import Exit, Monitor
 from .._kernels.interface.least_squares import Thresholds
 from .._problem.factors.base import Factor
+from .._problem.passes import Work
 from .._problem.system import System
 from .._support import Array
 
@@ -25,8 +26,9 @@ class Goal(NamedTuple):
     is_fixed_count: bool
     stops_at_noise: bool
     may_be_stopped: bool  # by the callback or the clock
-    reads_x_often: bool
-    history_every: int  # iterations between the records of the history; 0 without one
+    columns: int = 1  # how many right-hand sides the call has
+    # The bytes of `max_memory` that the columns in flight take, and that a factor cannot have.
+    reserved_memory: float = 0.0
 
 
 class Iteration(enum.Enum):
@@ -47,6 +49,12 @@ class Evidence(NamedTuple):
 
 
 class Engine:
+    """The driver takes each slice as `next_leg`, then the leaf's `iterate`, then `end_leg`.
+
+    A leaf is an engine that iterates itself. It has either `advance`, or `iterate` if it can share
+    its passes. An engine that hands its work to leaves has `next_leg` and `end_leg` instead.
+    """
+
     name: str
     epoch = 1  # iterations in which each equation or unknown has had its turn
     step_seconds = 0.0  # a nominal figure, so that the default limits do not depend on the clock
@@ -56,6 +64,25 @@ class Engine:
     is_provisional = False  # x may fit b, but is not yet the solution of least norm
     target = 0.0  # for `estimate`
 
+    def next_leg(self, count: int) -> tuple["Engine", int]:
+        """The leaf that takes the next iterations, and how many of `count` it may take.
+
+        The driver may ask the leaf for fewer, because of a watcher, the clock or other columns.
+        """
+        return self, count
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        """The leaf has come back after `done` iterations, perhaps 0. Returns the driver's reason.
+
+        A leaf that is made here shares its first passes with the other columns that do the same.
+        """
+        return reason
+
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
+        """As `advance`, but it yields the passes over A that other columns could share."""
+        yield from ()
+        return self.advance(count, monitor)
+
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         """Up to `count` iterations, fewer if the monitor is late. Returns how many, and why."""
         raise NotImplementedError
@@ -64,9 +91,16 @@ class Engine:
         """The current x, not to be written to or kept. Asking for it changes no later iterate."""
         raise NotImplementedError
 
+    def shown_solution(self) -> Array:
+        """The x for a callback or a history. It may round otherwise, if that makes it cheaper."""
+        return self.solution()
+
     def best_solution(self) -> Array:
         """The x to return if the run is cut short."""
         return self.solution()
+
+    def settle(self) -> None:
+        """Go on from `solution` as it stands, which the caller is about to write to."""
 
     def caller_rows(self, rows: Array) -> Array:
         """Rows from the monitor's record, in the caller's numbering."""

@@ -28,11 +28,21 @@ class Column(NamedTuple):
 
 @dataclasses.dataclass
 class Request:
-    columns: list[Column]
+    """The arrays have a row for each right-hand side, and may be the caller's own.
+
+    Any of them but `b` may have a single row, which then serves all the right-hand sides.
+    """
+
+    b: Array
+    x0: Array | None
+    x_true: Array | None
+    lower: Array | None
+    upper: Array | None
+    rng: np.random.Generator | None  # the first column draws from it
+    unused_rng: np.random.Generator | None  # a copy from before any draw, for the other columns
     is_vector: bool
     dtype: np.dtype  # of A and b
     is_real: bool  # x is, whatever `dtype` is
-    has_bounds: bool
     rtol: float
     atol: float
     maxiter: int | None
@@ -44,6 +54,21 @@ class Request:
     history: bool
     report_every: int
     progress: bool
+
+    @property
+    def count(self) -> int:
+        """Of the right-hand sides."""
+        return len(self.b)
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.lower is not None
+
+    def column(self, k: int) -> Column:
+        """Each column draws what it would draw if it were solved alone."""
+        rng = copy.deepcopy(self.unused_rng) if k and self.rng else self.rng
+        x0, x_true = rows_of(self.x0, k), rows_of(self.x_true, k)
+        return Column(self.b[k], x0, x_true, rows_of(self.lower, k), rows_of(self.upper, k), rng)
 
     @property
     def fixed_count(self) -> bool:
@@ -60,12 +85,22 @@ class Request:
         """From zero to the residual test of `rtol`, with no limit and no other wish."""
         is_limited = self.maxiter is not None or self.max_time < math.inf
         has_other_test = self.atol or self.stop_on_error or self.stop_on_noise
-        has_x0 = bool(self.columns) and self.columns[0].x0 is not None
+        has_x0 = self.x0 is not None
         return not (is_limited or has_other_test or has_x0 or self.has_bounds or self.has_hooks)
 
     def without_hooks(self) -> "Request":
         """For a run of the solver's own, which calls none of the caller's functions."""
         return dataclasses.replace(self, prox=None, callback=None, history=False)
+
+
+def rows_of(array: Array | None, columns: int | slice | Array) -> Any:
+    """The part of one of a request's arrays for those right-hand sides.
+
+    A single row that serves them all is returned as one vector.
+    """
+    if array is None:
+        return None
+    return array[0] if len(array) == 1 else array[columns]
 
 
 def check_request(
@@ -117,21 +152,22 @@ def check_request(
     if is_real and dtype.kind == "c":
         x_dtype = np.finfo(dtype).dtype
         x0, x_true = _real_part("x0", x0), _real_part("x_true", x_true)
-    columns = zip(
-        _finite_columns("b", b, m, k, dtype),
-        _finite_columns("x0", x0, n, k, x_dtype),
-        _finite_columns("x_true", x_true, n, k, x_dtype),
-        _columns("bounds", lower, n, k),
-        _columns("bounds", upper, n, k),
-        _generators(rng, k),
-        strict=True,
-    )
+    is_vector = b.ndim == 1
+    b = _finite_rows("b", b, m, k, dtype)
+    x0 = None if x0 is None else _finite_rows("x0", x0, n, k, x_dtype)
+    x_true = None if x_true is None else _finite_rows("x_true", x_true, n, k, x_dtype)
+    rng = None if rng is None else random_generator(rng)
     return Request(
-        columns=[Column(*column) for column in columns],
-        is_vector=b.ndim == 1,
+        b=b,
+        x0=x0,
+        x_true=x_true,
+        lower=None if lower is None else _rows("bounds", lower, n, k),
+        upper=None if upper is None else _rows("bounds", upper, n, k),
+        rng=rng,
+        unused_rng=copy.deepcopy(rng) if rng and k > 1 else None,
+        is_vector=is_vector,
         dtype=dtype,
         is_real=is_real,
-        has_bounds=lower is not None,
         rtol=real("rtol", rtol),
         atol=real("atol", atol),
         maxiter=_check_maxiter(maxiter),
@@ -162,33 +198,21 @@ def _real_part(name: str, array: Array | None) -> Array | None:
     return None if array is None else array.real
 
 
-def _finite_columns(
-    name: str, array: Array | None, length: int, k: int, dtype: np.dtype
-) -> list[Any]:
-    if array is None:
-        return [None] * k
+def _finite_rows(name: str, array: Array, length: int, k: int, dtype: np.dtype) -> Array:
     array = converted(array.T, dtype).T
-    columns = _columns(name, array, length, k)
+    rows = _rows(name, array, length, k)
     require_finite(name, array)
-    return columns
+    return rows
 
 
-def _columns(name: str, array: Array | None, length: int, k: int) -> list[Any]:
-    """One contiguous vector for each right-hand side; a single vector serves them all."""
-    if array is None or array.shape == (length,):
-        return [array] * k
+def _rows(name: str, array: Array, length: int, k: int) -> Array:
+    """The caller's columns as contiguous rows. A single vector becomes one row."""
+    if array.shape == (length,):
+        return array[None]
     if array.shape not in ((length, 1), (length, k)):
         shapes = f"({length},) or ({length}, {k})"
         raise ValueError(f"{name} must have shape {shapes}, but its shape is {array.shape}")
-    return list(np.ascontiguousarray(array.T)) * (k if array.shape[1] != k else 1)
-
-
-def _generators(rng: Any, k: int) -> list[Any]:
-    """Each column draws what it would draw if it were solved alone."""
-    if rng is None:
-        return [None] * k
-    first = random_generator(rng)
-    return [copy.deepcopy(first) if j else first for j in range(k)]
+    return np.ascontiguousarray(array.T)
 
 
 def _check_bounds(bounds: Any, n: int, k: int, dtype: np.dtype) -> tuple[Any, Any]:
@@ -216,7 +240,7 @@ def _bound(value: Any, side: int, n: int, k: int, dtype: np.dtype) -> Array:
         raise ValueError("bounds must be real and not NaN; None or infinity means no bound")
     if given.size == 1:
         given = np.full(n, given.item())
-    _columns("bounds", given, n, k)
+    _rows("bounds", given, n, k)
     bound = converted(given, dtype)
     # Round inwards, so that a float32 x lies within float64 bounds.
     outside = bound > given if side > 0 else bound < given

@@ -18,7 +18,6 @@ class Group:
 
     size = 1
     rank = 0
-    serves_any_thread = True  # or else only the thread that began the solve may call it
 
     def add(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
         """Sum `vector` in place over the processes, and return the sums of the scalars."""

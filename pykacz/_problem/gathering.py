@@ -1,188 +1,122 @@
-"""Many right-hand sides in one pass over A.
+"""Runs the work of several columns on one thread, and answers like requests from one pass over A.
 
-Each column has its own engine and stopping tests, which ask for passes as if it were alone. In a
-lockstep those calls wait, and `Server` takes the like ones through A together, as a panel.
+A panel rounds differently from a single vector, so which columns share a pass shows in their bits.
+`_Gathering.serve` therefore chooses from the requests alone, in a way that gives the same groups
+wherever a callback or a history makes the columns pause.
 """
 
 import collections
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 
-from .._kernels.interface import Backend
-from .._kernels.interface.matrix import PANEL_BYTES, Matrix
-from .._kernels.interface.panels import Panels
-from .._kernels.stored import Stored
-from .._support import Array
-from .._support.lockstep import ask, is_in_lockstep, wave_size
-
-# The nominal work that repays the two switches of thread which a wait takes.
-LEAST_SECONDS_TO_GATHER = 1.5e-4
-# Entries of A for each row and column. With few, interleaving the vectors costs more than it saves.
-_LEAST_FILL, _FILL_FOR_TWO_VECTORS = 4, 32
-_REGISTER_BYTES = 32
+from .block_products import BlockProducts
+from .lookahead import Lookahead
+from .passes import Look, PassRequest, Product, Steps, Sweep, Work, by_argument
 
 
-class Call(NamedTuple):
-    """A method of `Panels`, with one column's vectors and the arguments that all must share."""
-
-    passes: "Passes"
-    name: str
-    vectors: tuple[Array | None, ...]
-    shared: tuple[Any, ...] = ()
-    # Steps of a row method: how many the column has taken, and the rows or edges of the next ones.
-    position: int | None = None
-    sequence: Any = None
-
-    def kind(self) -> tuple[Any, ...]:
-        shared = (each if isinstance(each, float) else id(each) for each in self.shared)
-        return self.passes, self.name, *[vector is None for vector in self.vectors], *shared
+def together(works: Iterable[Work[None]], products: BlockProducts) -> None:
+    """Run each column's work to its end."""
+    gathering = _Gathering(list(works), products)
+    while gathering.requests:
+        gathering.serve()
 
 
-class Passes:
-    """The passes of a `Matrix` and the steps of `Panels`, for one vector.
+class _Gathering:
+    def __init__(self, works: list[Work[None]], products: BlockProducts) -> None:
+        self._works, self._products = works, products
+        # What each column is waiting for. A column leaves when its work has ended.
+        self.requests: dict[int, PassRequest] = {}
+        for column in range(len(works)):
+            self._resume(column, None)
 
-    Steps return how many were taken, which may be fewer than asked for, and their sum of squares.
-    """
+    def _resume(self, column: int, answer: Any) -> None:
+        try:
+            self.requests[column] = self._works[column].send(answer)
+        except StopIteration:
+            self.requests.pop(column, None)
 
-    def __init__(
-        self, stored: Stored, kernel: Matrix, backend: Backend, workers: int, seconds: float
-    ) -> None:
-        self.kernel, self._backend, self._itemsize = kernel, backend, stored.data.itemsize
-        fill = stored.data.size / sum(stored.shape) if stored.data.size else 0
-        # Fewer vectors than these are faster each by itself, and their sweeps each in a thread.
-        if stored.is_sparse:
-            self.least_products = 2 if fill >= _FILL_FOR_TWO_VECTORS else 4
-            self._least_sweeps = workers + 1
-        else:
-            self.least_products = _REGISTER_BYTES // self._itemsize
-            self._least_sweeps = workers * self.least_products
-        self.is_worth_gathering = seconds >= LEAST_SECONDS_TO_GATHER and fill >= _LEAST_FILL
-
-    def panels(self, count: int) -> Panels:
-        return self._backend.Panels(self.kernel, min(count, PANEL_BYTES // self._itemsize))
-
-    def residual(self, x: Array, b: Array | None, r: Array) -> float:
-        return self._product("residual", (x, b, r))
-
-    def normal(
-        self, x: Array, b: Array | None, r: Array, total: Array, row_factors: Array | None = None
-    ) -> float:
-        return self._product("normal", (x, b, r, total), row_factors)
-
-    def adjoint(self, r: Array, total: Array) -> None:
-        self._product("adjoint", (r, total))
-
-    def _product(self, name: str, vectors: tuple[Array | None, ...], *shared: Any) -> Any:
-        if wave_size() >= self.least_products:
-            return ask(Call(self, name, vectors, shared))
-        return getattr(self.kernel, name)(*vectors, *shared)
-
-    def sweep(
-        self,
-        x: Array,
-        b: Array,
-        ranges: Array,
-        lower: Array | None,
-        upper: Array | None,
-        row_scales: Array | None = None,
-    ) -> tuple[float, float, int]:
-        if wave_size() >= max(self._least_sweeps, 2):
-            return ask(Call(self, "sweep", (x, b, lower, upper), (ranges, row_scales)))
-        return self.kernel.sweep(x, b, ranges, lower, upper, row_scales)
-
-    def project(
-        self,
-        vectors: tuple[Array | None, ...],
-        position: int,
-        rows: Array,
-        relaxation: float,
-        damp: float,
-        row_scales: Array | None,
-    ) -> tuple[int, float]:
-        """`vectors` are x, b and the two bounds."""
-        shared = relaxation, damp, row_scales
-        return self._steps(Call(self, "project", vectors, shared, position, rows))
-
-    def average(
-        self,
-        vectors: tuple[Array | None, ...],
-        position: int,
-        rows: Array,
-        edges: Array,
-        relaxation: float,
-    ) -> tuple[int, float]:
-        return self._steps(Call(self, "average", vectors, (rows, relaxation), position, edges))
-
-    def _steps(self, call: Call) -> tuple[int, float]:
-        return ask(call) if is_in_lockstep() else Server(1)([call])[0]
-
-
-class Server:
-    """Answers the calls of at most `columns` columns."""
-
-    def __init__(self, columns: int) -> None:
-        self._columns = columns
-        self._panels: tuple[Passes, Panels] | None = None  # only the latest, for their memory
-
-    def __call__(self, calls: list[Call]) -> dict[int, Any]:
-        # Steps wait for products, so that a column that is being checked stays with the others.
-        places = [place for place, call in enumerate(calls) if call.position is None]
-        groups = collections.defaultdict(list)
-        for place in places or range(len(calls)):
-            groups[calls[place].kind()].append(place)
-        answers: dict[int, Any] = {}
+    def serve(self) -> None:
+        """Answer the requests that come first in `_turn`."""
+        turns = {column: _turn(request) for column, request in self.requests.items()}
+        first = min(turns.values())
+        groups: dict[Hashable, dict[int, Any]] = collections.defaultdict(dict)
+        for column, request in self.requests.items():
+            if turns[column] == first:
+                groups[_kind(request)][column] = request
         for group in groups.values():
-            serve = self._passes if places else self._steps
-            answers |= serve({place: calls[place] for place in group})
-        return answers
+            leader = next(iter(group.values()))
+            if isinstance(leader, Look):
+                self._look(group)
+                continue
+            if isinstance(leader, Steps):
+                answers = self._steps(leader, group)
+            elif len(group) == 1:
+                answers = dict.fromkeys(group, leader.answer())
+            else:
+                answers = dict(zip(group, self._pass(leader, group.values()), strict=True))
+            for column, answer in answers.items():
+                self._resume(column, answer)
 
-    def _together(self, calls: list[Call], name: str, *shared: Any) -> Any:
-        passes = calls[0].passes
-        if self._panels is None or self._panels[0] is not passes:
-            self._panels = passes, passes.panels(self._columns)
-        lists = zip(*[call.vectors for call in calls], strict=True)
-        vectors = [None if each[0] is None else each for each in lists]
-        with np.errstate(all="ignore"):
-            return getattr(self._panels[1], name)(*vectors, *shared)
+    def _pass(self, leader: Product | Sweep, requests: Iterable[Product | Sweep]) -> list[Any]:
+        products = self._products.of(leader.matrix)
+        blocks = by_argument([request.vectors for request in requests])
+        if isinstance(leader, Sweep):
+            xs, bs, lowers, uppers = blocks
+            distances, weights, rows = products.sweep(xs, bs, leader.ranges, lowers, uppers)
+            return [(own, weights, rows) for own in distances]
+        norms = getattr(products, leader.name)(*blocks, *leader.shared)
+        return [None] * len(blocks[0]) if norms is None else norms.tolist()
 
-    def _passes(self, group: dict[int, Call]) -> dict[int, Any]:
-        calls = list(group.values())
-        passes, name, _, shared, *_ = calls[0]
-        if name == "sweep":
-            rows, row_scales = _rows_of(shared[0]), shared[1]
-            distances, *sums = self._together(calls, "project", rows, 1.0, 0.0, row_scales)
-            answers = [(own, *sums) for own in distances]
-        elif len(calls) >= passes.least_products:
-            answers = self._together(calls, name, *shared) or [None] * len(calls)
-        else:
-            with np.errstate(all="ignore"):
-                answers = [getattr(passes.kernel, name)(*call.vectors, *shared) for call in calls]
-        return dict(zip(group, answers, strict=True))
-
-    def _steps(self, group: dict[int, Call]) -> dict[int, Any]:
-        """The columns that are furthest behind go as far as the next ones."""
-        first, *later = sorted({call.position or 0 for call in group.values()})
-        group = {place: call for place, call in group.items() if call.position == first}
-        leader = next(iter(group.values()))
-        has_edges = leader.name == "average"
-        count = min(len(call.sequence) for call in group.values()) - has_edges
-        count = min(count, later[0] - first) if later else count
-        sequence = leader.sequence[: count + has_edges]
-        group = {
-            place: call
-            for place, call in group.items()
-            if np.array_equal(call.sequence[: len(sequence)], sequence)
+    def _steps(self, leader: Steps, group: dict[int, Steps]) -> dict[int, Any]:
+        """The group goes no further than the next columns, which then join it."""
+        ahead = [
+            request.iteration - leader.iteration
+            for request in self.requests.values()
+            if isinstance(request, Steps | Look) and request.iteration > leader.iteration
+        ]
+        count = min([request.length for request in group.values()] + ahead)
+        sequence = leader.sequence(count)
+        alike = {
+            column: request.vectors
+            for column, request in group.items()
+            if np.array_equal(request.sequence(count), sequence)
         }
-        calls = list(group.values())
-        if has_edges:
-            rows, relaxation = leader.shared
-            sums = self._together(calls, "average", rows, sequence, relaxation)
-        else:
-            sums = self._together(calls, "project", sequence, *leader.shared)[0]
-        return {place: (count, own) for place, own in zip(group, sums, strict=True)}
+        sums = leader.take(count, self._products.of(leader.matrix).panels, list(alike.values()))
+        return {column: (count, own) for column, own in zip(alike, sums, strict=True)}
+
+    def _look(self, group: dict[int, Look]) -> None:
+        problem = next(iter(group.values())).system.problem
+        lookahead = Lookahead(self._products.of(problem.matrix), self._products.of(problem.plain))
+        for look in group.values():
+            lookahead.add(look.system, look.x, look.system.b, look.system.caller_b)
+        for column, look in group.items():
+            look.system.lookahead = lookahead
+            self._resume(column, None)
+            look.system.lookahead = None
+            lookahead.remove(look.system)
 
 
-def _rows_of(ranges: Array) -> Array:
-    lengths = ranges[:, 1] - ranges[:, 0]
-    return np.repeat(ranges[:, 1] - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+def _turn(request: PassRequest) -> tuple[int, ...]:
+    """The lowest is served first.
+
+    A history's look comes before all else, so that it holds no column back from a later group.
+    Then come the passes within an iteration. Looks and steps wait for the columns that are behind,
+    and steps wait for looks, so that a column that is being checked stays with the others.
+    """
+    if isinstance(request, Look):
+        return (0,) if request.is_for_history else (2, request.iteration, 0)
+    return (2, request.iteration, 1) if isinstance(request, Steps) else (1,)
+
+
+def _kind(request: PassRequest) -> Hashable:
+    """Requests of one kind differ only in the columns' own vectors."""
+    if isinstance(request, Look):
+        return None
+    missing = tuple(vector is None for vector in request.vectors)
+    if isinstance(request, Sweep):
+        return request.matrix, missing, id(request.ranges)
+    if isinstance(request, Steps):
+        return request.matrix, missing  # all columns of a call use one method
+    return request.matrix, missing, request.name, *map(id, request.shared)

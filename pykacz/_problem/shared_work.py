@@ -5,8 +5,6 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from .._support.lockstep import alone
-
 Work = TypeVar("Work")
 
 
@@ -17,5 +15,5 @@ class SharedWork(dict[Hashable, Any]):
             # A forked child must not wait for a lock that one of its parent's threads held.
             with self.setdefault((os.getpid(), key), threading.Lock()):
                 if key not in self:
-                    self[key] = alone(make)
+                    self[key] = make()
         return self[key]

@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels.interface import Backend
-from .._kernels.interface.matrix import Matrix
+from .._kernels.interface.matrix import PANEL_BYTES, Matrix
+from .._kernels.interface.panels import Panels
 from .._kernels.stored import Stored
 from .._support import Array
 from .._support.cached import cached_property
-from .._support.lockstep import is_in_lockstep
 from .._support.scaling import parts
-from .gathering import Passes
 from .linear_map import GOLDEN_SECTION, GivenMatrix
 
 _SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
@@ -36,14 +35,12 @@ class StoredMatrix(GivenMatrix):
         self.sample = self.own_kernel.weights_of(rows).tolist()
 
     @property
-    def kernel(self) -> Matrix | Passes:
-        """In a lockstep, a stand-in whose passes are shared with the other columns."""
-        is_gathered = is_in_lockstep() and self.passes.is_worth_gathering
-        return self.passes if is_gathered else self.own_kernel
+    def kernel(self) -> Matrix:
+        return self.own_kernel
 
-    @cached_property
-    def passes(self) -> Passes:
-        return Passes(self.stored, self.own_kernel, self._backend, self._workers, self.pass_seconds)
+    def panels(self) -> Panels:
+        """A new kernel for many vectors. Its scratch memory serves one call at a time."""
+        return self._backend.Panels(self.own_kernel, PANEL_BYTES // self.dtype.itemsize)
 
     @cached_property
     def row_weights(self) -> Array:

@@ -10,6 +10,7 @@ from .._support import Array
 from .._support.cached import cached_property
 from .._support.scaling import exponent_of, largest_part, safe_exponent, shifted, shifted_number
 from .deadline import Deadline
+from .lookahead import Lookahead
 from .problem import Problem
 
 _UNSQUARABLE = 1e-150
@@ -21,8 +22,19 @@ class System:
     b and all residuals are those of the whole objective, unless they are called the caller's.
     """
 
-    def __init__(self, problem: Problem, column: Column, deadline: Deadline) -> None:
-        self.problem, self.deadline = problem, deadline
+    lookahead: Lookahead | None = None  # while other columns are checked along with this one
+
+    def __init__(
+        self,
+        problem: Problem,
+        column: Column,
+        deadline: Deadline,
+        shares_passes: bool = False,
+        reserved_memory: float = 0.0,
+    ) -> None:
+        """The last two tell of the call's other columns. See `Goal` for `reserved_memory`."""
+        self.problem, self.deadline, self.caller_b = problem, deadline, column.b
+        self.shares_passes, self.reserved_memory = shares_passes, reserved_memory
         b, exponent = problem.right_hand_side(column.b)
         self.b_norm = problem.norm(b, over_rows=True)
         shift = self._choose_exponent(column, problem.exponent - exponent)
@@ -60,6 +72,8 @@ class System:
         return np.zeros(self.problem.n, self.problem.dtype) if start is None else start.copy()
 
     def residual(self, x: Array) -> Array:
+        if self.lookahead and (r := self.lookahead.residual(self, x)) is not None:
+            return r
         r = np.empty_like(self.b)
         self.problem.matrix.kernel.residual(x, self.b, r)
         return r
@@ -86,9 +100,11 @@ class System:
         kept, self._kept = self._kept, None
         if kept and kept[0] is r:
             return kept[1].copy()  # a copy of this system may hold it too
-        total = np.empty(self.problem.n, self.problem.dtype)
-        self.problem.matrix.kernel.adjoint(r, total)
-        self.problem.group.add(total)
+        total = self.lookahead.adjoint(self, r) if self.lookahead else None
+        if total is None:
+            total = np.empty(self.problem.n, self.problem.dtype)
+            self.problem.matrix.kernel.adjoint(r, total)
+            self.problem.group.add(total)
         if r is self.b and self.problem.is_damped and self.x0 is None:
             self._kept = r, total.copy()
         return total
@@ -134,9 +150,13 @@ class System:
 
     def caller_residual(self, x: Array, norm: float | None = None) -> float:
         """The plain ‖b − Ax‖ in the caller's units. `norm` is `residual_norm(x)`, if known."""
-        if not self.problem.has_plain_residual:
-            return self.problem.plain_residual_norm(x, self.x_exponent, self._column.b)
-        return shifted_number(self.residual_norm(x) if norm is None else norm, self.b_exponent)
+        problem = self.problem
+        if problem.has_plain_residual:
+            return shifted_number(self.residual_norm(x) if norm is None else norm, self.b_exponent)
+        lookahead = None if self.x_exponent + problem.plain_exponent else self.lookahead
+        if lookahead and (r := lookahead.caller_residual(self, x)) is not None:
+            return problem.norm(r, over_rows=True)
+        return problem.plain_residual_norm(x, self.x_exponent, self.caller_b)
 
 
 def _within(x: Array | None, lower: Array | None, upper: Array | None) -> Array | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._input.matrix import check_matrix, with_dtype
-from .._input.request import Request, check_request
+from .._input.request import Request, check_request, rows_of
 from .._input.settings import Settings
 from .._kernels.backends import version
 from .._kernels.stored import Stored
@@ -47,7 +47,7 @@ def agree_on_system(
     m, n = stored.shape
     settings.check_columns(n)
     own = check_request(stored.shape, stored.data.dtype, b, x0=x0)
-    columns = () if own.is_vector else (len(own.columns),)
+    columns = () if own.is_vector else (own.count,)
     is_named = settings.M is None or isinstance(settings.M, str)
     facts = {
         # These three decide which collectives a rank starts.
@@ -55,7 +55,7 @@ def agree_on_system(
         "backend": settings.backend.NAME,
         "M": repr(settings.M) if is_named else "a matrix or an operator",
         "the number of columns of A": n,
-        "the shape of b": "(m,)" if own.is_vector else f"(m, {len(own.columns)})",
+        "the shape of b": "(m,)" if own.is_vector else f"(m, {own.count})",
     }
     all_facts, heights, dtypes = zip(*ranks.gather((facts, m, own.dtype)), strict=True)
     require_same(all_facts)
@@ -96,8 +96,8 @@ def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request
         "maxiter": request.maxiter,
         "stop": repr(stop),
         "the dtype that x0 calls for": request.dtype.name,
-        "x0": fingerprint([column.x0 for column in request.columns]),
-        "x_true": fingerprint([column.x_true for column in request.columns]),
+        "x0": fingerprint(_for_each_column(request.x0, request)),
+        "x_true": fingerprint(_for_each_column(request.x_true, request)),
     }
     callback = request.callback
     if callback is not None or request.history:
@@ -117,6 +117,10 @@ def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request
         report_every=max(each.get("report_every", 1) for each in all_facts),
         progress=request.progress and bars.index(True) == ranks.rank,
     )
+
+
+def _for_each_column(array: Array | None, request: Request) -> list[Any]:
+    return [] if array is None else [rows_of(array, k) for k in range(request.count)]
 
 
 def _keep_in_step(x: Array) -> None:

@@ -44,7 +44,6 @@ def run_together(comm: Any, work: Callable[["Ranks"], Value]) -> Value:
 
 
 class Ranks(Collectives, Group):
-    serves_any_thread = False
     _scratch = np.empty(0)  # kept, since new pages cost ten times what a sum does
 
     def add(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:

@@ -27,9 +27,9 @@ from systems import (
 
 import pykacz
 from pykacz import RK, SART, SIRT, Cyclic, Status
-from pykacz._driver import waves
+from pykacz._driver import wave_size
 from pykacz._engines.sweeps import gathered
-from pykacz._problem import gathering
+from pykacz._problem.stored_matrix import StoredMatrix
 
 M, N = 120, 40
 STEPS = {"cyclic": M + 30, "rk": M + 7, "sart": 15, "sirt": 6, "cgls": 6, "auto": 6}
@@ -39,19 +39,25 @@ each_method = pytest.mark.parametrize("method", STEPS)
 @pytest.fixture(autouse=True)
 def passes(monkeypatch):
     """Lets small systems share their passes, and lists how many columns each kind of pass took."""
-    monkeypatch.setattr(waves, "_LEAST_SECONDS_FOR_THREADS", 0)
-    for module in (gathering, gathered, waves):
-        monkeypatch.setattr(module, "LEAST_SECONDS_TO_GATHER", 0)
-    widths, together = collections.defaultdict(list), gathering.Server._together
+    for module in (gathered, wave_size):
+        monkeypatch.setattr(module, "LEAST_SECONDS_TO_SHARE", 0)
+    widths, panels = collections.defaultdict(list), StoredMatrix.panels
 
-    def counted(self, calls, name, *shared):
-        widths[name].append(len(calls))
-        return together(self, calls, name, *shared)
+    class Counted:
+        def __init__(self, matrix):
+            self._panels = panels(matrix)
 
-    monkeypatch.setattr(gathering.Server, "_together", counted)
+        def __getattr__(self, name):
+            def counted(vectors, *arguments):
+                widths[name].append(len(vectors))
+                return getattr(self._panels, name)(vectors, *arguments)
+
+            return counted
+
+    monkeypatch.setattr(StoredMatrix, "panels", lambda matrix: Counted(matrix))
     threads = set(threading.enumerate())
     yield widths
-    assert not [each for each in set(threading.enumerate()) - threads if each.name == "pykacz"]
+    assert set(threading.enumerate()) <= threads
 
 
 def stack(k, dtype=float, spread=0.3):

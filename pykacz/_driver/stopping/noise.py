@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._engines.base import Engine
 from ..._engines.least_squares.early_stopping import is_like_imaging
+from ..._problem.passes import Look, Product, Work
 from ..._problem.system import System
 from ..._support import Array
 from .duality import duality_gap
@@ -145,16 +146,28 @@ class CrossValidation:
         noise = (signs * self._is_measured).astype(system.b.dtype)
         (self._measurements,) = group.add(None, float(np.count_nonzero(noise)))
         self._size = _ADDED_NOISE * system.b_norm / math.sqrt(self._measurements or 1) or 1.0
-        self._back_projection = system.adjoint(noise)
         twin = copy.copy(system)
         twin.b, twin.rng = system.b + self._size * noise, copy.deepcopy(system.rng)
-        self._system, self._twin, self._iteration = system, make_engine(twin), 0
-        self._monitor = problem.backend.Monitor(None, -1.0, False)
+        twin.lookahead = None
+        self._system, self._twin_system, self._make_engine = system, twin, make_engine
+        self._noise: Array | None = noise  # until the twin has started
+        self._iteration, self._monitor = 0, problem.backend.Monitor(None, -1.0, False)
 
-    def score(self, iteration: int, x: Array, best: Scored | None, seconds: float) -> Scored:
+    def _start_twin(self, noise: Array) -> Work[None]:
+        problem, twin = self._system.problem, self._twin_system
+        self._back_projection = np.empty(problem.n, problem.dtype)
+        yield Product(problem.matrix, "adjoint", (noise, self._back_projection))
+        problem.group.add(self._back_projection)
+        yield Look(twin, twin.start(), 0)
+        self._twin, self._noise = self._make_engine(twin), None
+
+    def score(self, iteration: int, x: Array, best: Scored | None, seconds: float) -> Work[Scored]:
         """The score follows from that of `best`. The twin's kernels return every `seconds`."""
         system, problem = self._system, self._system.problem
-        self._catch_up(iteration, seconds)
+        if self._noise is not None:
+            yield from self._start_twin(self._noise)
+        yield from self._catch_up(iteration, seconds)
+        yield Look(system, x, iteration)
         change = (self._twin.solution() - x) / self._size
         (fitted,) = problem.group.share(None, problem.backend.inner(self._back_projection, change))
         freedom, r = self._measurements - max(fitted, 0), system.residual(x)
@@ -182,11 +195,14 @@ class CrossValidation:
         )
         return (residual_norm * math.sqrt(1 + 2 * used) + price * change) / earlier.residual_norm
 
-    def _catch_up(self, iteration: int, seconds: float) -> None:
+    def _catch_up(self, iteration: int, seconds: float) -> Work[None]:
         twin, group = self._twin, self._system.problem.group
         while self._iteration < iteration:
             self._system.deadline.check()
             most, limit = group.slice_limits(seconds, twin.step_seconds + 1e-8, self._iteration)
+            leaf, length = twin.next_leg(iteration - self._iteration)
             self._monitor.start(limit)
-            done, _ = twin.advance(int(min(iteration - self._iteration, most)), self._monitor)
-            self._iteration = self._iteration + done if done else iteration
+            done, reason = yield from leaf.iterate(int(min(length, most)), self._monitor)
+            reason = twin.end_leg(done, reason)
+            # A twin that cannot move any more stays where it is.
+            self._iteration = iteration if reason and not done else self._iteration + done

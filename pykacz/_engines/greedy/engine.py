@@ -12,12 +12,13 @@ from ..._problem.deadline import Deadline, OutOfTime
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
-from ..base import Goal, RowActionEngine
+from ..base import Engine, Goal, RowActionEngine
 from ..damping import row_method_start
 from .custom_rule import CustomChoice, Select
 from .hard_blocks import project_onto_block
 from .kept import build_strategy
 from .nonempty_rows import NonemptyRows
+from .shown import ShownSolution
 from .strategies import Strategy, Workload, plan_strategy
 
 # A kept r drifts by the rounding errors of its largest values, so it is recomputed whenever it has
@@ -51,9 +52,7 @@ class GreedyEngine(RowActionEngine):
         self._r = self._b.copy()
         self._rule = self._selection(rule)
         # A custom rule reads all of r, and counts as one of single rows until a review sees blocks.
-        workload = Workload.expected(
-            problem, goal, update.is_block and not is_custom, 1 if is_custom else goal.history_every
-        )
+        workload = Workload.expected(problem, goal, update.is_block and not is_custom, is_custom)
         plan = plan_strategy(problem, workload)
         self._assemble(plan, workload)
         self._first_estimate = self.estimate
@@ -61,7 +60,6 @@ class GreedyEngine(RowActionEngine):
         self.name, self.target = name, goal.residual
         # Doubled, so that a usual run ends before it pays the passes of a first stall check.
         self.epoch = 8 if update.is_block else 2 * min(problem.total_rows, problem.n)
-        self.keeps_residual = not problem.damp
         overhead = workload.overhead(_CALL_SECONDS if is_custom else problem.backend.STEP_OVERHEAD)
         (self.step_seconds,) = problem.group.add(None, plan.step_seconds(workload) + overhead)
 
@@ -77,18 +75,20 @@ class GreedyEngine(RowActionEngine):
         rows, problem = self._rows, self._system.problem
         self._plan = plan
         self._strategy = strategy = build_strategy(problem, plan, workload, self._system.deadline)
+        self.keeps_residual = not (problem.damp or strategy.estimates_norm)
         self._may_review = not plan.has_all_rows and problem.holds_all_rows
         # Whatever changes the bits of x follows the plan, and not what earlier solves have left.
         gram = strategy.gram if plan.has_all_rows else None
         # Rows that are longer than r cost more to add to x than the rest of a step does.
         defers = (
             gram is not None
-            and not self._goal.reads_x_often
+            and self._system.x_true is None  # or else the kernel may have to measure the error of x
             and not self._update.averages
             and rows.stored.data.size > max(rows.m**2 / 4, _LEAST_ENTRIES_TO_DEFER)
             and workload.rows > rows.m / 4
         )
         self._deferred = np.zeros_like(self._r) if defers else None
+        self._shown: ShownSolution | None = None
         self._residual_update = strategy.residual_update()
         self._kernel = problem.backend.Greedy(
             rows.kernel,
@@ -106,7 +106,7 @@ class GreedyEngine(RowActionEngine):
             gram if problem.epsilon < 1e-10 else None,
             problem.group,
         )
-        self._kernel.exact_every = workload.exact_every
+        self._kernel.exact_every = int(workload.reads_all_of_r)
         self._refresh(recompute=not is_zero(self._x))
 
     def _review(self) -> None:
@@ -120,7 +120,7 @@ class GreedyEngine(RowActionEngine):
         wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
         left = min(wanted / gained if gained > 0 else math.inf, _MOST_FORESIGHT) * steps
         left = max(1, min(left, self._goal.maxiter - steps))
-        workload = Workload(left, rows_used / steps, self._kernel.exact_every)
+        workload = Workload(left, rows_used / steps, bool(self._kernel.exact_every))
         plan = plan_strategy(problem, workload)
         spent = self._plan.seconds_to_go_on(workload._replace(steps=steps))
         # The first steps often raise ‖r‖, so a forecast alone does not justify a second set-up.
@@ -152,12 +152,13 @@ class GreedyEngine(RowActionEngine):
         self._kernel.refresh(recompute)
         self._refresh_at = self.estimate * self._system.problem.epsilon**_REFRESH_POWER
 
+    def next_leg(self, count: int) -> tuple[Engine, int]:
+        if self._may_review and self._kernel.steps == self._review_at:
+            self._review()
+        return self, min(count, self._review_at - self._kernel.steps) if self._may_review else count
+
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         before = self._kernel.steps
-        if self._may_review and before == self._review_at:
-            self._review()
-        if self._may_review:
-            count = min(count, self._review_at - before)
         monitor.target = max(self.target, self._refresh_at)
         try:
             with self._strategy.lock:
@@ -187,6 +188,12 @@ class GreedyEngine(RowActionEngine):
         x = self._x.copy()
         _add_deferred(self._rows, x, self._deferred.copy())
         return x
+
+    def shown_solution(self) -> Array:
+        if self._deferred is None or is_zero(self._deferred):
+            return self._x
+        self._shown = self._shown or ShownSolution(self._rows, self._x)
+        return self._shown.of(self._x, self._deferred)
 
     def caller_rows(self, rows: Array) -> Array:
         return self._rows.caller_rows(rows)

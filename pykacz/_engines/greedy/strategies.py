@@ -45,15 +45,17 @@ class Workload(NamedTuple):
 
     steps: float
     rows_per_step: float
-    exact_every: int  # so many steps apart, someone reads all of r or its norm; 0 for never
+    reads_all_of_r: bool  # at every step, as a custom rule does
 
     @classmethod
-    def expected(cls, problem: Problem, goal: Goal, is_block: bool, exact_every: int) -> "Workload":
+    def expected(
+        cls, problem: Problem, goal: Goal, is_block: bool, reads_all_of_r: bool
+    ) -> "Workload":
         rows = problem.shared(NonemptyRows)
         factors = -math.log(min(max(goal.reduction, problem.epsilon), 0.5))
         per_step = max(1, min(_BLOCK_ROWS, rows.m / 4)) if is_block else 1
         steps = max(_ROWS_PER_UNKNOWN * min(rows.m, rows.n), 4) * factors / per_step
-        return cls(min(steps, goal.maxiter), per_step, exact_every)
+        return cls(min(steps, goal.maxiter), per_step, reads_all_of_r)
 
     @property
     def rows(self) -> float:
@@ -69,6 +71,7 @@ class Strategy:
     memory = 0.0
     gram: Array | None = None
     few_rows_change = has_all_rows = False
+    estimates_norm = False  # ‖r‖ is not known exactly, so a history has to compute it
     is_final = False  # nothing will write to what it keeps
     lock: Any = contextlib.nullcontext()
 
@@ -224,6 +227,7 @@ class ColumnStrategy(Strategy):
 class ScreenedStrategy(Strategy):
     """A step reads a 16-bit copy of the columns that it moves, and the few rows that matter."""
 
+    estimates_norm = True
     _rounded: RoundedRows | None = None
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
@@ -232,8 +236,8 @@ class ScreenedStrategy(Strategy):
         self.memory = (self._rows.m + 128) * (2 * self._parts * self._rows.n + 20)
 
     def setup_seconds(self, workload: Workload) -> float:
-        if workload.exact_every == 1:
-            return math.inf  # every step needs all of r
+        if workload.reads_all_of_r:
+            return math.inf
         rounding = _ROUND * self._parts * self._rows.stored.data.size + _ALLOCATE * self.memory / 8
         return _LOOK * self._rows.m + (0.0 if self._rounded else rounding)
 
@@ -242,7 +246,6 @@ class ScreenedStrategy(Strategy):
         moved = min(n, count * self._rows.stored.data.size / m)
         screen = m * (_SCREEN * moved + _SCREEN_ROW) + _SCREEN_COLUMN * n + _SCREEN_STEP
         exact_share = _UNDECIDED_BLOCK if count > 1 else _UNDECIDED_ROW
-        exact_share += 1 / (workload.exact_every or math.inf)
         exact = self._pass_seconds + 4 * _SCAN * m
         return self._parts * screen + exact_share * exact + self._block_seconds(workload)
 

@@ -5,6 +5,7 @@ import math
 from ..._kernels.interface import Backend
 from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.factors.base import Factor
+from ..._problem.passes import Product, Work
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
@@ -58,7 +59,13 @@ class ConjugateEngine(Engine):
         self._restart(is_zero(x))
 
     def _restart(self, from_zero: bool) -> None:
-        self._kernel.restart(from_zero)
+        system, kernel = self._system, self._kernel
+        if system.lookahead:  # other columns may be starting too, and the system shares the passes
+            kernel.r[:] = r = system.b if from_zero else system.residual(self._x)
+            kernel.vectors()[3][:] = system.adjoint(r)
+            kernel.begin()
+        else:
+            kernel.restart(from_zero)
         self._reason, self._thresholds = Exit.RUNNING, self._goal.thresholds
         if self._thresholds.residual_floor > (gain := 0.1 * self.residual_norm):
             self._thresholds = self._thresholds._replace(residual_floor=gain)
@@ -69,6 +76,23 @@ class ConjugateEngine(Engine):
             done, reason = self._kernel.advance(count, monitor, self._thresholds)
         self._reason = Exit(reason)
         return done, self._reason
+
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
+        """One iteration if passes are shared. Otherwise the kernel's own loop is quicker."""
+        kernel, matrix = self._kernel, self._system.problem.matrix
+        if not self._system.shares_passes or kernel.gradient2 == 0:
+            return self.advance(count, monitor)
+        p, q, t, s = kernel.vectors()
+        if t is None:
+            curvature = yield Product(matrix, "residual", (p, None, q))
+        else:
+            curvature = yield Product(matrix, "normal", (p, None, q, t))
+        self._reason = Exit.EXHAUSTED
+        if kernel.move(curvature):
+            if kernel.needs_gradient:
+                yield Product(matrix, "adjoint", (kernel.r, s))
+            self._reason = Exit(kernel.turn(self._thresholds))
+        return 1, self._reason
 
     def solution(self) -> Array:
         return self._x

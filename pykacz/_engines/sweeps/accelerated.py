@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.linear_map import GOLDEN_SECTION
+from ..._problem.passes import Sweep, Work
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
@@ -72,15 +73,15 @@ class AcceleratedSweeps(RowActionEngine):
         self.step_seconds = 3 * problem.pass_seconds
         self.target = goal.residual
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
         done = 0
         while True:
-            reason = self._sweep_stage()
+            reason = yield from self._sweep_stage()
             done += bool(reason) or (self._stage == 0 and self._round % len(self._rounds) == 0)
             if reason or done == count or monitor.late():
                 return done, reason
 
-    def _sweep_stage(self) -> Exit:
+    def _sweep_stage(self) -> Work[Exit]:
         system, stages = self._system, self._rounds[self._round % len(self._rounds)]
         if self._stage == 0 and self._round:
             # Put off until now, so that the x which others see is one that has been judged.
@@ -89,9 +90,8 @@ class AcceleratedSweeps(RowActionEngine):
             self._round_start[:] = self._x
             self._distances, self._rows = 0.0, 0
         ranges = stages[self._stage]
-        distances, weights, rows = self._matrix.sweep(
-            self._x, system.b, ranges, system.lower, system.upper
-        )
+        vectors = self._x, system.b, system.lower, system.upper
+        distances, weights, rows = yield Sweep(self._matrix, vectors, ranges)
         self._distances += distances
         self._rows += rows
         self._all_weights += weights

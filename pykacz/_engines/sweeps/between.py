@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._input.arrays import as_numbers, converted, require_finite
 from ..._kernels.interface.control import Exit, Monitor
+from ..._problem.passes import Work
 from ..._problem.system import System
 from ..._support import Array
 from ..base import Engine, Goal
@@ -15,7 +16,7 @@ _PYTHON_SECONDS_PER_SWEEP = 1e-5
 
 
 class BetweenSweeps(Engine):
-    """The inner engine's `solution` must be the vector that it goes on from.
+    """The inner engine's `solution` must be the vector that it goes on from, so it is a leaf.
 
     Its calls for a check wait until the sweep has ended, since x has yet to be moved.
     """
@@ -33,16 +34,17 @@ class BetweenSweeps(Engine):
     def _is_within_sweep(self) -> bool:
         return self._left < self.epoch
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
         done = 0
         while True:
-            steps, reason = self._inner.advance(min(count - done, self._left), monitor)
+            steps, reason = yield from self._inner.iterate(min(count - done, self._left), monitor)
             done, self._left, self._reason = (
                 done + steps,
                 self._left - steps,
                 self._reason or reason,
             )
             if not (self._left and steps):
+                self._inner.settle()
                 reason = self._move(self._inner.solution()) or self._reason
                 self._left, self._reason = self.epoch, Exit.RUNNING
                 if reason:

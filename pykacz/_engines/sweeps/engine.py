@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.sweeps import RowRule, Sweeper
+from ..._problem.passes import Work
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
@@ -46,7 +47,7 @@ class SweepEngine(RowActionEngine):
         window = min(len(rows), max(2 * problem.n, _LEAST_WINDOW))
         shared_window = len(rows) if goal.is_fixed_count else window  # then it ends no run
         self._kernel: Sweeper | GatheredSweeper
-        if not rows_read and gathering_pays(problem, shared_window):
+        if system.shares_passes and not rows_read and gathering_pays(problem, shared_window):
             self._kernel = GatheredSweeper(system, self._x, b, rule, relaxation, shared_window)
             return
         self._kernel = backend.Sweeper(
@@ -68,16 +69,24 @@ class SweepEngine(RowActionEngine):
     def leaves_rows_out(self) -> bool:  # type: ignore[override]
         return bool(np.delete(self._weights, self._rows).any())
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
         monitor.target = self.target
-        done, reason = self._kernel.advance(count, monitor)
+        if isinstance(self._kernel, GatheredSweeper):
+            done, reason = yield from self._kernel.iterate(count, monitor)
+        else:
+            done, reason = self._kernel.advance(count, monitor)
         return done, Exit(reason)
 
     @property
     def estimate(self) -> float:
         return self._kernel.estimate
 
+    def settle(self) -> None:
+        if not isinstance(self._kernel, GatheredSweeper):
+            self._kernel.settle()
+
     def resume(self, reason: Exit, ratio: float) -> None:
+        self.settle()
         super().resume(reason, ratio)
         if reason:  # a false alarm costs a pass, so judge from more rows next time
             self._kernel.window = min(2 * self._kernel.window, self._longest_window)

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.sweeps import RowRule
-from ..._problem.gathering import LEAST_SECONDS_TO_GATHER
+from ..._problem.passes import LEAST_SECONDS_TO_SHARE, Steps, Work
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
-from ..._support.lockstep import is_in_lockstep
 
 _SECONDS_AT_ONCE = 5e-3  # nominal, and for one column
 # Interleaving costs about as much for each entry of x as a step does for each entry of A.
@@ -26,8 +25,8 @@ def _least_rows(problem: Problem) -> float:
 
 
 def gathering_pays(problem: Problem, window: int) -> bool:
-    is_long = window * row_seconds(problem) >= LEAST_SECONDS_TO_GATHER
-    return is_in_lockstep() and is_long and window >= _least_rows(problem)
+    is_long = window * row_seconds(problem) >= LEAST_SECONDS_TO_SHARE
+    return is_long and window >= _least_rows(problem)
 
 
 class GatheredSweeper:
@@ -44,14 +43,19 @@ class GatheredSweeper:
         self._steps = self._steps_in_window = 0
         self._distances, self.window, self.estimate = 0.0, window, math.inf
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, int]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, int]]:
         problem, done = self._problem, 0
         while True:
             size = min(count - done, self.window - self._steps_in_window, self._most)
             if not len(self._drawn):
                 self._drawn = self._rule.take(size)
-            size, distances = problem.rows.unscaled.passes.project(
-                self._vectors, self._steps, self._drawn[:size], *self._shared
+            size, distances = yield Steps(
+                problem.rows.unscaled,
+                self._vectors,
+                self._steps,
+                self._drawn[:size],
+                None,
+                self._shared,
             )
             monitor.note_steps(self._drawn[:size], None, self._vectors[0])
             self._drawn, self._distances = self._drawn[size:], self._distances + distances

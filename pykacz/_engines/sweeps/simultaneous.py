@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.panels import inverses
+from ..._problem.passes import Product, Steps, Work
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
@@ -37,22 +38,22 @@ class SirtEngine(RowActionEngine):
         self._system, self._goal, self._relaxation = system, goal, relaxation
         self._R, self._C = problem.shared(_factors)
         self._x, self._r = system.start(), np.empty_like(system.b)
-        self._step = np.empty_like(self._x)
+        self._step, self._matrix = np.empty_like(self._x), problem.rows.matrix
         self._steps, self.target = 0, goal.residual
         self.step_seconds = 2 * problem.pass_seconds + problem.backend.STEP_OVERHEAD + 5e-6
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
         for done in range(1, count + 1):
-            if (reason := self._iterate()) or monitor.late():
+            if (reason := (yield from self._step_once())) or monitor.late():
                 return done, reason
         return count, Exit.RUNNING
 
-    def _iterate(self) -> Exit:
+    def _step_once(self) -> Work[Exit]:
         system, x, step = self._system, self._x, self._step
         self._steps += 1
         is_tested = self._steps % _ITERATIONS_BETWEEN_TESTS_FOR_REST == 0
         before = x.copy() if is_tested and not self._goal.is_fixed_count else None
-        residual2 = system.problem.rows.matrix.kernel.normal(x, system.b, self._r, step, self._R)
+        residual2 = yield Product(self._matrix, "normal", (x, system.b, self._r, step), (self._R,))
         step *= self._C
         system.problem.backend.add_scaled(x, self._relaxation, step)
         if system.lower is not None and system.upper is not None:
@@ -91,7 +92,7 @@ class SartEngine(RowActionEngine):
     def __init__(self, blocks: Blocks, relaxation: float, system: System, goal: Goal) -> None:
         problem = system.problem
         self._system, self._blocks, self._relaxation = system, blocks, relaxation
-        self._x, self._passes = system.start(), problem.rows.matrix.passes
+        self._x, self._matrix = system.start(), problem.rows.matrix
         self._steps, self._met, self.target = 0, 0.0, goal.residual
         self.epoch = len(blocks.edges) - 1
         self.leaves_rows_out = bool(np.delete(problem.rows.weights, blocks.rows).any())
@@ -100,13 +101,15 @@ class SartEngine(RowActionEngine):
         seconds = max(_SECONDS_AT_ONCE, _SECONDS_PER_UNKNOWN * problem.n)
         self._most_at_once = 1 + int(seconds / self.step_seconds)
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
         system, rows, done = self._system, self._blocks.rows, 0
         vectors = self._x, system.b, system.lower, system.upper
         while True:
             size = 1 if monitor.tracks_error else min(count - done, self._most_at_once)
             edges = self._blocks.edges[self._steps % self.epoch :][: size + 1]
-            size, met = self._passes.average(vectors, self._steps, rows, edges, self._relaxation)
+            size, met = yield Steps(
+                self._matrix, vectors, self._steps, rows, edges, (self._relaxation,)
+            )
             done, self._steps, self._met = done + size, self._steps + size, self._met + met
             is_there = monitor.note_steps(rows, edges[: size + 1], self._x)
             if self._steps % self.epoch == 0:

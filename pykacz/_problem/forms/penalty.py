@@ -1,12 +1,11 @@
 """The rows of a penalty, below those of A."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..._kernels.interface import Backend
 from ..._support import Array
 from ..deadline import Deadline
 from ..linear_map import LinearMap, Listing
@@ -16,16 +15,21 @@ from .wrapper import Wrapper
 class Stacked(Wrapper):
     """[A; L]"""
 
-    def __init__(self, top: LinearMap, bottom: LinearMap, backend: Backend) -> None:
+    def __init__(self, top: LinearMap, bottom: LinearMap) -> None:
         super().__init__(top)
-        self._bottom, self._add = bottom, backend.add_scaled
-        self._upper, self._lower = slice(top.m), slice(top.m, None)
+        self._bottom = bottom
+        self._upper, self._lower = np.s_[..., : top.m], np.s_[..., top.m :]
         self.m, self.entries = top.m + bottom.m, top.entries + bottom.entries
         self.pass_seconds += bottom.pass_seconds
         self.listing = Listing(*np.add(top.listing, bottom.listing).tolist())
         self.epsilon = max(top.epsilon, bottom.epsilon)
         # Each part has about the share of the sample that it has of the rows.
         self.sample = top.sample + bottom.sample[: len(top.sample) * bottom.m // max(top.m, 1) + 1]
+
+    def around(self, replacement: Callable[[LinearMap], Any]) -> Any:
+        form = super().around(replacement)
+        form._bottom = replacement(self._bottom)
+        return form
 
     def _halves(self, vector: Any) -> tuple[Any, Any]:
         return (None, None) if vector is None else (vector[self._upper], vector[self._lower])
@@ -39,14 +43,14 @@ class Stacked(Wrapper):
         (upper, lower), part = self._halves(b), np.empty_like(total)
         squared = self._wrapped.kernel.normal(x, upper, r[self._upper], total)
         squared += self._bottom.kernel.normal(x, lower, r[self._lower], part)
-        self._add(total, 1.0, part)
+        total += part
         return squared
 
     def adjoint(self, r: Array, total: Array) -> None:
         part = np.empty_like(total)
         self._wrapped.kernel.adjoint(r[self._upper], total)
         self._bottom.kernel.adjoint(r[self._lower], part)
-        self._add(total, 1.0, part)
+        total += part
 
     def column_weights(self) -> Array:
         return self._wrapped.column_weights() + self._bottom.column_weights()

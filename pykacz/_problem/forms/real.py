@@ -29,13 +29,13 @@ class RealRows(Wrapper):
         )
 
     def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
-        x, whole = x.astype(self._complex), np.empty(self.n, self._complex)
+        x, whole = x.astype(self._complex), np.empty(total.shape, self._complex)
         squared = self._wrapped.kernel.normal(x, self._paired(b), self._paired(r), whole)
         total[:] = whole.real
         return squared
 
     def adjoint(self, r: Array, total: Array) -> None:
-        whole = np.empty(self.n, self._complex)
+        whole = np.empty(total.shape, self._complex)
         self._wrapped.kernel.adjoint(self._paired(r), whole)
         total[:] = whole.real
 

@@ -28,12 +28,11 @@ class WeightedRows(Wrapper):
         rows = self._kept_rows(max(round(_SAMPLE_SIZE * share), _LEAST_KEPT_IN_SAMPLE))
         self.sample = (inner.weights_at(rows) * scales[rows] * scales[rows]).tolist()
         self.sample += [0.0] * (min(_SAMPLE_SIZE, self.m) - len(rows))
-        self._stored: StoredMatrix | None = None  # if its own passes can apply the weights
+        self._weights: Array | None = None  # if the passes of a stored A can apply them
         least = scales.min(initial=1, where=scales > 0)
         bound = 2.0 ** safe_exponent(self.dtype)
         if isinstance(inner, StoredMatrix) and 1 / bound < least and scales.max(initial=0) < bound:
-            self._stored, self._weights = inner, scales * scales
-            self.can_sweep = True
+            self._weights, self.can_sweep = scales * scales, True
 
     def _kept_rows(self, count: int) -> Array:
         if self._wide_scales.all():
@@ -48,22 +47,27 @@ class WeightedRows(Wrapper):
     def _unscaled(self, b: Array | None) -> Array | None:
         return None if b is None else b / self._divisors
 
+    def _norm2(self, r: Array) -> Any:
+        norm2 = self._backend.norm2
+        return norm2(r) if r.ndim == 1 else np.array([norm2(row) for row in r])
+
     def _scale(self, r: Array) -> float:
         r *= self._scales
-        return self._backend.norm2(r)
+        return self._norm2(r)
 
     def residual(self, x: Array, b: Array | None, r: Array) -> float:
-        if b is None or self._stored:
+        if b is None or self._weights is not None:
             self._wrapped.kernel.residual(x, self._unscaled(b), r)
             return self._scale(r)
         self._wrapped.kernel.residual(x, None, r)
         r *= self._scales
-        return self._backend.norm2(np.subtract(b, r, out=r))
+        return self._norm2(np.subtract(b, r, out=r))
 
     def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
-        if not self._stored:
+        if self._weights is None:
             return super().normal(x, b, r, total)
-        self._stored.kernel.normal(x, self._unscaled(b), r, total, self._weights)
+        stored: Any = self._wrapped
+        stored.kernel.normal(x, self._unscaled(b), r, total, self._weights)
         return self._scale(r)
 
     def adjoint(self, r: Array, total: Array) -> None:
@@ -72,8 +76,8 @@ class WeightedRows(Wrapper):
     def sweep(
         self, x: Array, b: Array, ranges: Array, lower: Array | None, upper: Array | None
     ) -> tuple[float, float, int]:
-        assert self._stored
-        return self._stored.kernel.sweep(x, b, ranges, lower, upper, self._wide_scales)
+        stored: Any = self._wrapped
+        return stored.kernel.sweep(x, b, ranges, lower, upper, self._wide_scales)
 
     def column_weights(self) -> Array:
         return self._inner.column_weights(self._wide_scales)

@@ -123,14 +123,14 @@ class WholeProblem(Problem):
     """`matrix` is that of the whole objective, and `plain` is the caller's A."""
 
     def __init__(self, given: _Parts, exponent: int) -> None:
-        self._given, backend = given, given.settings.backend
+        self._given = given
         self._scales = _rescaled(given.scales, given.plain.m, given.plain_exponent - exponent)
         matrix = self._formed(given.plain, self._scales)
         if (L := given.penalty) is not None:
             shift = given.penalty_exponent - exponent
             self.penalty_floor = _diagonal_below(L, shift)
             if given.group.rank == 0:  # its rows count once
-                matrix = Stacked(matrix, self._formed(L, _rescaled(None, L.m, shift)), backend)
+                matrix = Stacked(matrix, self._formed(L, _rescaled(None, L.m, shift)))
         super().__init__(matrix, given.settings, given.group, exponent)
         self.plain, self.plain_exponent = given.plain, given.plain_exponent
         self.is_weighted = given.scales is not None

@@ -13,7 +13,7 @@ from pykacz._engines.greedy import strategies
 
 SINGLE_ROW = [GRMK(), GRK(), GRMK(0.1), Motzkin(), MaxDistance()]
 BLOCKS = [GMBK(), GDBK(), GBK(), GMBK(update="average")]
-# A step that the history records is followed by an exact pass, so few are recorded.
+# Each record of the history costs a pass, so few steps are recorded.
 SELDOM = {"report_every": 19, "backend": "compiled"}
 
 
@@ -146,7 +146,7 @@ def test_a_run_that_turns_out_long_changes_to_the_gram_matrix(engines):
 
 @pytest.mark.parametrize(
     ("options", "is_screened"),
-    [({}, True), ({"history": True}, False), ({"max_memory": 1e6}, False)],
+    [({}, True), ({"history": True}, True), ({"max_memory": 1e6}, False)],
 )
 def test_it_is_chosen_for_a_tall_matrix_if_it_fits_and_pays(options, is_screened, engines):
     A, b = uneven(20_000, 40)

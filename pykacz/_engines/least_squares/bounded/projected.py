@@ -6,9 +6,11 @@ import numpy as np
 
 from ...._kernels.interface.control import Exit, Monitor
 from ...._problem.factors.base import Factor
+from ...._problem.passes import Product, Work, alone
 from ...._problem.problem import Problem
 from ...._problem.system import System
 from ...._support import Array
+from ...._support.scaling import is_zero
 from ...base import Engine, Evidence, Goal
 
 _MOST_HALVINGS = 60
@@ -49,14 +51,21 @@ class ProjectedEngine(Engine):
 
     def _restart(self) -> None:
         self._thresholds, self._reason = self._goal.thresholds, Exit.RUNNING
-        self._descent, self._residual2 = self._evaluate(self._x, self._x, self._system.b, self._r)
+        system, x = self._system, self._x
+        if system.lookahead:  # other columns may be starting too, and the system shares the passes
+            self._r[:] = r = system.b if is_zero(x) else system.residual(x)
+            self._descent, self._residual2 = system.gradient(x, r), self._backend.norm2(r)
+        else:
+            self._descent, self._residual2 = alone(self._evaluate(x, x, system.b, self._r))
         self._find_free_descent()
         self._direction = self._z
 
-    def _evaluate(self, x: Array, move: Array, before: Array, r: Array) -> tuple[Array, float]:
+    def _evaluate(
+        self, x: Array, move: Array, before: Array, r: Array
+    ) -> Work[tuple[Array, float]]:
         """r = before − A·move is the residual of x. Returns the gradient and ‖r‖²."""
         descent = np.empty_like(x)
-        residual2 = self._system.problem.matrix.kernel.normal(move, before, r, descent)
+        residual2 = yield Product(self._system.problem.matrix, "normal", (move, before, r, descent))
         if self._damp2:
             self._backend.add_scaled(descent, -self._damp2, x)
         return descent, residual2
@@ -69,11 +78,11 @@ class ProjectedEngine(Engine):
             self._z = system.feasible(x, np.where(free == self._descent, z, 0))
         self._along = self._backend.inner(free, self._z)
 
-    def _step(self) -> float:
+    def _step(self) -> Work[float]:
         """Returns the decrease of the objective, which is 0 if there was none to be had."""
         system, inner, p, x = self._system, self._backend.inner, self._direction, self._x
         length2 = self._backend.norm2(p)
-        curvature = system.problem.matrix.kernel.residual(p, None, self._next_r)
+        curvature = yield Product(system.problem.matrix, "residual", (p, None, self._next_r))
         curvature += self._damp2 * length2
         if not (0 < curvature < math.inf and length2 > 0 and self._along > 0):
             return 0.0
@@ -89,7 +98,7 @@ class ProjectedEngine(Engine):
             trial = np.clip(reach, system.lower, system.upper)
             # The residual leaves out the rounding of x, so that its gradient can fall further.
             np.subtract(trial, x, out=move, where=trial != reach)
-            descent, residual2 = self._evaluate(trial, move, self._r, self._next_r)
+            descent, residual2 = yield from self._evaluate(trial, move, self._r, self._next_r)
             # Exact for a quadratic, and free of the cancellation in a difference of objectives.
             slope = inner(move, self._descent)
             decrease = slope + inner(move, descent)
@@ -125,10 +134,11 @@ class ProjectedEngine(Engine):
             math.sqrt(self._residual2), self.gradient_norm, slope, decrease / residual2
         )
 
-    def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
+    def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
         done, self._reason = 0, Exit.RUNNING if self._free.any() else Exit.EXHAUSTED
         while done < count and not self._reason and not (done and monitor.late()):
-            done, self._reason = done + 1, self._exit_reason(self._step())
+            decrease = yield from self._step()
+            done, self._reason = done + 1, self._exit_reason(decrease)
         return done, self._reason
 
     def solution(self) -> Array:

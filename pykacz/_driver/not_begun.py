@@ -1,0 +1,53 @@
+"""Ends the right-hand sides for which `max_time` has left no time, without a run for each."""
+
+import numpy as np
+
+from .._input.request import Request, rows_of
+from .._problem.block_products import BlockProducts
+from .._problem.problem import Problem
+from .._result import Status
+from .._support import Array
+from .._support.scaling import shifted
+from .outcome import Outcomes
+
+_ENTRIES_AT_ONCE = 2**18
+# A sum of squares outside this range may have lost digits, or overflowed.
+_SAFE_SQUARES = 1e-280, 1e300
+_MESSAGE = "Reached max_time before this column was begun, so its x is the first iterate. Raise it."
+
+
+def end_not_begun(
+    columns: Array, name: str, problem: Problem, request: Request, outcomes: Outcomes
+) -> None:
+    """Each ends as MAX_TIME, with its first iterate and that iterate's residual."""
+    (length,) = problem.group.summarise(problem.m + problem.n + 1)
+    width, products = 1 + int(_ENTRIES_AT_ONCE // length), BlockProducts().of(problem.plain)
+    for first in range(0, len(columns), width):
+        some = columns[first : first + width]
+        X, R = _first_iterates(some, problem, request), request.b[some]
+        if X.any():
+            AX = np.empty((len(X), R.shape[1]), R.dtype)
+            products.residual(X.astype(R.dtype), None, AX)
+            R -= shifted(AX, problem.plain_exponent)
+        norms = _norms(R, problem)
+        outcomes.store_many(some, X, Status.MAX_TIME, 0, norms, name, lambda _: _MESSAGE, True)
+
+
+def _first_iterates(columns: Array, problem: Problem, request: Request) -> Array:
+    """A row for each of those columns, or a single row if they all start from it."""
+    x = np.zeros(problem.n, problem.dtype) if request.x0 is None else rows_of(request.x0, columns)
+    if request.has_bounds:
+        x = np.clip(x, rows_of(request.lower, columns), rows_of(request.upper, columns))
+    return np.atleast_2d(x)
+
+
+def _norms(R: Array, problem: Problem) -> Array:
+    numbers = R.view(R.real.dtype)
+    squares = np.einsum("ij,ij->i", numbers, numbers, dtype=float)
+    nonzeros = np.array(R.any(axis=1), float)
+    problem.group.add(squares)
+    problem.group.add(nonzeros)
+    norms, is_safe = np.sqrt(squares), (_SAFE_SQUARES[0] < squares) & (squares < _SAFE_SQUARES[1])
+    for k in np.flatnonzero(~is_safe & (nonzeros > 0)):
+        norms[k] = problem.norm(R[k], over_rows=True)
+    return norms
