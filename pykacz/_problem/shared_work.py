@@ -6,7 +6,6 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from .._support.lockstep import alone
 from .deadline import Deadline
 
 Work = TypeVar("Work")
@@ -32,7 +31,7 @@ class SharedWork(dict[Hashable, Any]):
                 if deadline is not None:
                     deadline.check()
             if key not in self:
-                self[key] = alone(make)
+                self[key] = make()
         finally:
             # Ctrl-C can come just as the lock is acquired, before we could note that we hold it.
             # An RLock knows its owner, and refuses to be released by any other thread.
