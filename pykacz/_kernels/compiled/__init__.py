@@ -11,11 +11,14 @@ from .greedy.steps import AverageStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
-from .least_squares.fill import cholesky_counts
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
 from .panels.panels import Panels, absolute_sums
 from .simd.vectors import add_scaled, inner, norm2
+from .sparse.factors import SparseCholesky, SparseTriangle
+from .sparse.fill import elimination_tree
+from .sparse.gram import sparse_gram
+from .sparse.ordering import minimum_degree
 from .sweeps.sweeper import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 
 NAME = "compiled"
@@ -45,14 +48,18 @@ __all__ = [
     "ResidualUpdate",
     "RoundedRows",
     "ScreenedUpdate",
+    "SparseCholesky",
+    "SparseTriangle",
     "Step",
     "Sweeper",
     "absolute_sums",
     "add_scaled",
-    "cholesky_counts",
     "dense_columns",
+    "elimination_tree",
     "inner",
+    "minimum_degree",
     "nonempty_columns",
     "norm2",
+    "sparse_gram",
     "survey_indices",
 ]

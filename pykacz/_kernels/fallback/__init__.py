@@ -2,7 +2,6 @@
 
 from .active_set import ActiveSet
 from .conjugate import ConjugateGradients
-from .fill import cholesky_counts
 from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
 from .greedy.selection import CalledRule, GreedyRule
@@ -11,6 +10,10 @@ from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .matrix import Matrix
 from .monitor import Monitor
 from .panels import Panels, absolute_sums
+from .sparse.factors import SparseCholesky, SparseTriangle
+from .sparse.fill import elimination_tree
+from .sparse.gram import sparse_gram
+from .sparse.ordering import minimum_degree
 from .structure import survey_indices
 from .sweeps import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 from .vectors import add_scaled, inner, norm2
@@ -44,14 +47,18 @@ __all__ = [
     "ResidualUpdate",
     "RoundedRows",
     "ScreenedUpdate",
+    "SparseCholesky",
+    "SparseTriangle",
     "Step",
     "Sweeper",
     "absolute_sums",
     "add_scaled",
-    "cholesky_counts",
     "dense_columns",
+    "elimination_tree",
     "inner",
+    "minimum_degree",
     "nonempty_columns",
     "norm2",
+    "sparse_gram",
     "survey_indices",
 ]

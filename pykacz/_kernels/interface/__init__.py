@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..._support import Array
-from . import active_set, control, greedy, least_squares, matrix, panels, sweeps
+from . import active_set, control, greedy, least_squares, matrix, panels, sparse, sweeps
 
 
 class Backend(Protocol):
@@ -29,12 +29,16 @@ class Backend(Protocol):
     Panels: type[panels.Panels]
     RoundedRows: type[greedy.RoundedRows] | None
     ScreenedUpdate: type[greedy.ScreenedUpdate] | None
+    SparseCholesky: type[sparse.SparseCholesky]
+    SparseTriangle: type[sparse.SparseTriangle]
     Step: type[greedy.Step]
     Sweeper: type[sweeps.Sweeper]
     Monitor: type[control.Monitor]
     absolute_sums: Callable[[matrix.Matrix], tuple[Array, Array]]
     add_scaled: Callable[[Array, float, Array], None]
-    cholesky_counts: Callable[[Array, Array], Array]
+    elimination_tree: Callable[[Array, Array, Array, sparse.Check], sparse.Tree]
+    minimum_degree: Callable[[Array, Array, float, sparse.Check], Array | None]
+    sparse_gram: Callable[[sparse.Compressed, int, Array, sparse.Check], sparse.Compressed]
     dense_columns: Callable[[matrix.Matrix, Array], Array]
     nonempty_columns: Callable[[matrix.Matrix], Array]
     inner: Callable[[Array, Array], float]

@@ -2,18 +2,29 @@
 
 import numpy as np
 
-from ..._support import Array
+from ...._support import Array
+from ...interface.sparse import Check, Compressed, Tree
+
+_NODES_IN_A_SLICE = 1024
 
 
-def cholesky_counts(indices: Array, indptr: Array) -> Array:
-    """The entries in each column of the Cholesky factor of a symmetric pattern.
+def elimination_tree(indices: Array, indptr: Array, order: Array, check: Check) -> Tree:
+    """For the nodes `order` of a symmetric pattern, which may be only some of them.
+
+    The tree's own order has the same fill as `order`, and keeps each subtree together.
 
     Row i of the factor is a subtree of the elimination tree. Each of its leaves adds 1 to the
     counts from there up, and each meeting of two leaves' paths takes 1 off (Gilbert, Ng, Peyton).
     """
-    starts, others = indptr.tolist(), indices.tolist()
-    n = len(starts) - 1
+    pattern = Compressed(np.ones(len(indices), bool), indices, indptr).as_rows(len(indptr) - 1)
+    pattern = pattern[order][:, order]
+    n, starts = len(order), pattern.indptr.tolist()
     parent, root = [n] * n, list(range(n + 1))
+
+    def neighbours(node: int) -> list[int]:
+        if node % _NODES_IN_A_SLICE == 0:
+            check()
+        return pattern.indices[starts[node] : starts[node + 1]].tolist()
 
     def find(node: int) -> int:
         while root[node] != node:
@@ -22,7 +33,7 @@ def cholesky_counts(indices: Array, indptr: Array) -> Array:
         return node
 
     for i in range(n):
-        for j in others[starts[i] : starts[i + 1]]:
+        for j in neighbours(i):
             if j < i and (top := find(j)) != i:
                 parent[top] = root[top] = i
 
@@ -30,17 +41,17 @@ def cholesky_counts(indices: Array, indptr: Array) -> Array:
     size = [1] * (n + 1)
     for j in range(n):
         size[parent[j]] += size[j]
-    first, taken, postorder = [0] * (n + 1), [0] * (n + 1), [0] * n
+    first, free_end, postorder = [0] * (n + 1), [n] * (n + 1), [0] * n
     for j in reversed(range(n)):
-        first[j] = first[parent[j]] + taken[parent[j]]
-        taken[parent[j]] += size[j]
-        postorder[first[j] + size[j] - 1] = j
+        free_end[j] = free_end[parent[j]] - 1
+        first[j] = free_end[parent[j]] = free_end[parent[j]] - size[j]
+        postorder[free_end[j]] = j
 
     counts, root[:] = [int(each == 1) for each in size], range(n + 1)
     last_place, last_leaf = [-1] * n, [-1] * n
     for place, j in enumerate(postorder):
         counts[parent[j]] -= 1
-        for i in others[starts[j] : starts[j + 1]]:
+        for i in neighbours(j):
             if i > j:
                 if first[j] > last_place[i]:
                     counts[j] += 1
@@ -51,4 +62,6 @@ def cholesky_counts(indices: Array, indptr: Array) -> Array:
         root[j] = parent[j]
     for j in range(n):
         counts[parent[j]] += counts[j]
-    return np.array(counts[:n], np.intp)
+    parents_place = [first[above] + size[above] - 1 for above in parent]
+    columns = order, parents_place, first, counts
+    return Tree(*(np.asarray(column, np.int32)[postorder] for column in columns))

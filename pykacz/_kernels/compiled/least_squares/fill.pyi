@@ -1,3 +1,0 @@
-from ...._support import Array
-
-def cholesky_counts(indices: Array, indptr: Array) -> Array: ...

@@ -1,0 +1,298 @@
+"""The approximate minimum degree ordering of Amestoy, Davis and Duff (1996).
+
+Eliminating a node joins all its neighbours to one another. In place of those edges, the node stays
+in the graph as a *clique* that lists them, so the graph never grows. The nodes that are still to be
+eliminated are *variables*. Each lists its cliques first, and then its neighbouring variables.
+"""
+
+from libc.stdint cimport int32_t, int64_t, uint32_t
+from libc.string cimport memmove
+
+import numpy as np
+
+from ...interface.sparse import dense_nodes, most_sparse_degree
+
+from ..simd.vectors cimport address
+from .pace cimport Pace, pace_of, spend
+
+cdef enum:
+    NONE = -1
+
+ctypedef struct Node:
+    int32_t weight  # how many nodes a variable stands for, and 0 for anything else
+    int32_t size  # the weight of a clique's variables, and 0 for anything else
+    int32_t seen_by  # the last pivot whose clique held this variable, or met this clique
+    int32_t outside  # the weight of this node's neighbours that are not in that pivot's clique
+    Py_ssize_t start  # of its list
+    int32_t length
+    int32_t cliques  # how many of the list are cliques
+    int32_t degree  # an upper bound for the weight of its neighbours
+    int32_t before  # these two link the variables of one degree
+    int32_t after
+    int32_t follower  # the next of the nodes that are eliminated together, in a ring
+    int32_t same_hash  # the next variable whose list has the same hash
+    uint32_t hash
+    int64_t listed_by  # the last comparison whose first list held this node
+
+ctypedef struct Graph:
+    Node* nodes
+    int32_t* lists  # those of the variables, and from `cliques_start` on those of the cliques
+    int32_t* of_degree  # the first variable of each degree
+    int32_t* of_hash
+    int32_t* pivots
+    Py_ssize_t cliques_start, used, room
+    int32_t n, pivot_count, least_degree, remaining
+    int64_t comparisons
+    Pace pace
+
+
+cdef inline void enqueue(Graph* g, int32_t i) noexcept nogil:
+    cdef Node* node = g.nodes + i
+    node.before, node.after = NONE, g.of_degree[node.degree]
+    if node.after != NONE:
+        g.nodes[node.after].before = i
+    g.of_degree[node.degree] = i
+    g.least_degree = min(g.least_degree, node.degree)
+
+
+cdef inline void dequeue(Graph* g, Node* node) noexcept nogil:
+    if node.after != NONE:
+        g.nodes[node.after].before = node.before
+    if node.before != NONE:
+        g.nodes[node.before].after = node.after
+    else:
+        g.of_degree[node.degree] = node.after
+
+
+cdef inline void join(Node* leader, Node* other) noexcept nogil:
+    """From now on `other` is eliminated together with `leader`."""
+    leader.follower, other.follower = other.follower, leader.follower
+    leader.weight += other.weight
+    other.weight = 0
+
+
+cdef int build(Graph* g, Py_ssize_t* starts, int32_t* others, double most_degree) except -1 nogil:
+    cdef int32_t i, j
+    cdef Py_ssize_t entry
+    cdef Node* node
+    for i in range(g.n):
+        node = g.nodes + i
+        node.weight = starts[i + 1] - starts[i] <= most_degree
+        node.size, node.cliques, node.listed_by, node.seen_by, node.follower = 0, 0, 0, NONE, i
+        g.remaining += node.weight
+    for i in range(g.n):
+        node = g.nodes + i
+        if node.weight:
+            node.start = g.used
+            for entry in range(starts[i], starts[i + 1]):
+                j = others[entry]
+                if j != i and starts[j + 1] - starts[j] <= most_degree:
+                    g.lists[g.used] = j
+                    g.used += 1
+            node.length = node.degree = <int32_t>(g.used - node.start)
+            enqueue(g, i)
+            spend(&g.pace, 1 + node.length)
+    g.cliques_start = g.used
+    return 0
+
+
+cdef void reclaim(Graph* g) noexcept nogil:
+    """Closes the gaps that absorbed cliques have left. Cliques lie in the order of their pivots."""
+    cdef Node* clique
+    cdef int32_t k
+    g.used = g.cliques_start
+    for k in range(g.pivot_count):
+        clique = g.nodes + g.pivots[k]
+        if clique.size:
+            memmove(g.lists + g.used, g.lists + clique.start, 4 * <size_t>clique.length)
+            clique.start = g.used
+            g.used += clique.length
+
+
+cdef inline void gather(Graph* g, int32_t p, int32_t* listed, int32_t count) noexcept nogil:
+    cdef Node* node
+    cdef int32_t k
+    for k in range(count):
+        node = g.nodes + listed[k]
+        if node.weight and node.seen_by != p:
+            node.seen_by = p
+            dequeue(g, node)
+            g.lists[g.used] = listed[k]
+            g.used += 1
+
+
+cdef void form_clique(Graph* g, int32_t p) noexcept nogil:
+    """The pivot's clique has all its neighbours, and so absorbs the cliques that held the pivot."""
+    cdef Node* pivot = g.nodes + p
+    cdef Node* clique
+    cdef int32_t* listed = g.lists + pivot.start
+    cdef int32_t k
+    if g.used + g.remaining > g.room:
+        reclaim(g)
+    pivot.seen_by, pivot.start = p, g.used
+    for k in range(pivot.cliques):
+        clique = g.nodes + listed[k]
+        if clique.size:
+            gather(g, p, g.lists + clique.start, clique.length)
+            clique.size = 0
+    gather(g, p, listed + pivot.cliques, pivot.length - pivot.cliques)
+    pivot.length = <int32_t>(g.used - pivot.start)
+
+
+cdef int measure_cliques(Graph* g, int32_t p) except -1 nogil:
+    """Finds how much of each clique that overlaps the pivot's lies outside it."""
+    cdef Node* pivot = g.nodes + p
+    cdef Node* node
+    cdef Node* clique
+    cdef int32_t* listed
+    cdef int32_t k, c, weight
+    for k in range(pivot.length):
+        node = g.nodes + g.lists[pivot.start + k]
+        listed, weight = g.lists + node.start, node.weight
+        for c in range(node.cliques):
+            clique = g.nodes + listed[c]
+            clique.outside = (clique.outside if clique.seen_by == p else clique.size) - weight
+            clique.seen_by = p
+        spend(&g.pace, 4 + 2 * node.length)
+    return 0
+
+
+cdef void prune(Graph* g, int32_t p, int32_t i) noexcept nogil:
+    """Puts the pivot's clique into the list of its variable i, in place of all that it covers."""
+    cdef Node* node = g.nodes + i
+    cdef Node* other
+    cdef int32_t* listed = g.lists + node.start
+    cdef int32_t k, j, kept = 0, cliques
+    cdef int64_t outside = 0
+    cdef uint32_t total = 0
+    for k in range(node.cliques):
+        j = listed[k]
+        other = g.nodes + j
+        if other.size and other.outside:
+            outside += other.outside
+            total += <uint32_t>j
+            listed[kept] = j
+            kept += 1
+        else:
+            other.size = 0
+    cliques = kept
+    for k in range(node.cliques, node.length):
+        j = listed[k]
+        other = g.nodes + j
+        if other.weight and other.seen_by != p:
+            outside += other.weight
+            total += <uint32_t>j
+            listed[kept] = j
+            kept += 1
+    if not kept:  # it has no neighbour that the pivot lacks, so eliminating it adds no fill
+        join(g.nodes + p, node)
+        return
+    # There is room, since the list has lost either the pivot or a clique that held the pivot.
+    listed[kept] = listed[cliques]
+    listed[cliques] = p
+    node.cliques, node.length = cliques + 1, kept + 1
+    node.outside = <int32_t>min(outside, <int64_t>node.degree)
+    node.hash = total % <uint32_t>g.n
+    node.same_hash = g.of_hash[node.hash]
+    g.of_hash[node.hash] = i
+
+
+cdef inline bint is_all_listed(Graph* g, Node* node) noexcept nogil:
+    cdef int32_t k
+    for k in range(node.length):
+        if g.nodes[g.lists[node.start + k]].listed_by != g.comparisons:
+            return False
+    return True
+
+
+cdef int merge_twins(Graph* g, uint32_t hash) except -1 nogil:
+    """Variables with the same list stay alike to the end, so one can stand for them all."""
+    cdef int32_t i = g.of_hash[hash], j, k
+    cdef Node* node
+    cdef Node* other
+    g.of_hash[hash] = NONE
+    while i != NONE:
+        node = g.nodes + i
+        i = j = node.same_hash
+        if j == NONE or not node.weight:
+            continue
+        g.comparisons += 1
+        for k in range(node.length):
+            g.nodes[g.lists[node.start + k]].listed_by = g.comparisons
+        while j != NONE:
+            other = g.nodes + j
+            j = other.same_hash
+            if other.weight and other.length == node.length and is_all_listed(g, other):
+                join(node, other)
+            spend(&g.pace, 1)
+    return 0
+
+
+cdef int32_t eliminate(Graph* g, int32_t p) except -1 nogil:
+    """Returns how many nodes went with the pivot, itself included."""
+    cdef Node* pivot = g.nodes + p
+    cdef Node* node
+    cdef int32_t k, kept = 0, size = 0, weight
+    dequeue(g, pivot)
+    form_clique(g, p)
+    cdef int32_t* members = g.lists + pivot.start
+    measure_cliques(g, p)
+    for k in range(pivot.length):
+        prune(g, p, members[k])
+    for k in range(pivot.length):
+        node = g.nodes + members[k]
+        if node.weight:
+            merge_twins(g, node.hash)
+    for k in range(pivot.length):
+        size += g.nodes[members[k]].weight
+    weight, pivot.weight, pivot.size = pivot.weight, 0, size
+    g.remaining -= weight
+    for k in range(pivot.length):
+        node = g.nodes + members[k]
+        if node.weight:
+            node.degree = <int32_t>min(<int64_t>node.outside + size, g.remaining) - node.weight
+            enqueue(g, members[k])
+            members[kept] = members[k]
+            kept += 1
+    pivot.length, g.used = kept, pivot.start + kept
+    g.pivots[g.pivot_count] = p
+    g.pivot_count += 1
+    return weight
+
+
+def minimum_degree(indices, indptr, double most_work, check):
+    cdef Py_ssize_t n = len(indptr) - 1
+    cdef Py_ssize_t* starts = <Py_ssize_t*>address(indptr, sizeof(Py_ssize_t), n + 1)
+    cdef int32_t* others = <int32_t*>address(indices, 4, starts[n])
+    cdef Graph g
+    # The cliques never list more than the variables did at first. The rest makes `reclaim` rare.
+    g.room = 2 * starts[n] + 4 * n
+    nodes, lists = np.empty(n * sizeof(Node), np.uint8), np.empty(g.room, np.int32)
+    tables, order = np.full(3 * n, NONE, np.int32), np.empty(n, np.int32)
+    g.nodes, g.lists = <Node*>address(nodes, 1, 0), <int32_t*>address(lists, 4, 0)
+    g.of_degree = <int32_t*>address(tables, 4, 0)
+    g.of_hash, g.pivots = g.of_degree + n, g.of_degree + 2 * n
+    g.n, g.pace = n, pace_of(check)
+    g.used = g.pivot_count = g.least_degree = g.remaining = g.comparisons = 0
+    cdef int32_t* node_at = <int32_t*>address(order, 4, n)
+    cdef int32_t p, i, k, weight, placed = 0
+    cdef double most_degree = most_sparse_degree(indptr), work = 0, size = 0
+    with nogil:
+        build(&g, starts, others, most_degree)
+        # The last clique is a dense matrix that still has to be factorised.
+        while g.remaining and work + size * size * size / 3 <= most_work:
+            while g.of_degree[g.least_degree] == NONE:
+                g.least_degree += 1
+            i = p = g.of_degree[g.least_degree]
+            weight = eliminate(&g, p)
+            size = g.nodes[p].size
+            for k in range(weight):
+                node_at[placed + k] = i
+                i = g.nodes[i].follower
+                work += (size + weight - k) * (size + weight - k)
+            placed += weight
+    if g.remaining or work > most_work:
+        return None
+    if placed < n:
+        order[placed:] = dense_nodes(indptr)
+    return order

@@ -1,0 +1,1 @@
+"""Kernels for sparse factors: the Gram product, an ordering, its fill and the factorisation."""

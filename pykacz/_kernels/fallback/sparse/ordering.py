@@ -1,0 +1,27 @@
+"""An order of elimination that keeps a Cholesky factor sparse."""
+
+import numpy as np
+from scipy import sparse
+
+from ...._support import Array
+from ...interface.sparse import WITHOUT_PIVOTING, Check, Compressed, dense_nodes, for_superlu
+
+
+def minimum_degree(indices: Array, indptr: Array, most_work: float, check: Check) -> Array | None:
+    """The nodes of a symmetric pattern as int32, each next one having about the fewest neighbours.
+
+    It may return None once the squares of the factor's column counts must sum to over `most_work`.
+    This twin cannot tell, because SuperLU orders all the nodes in one call.
+    """
+    from scipy.sparse.linalg import spilu
+
+    check()
+    n, last = len(indptr) - 1, dense_nodes(indptr)
+    rest = np.delete(np.arange(n), last)
+    if len(rest):
+        # SciPy offers SuperLU's ordering only with a factor, so this makes one that drops all.
+        pattern = Compressed(np.full(len(indices), 0.5 / n), indices, indptr).as_rows(n)
+        stand_in = for_superlu(pattern[rest][:, rest] + sparse.eye_array(len(rest)))
+        places = spilu(stand_in, 1e30, 1, permc_spec="MMD_AT_PLUS_A", **WITHOUT_PIVOTING).perm_c
+        rest = rest[np.argsort(places)]
+    return np.concatenate([rest, last]).astype(np.int32)
