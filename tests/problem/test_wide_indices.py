@@ -1,4 +1,4 @@
-"""Sparse factors of a matrix whose indices have to be narrowed for SuperLU."""
+"""Sparse factors of a matrix whose indices have to be narrowed for the kernels."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from scipy import sparse
 from pykacz._input.matrix import check_matrix
 from pykacz._input.settings import Settings
 from pykacz._problem.deadline import Deadline
-from pykacz._problem.factors.superlu import sparse_gram
+from pykacz._problem.factors.sparse.gram import factor as sparse_gram
 from pykacz._problem.problem import pose
 
 

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from ...._problem.deadline import Deadline
-from ...._problem.factors import superlu
 from ...._problem.factors.cholesky import gram_matrix, upper_factor
 from ...._problem.factors.costs import COPY, FLOP
+from ...._problem.factors.sparse.gram import factor_cost as sparse_factor_cost
+from ...._problem.factors.sparse.gram_matrix import gram_matrix as sparse_gram_matrix
+from ...._problem.factors.sparse.inverse import Inverse
 from ...._problem.problem import Problem
 from ...._support import Array
 from .model import Indefinite
@@ -66,23 +68,45 @@ class DenseGram(Gram):
         return lambda vector: linalg.blas.dtrsv(R, linalg.blas.dtrsv(R, vector, trans=1))
 
 
-class SparseGram(Gram):
+class SparseUnitGram(Gram):
     """In the order found for the whole matrix, no submatrix has more fill than that has."""
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
-        self._matrix, self.order, (scales, _), self._cost = superlu.analysis_of_gram(
-            problem, deadline
-        )
-        self.norms = np.divide(1, scales, out=np.ones(problem.n), where=scales > 0)
-        self.factor_seconds = self._cost.seconds
+        self._problem, self._gram = problem, sparse_gram_matrix(problem, deadline)
+        self.factor_seconds = sparse_factor_cost(problem, deadline).seconds
+        tree = self._gram.elimination.tree(problem, deadline, math.inf)
+        assert tree
+        self._tree, self._matrix = tree, self._gram.sparse_part.as_rows(problem.n)
+        norms = np.sqrt(self._gram.diagonal + problem.damp**2)
+        self.norms, self.order = np.where(norms > 0, norms, 1), np.arange(problem.n)
+        # What the damping adds to the diagonal. A zero column gets a 1 there, as all others have.
+        self._added = np.where(norms > 0, (problem.damp / self.norms) ** 2, 1)
 
     def times(self, vector: Array) -> Array:
-        return self._matrix @ vector - superlu.LEAST_SHIFT * vector
+        x, D = vector / self.norms, self._gram.dense_rows
+        image = self._matrix @ x
+        if len(D):
+            image += np.einsum("ij,i->j", D, np.einsum("ij,j->i", D, x))
+        return image / self.norms + self._added * vector
 
     def solver(self, kept: Array, diagonal: Array, deadline: Deadline) -> Solve:
-        matrix = self._matrix if len(kept) == len(self.order) else self._matrix[:, kept][kept]
-        matrix = sparse.csc_array(matrix + sparse.diags_array(diagonal - superlu.LEAST_SHIFT))
-        factors = superlu.factorise(matrix, self._cost, deadline, **superlu.WITHOUT_PIVOTING)
-        if not (factors and 0 < factors.solve(np.ones(len(kept))).sum() < math.inf):
+        problem, matrix, tree = self._problem, self._gram.sparse_part, self._tree
+        scales = np.zeros(problem.n)
+        scales[kept] = 1 / self.norms[kept]
+        entries = self._gram.sparse_diagonal * scales**2 + self._added
+        entries[kept] += diagonal
+        # The fallback leaves zeros out by itself, and is slow to find a new tree.
+        if problem.backend.IS_NATIVE and len(kept) < problem.n:
+            order = tree.order[scales[tree.order] > 0]
+            tree = problem.backend.elimination_tree(*matrix[1:], order, deadline.check)
+        inverse = Inverse(problem, matrix, tree, scales, entries, 0.0, deadline)
+        if len(inverse.dropped):
             raise Indefinite
-        return factors.solve
+        inverse.add_rows(self._gram.dense_rows, deadline)
+
+        def solve(vector: Array) -> Array:
+            whole = np.zeros((problem.n, 1))
+            whole[kept, 0] = vector * self.norms[kept]
+            return inverse.solve(whole)[kept, 0] * self.norms[kept]
+
+        return solve

@@ -13,7 +13,7 @@ from ...._problem.problem import Problem
 from ...._problem.system import System
 from .active_set import CholeskyModel, QRModel, change_seconds, qr_seconds
 from .block_pivoting import BlockPivoting
-from .gram import DenseGram, Gram, SparseGram, dense_factor_seconds
+from .gram import DenseGram, Gram, SparseUnitGram, dense_factor_seconds
 from .model import Model
 
 # Block pivoting takes about so many factors to find out which bounds hold.
@@ -89,7 +89,7 @@ class ModelCandidates:
             self._system.problem.matrix.list_entries(self._system.deadline)
             self._options["sparse blocks"] = _Option(
                 self._pivoting_seconds(SPARSE_CHOLESKY.analyse(self._system)),
-                lambda: self._pivoting(SparseGram),
+                lambda: self._pivoting(SparseUnitGram),
             )
         cost, name = self._cheapest()
         if not cost < seconds:

@@ -1,0 +1,55 @@
+"""Small operations on sparse matrices and on blocks of vectors, which the sparse factors share."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ...._support import Array
+from ...problem import Problem
+from ..costs import factor_dtype
+from ..row_side import whole
+
+# The kernels number rows and columns in 32 bits, and need a little room above the last one.
+MOST_LINES = 2**31 - 8
+
+
+def rows_of(problem: Problem) -> Any:
+    """All of A as a CSR array in double precision. It may be the caller's, so it is read-only."""
+    A = whole(problem.matrix)
+    A = A if isinstance(A, sparse.csr_array) else sparse.csr_array(A)
+    if A.dtype == factor_dtype(problem):
+        return A
+    return with_entries(A, A.data.astype(factor_dtype(problem)))
+
+
+def with_entries(A: Any, data: Array) -> Any:
+    """A CSR array with the pattern of A. SciPy's own conversions would sort A in place."""
+    return sparse.csr_array((data, A.indices, A.indptr), A.shape)
+
+
+def entry_bytes(problem: Problem) -> int:
+    """A value of a factor, and its 32-bit index."""
+    return factor_dtype(problem).itemsize + 4
+
+
+def as_block(vectors: Array) -> Array:
+    return vectors[:, None] if vectors.ndim == 1 else vectors
+
+
+def lengths(block: Array) -> Array:
+    """The norm of each column."""
+    return np.sqrt(np.einsum("ij,ij->j", block, block.conj()).real)
+
+
+def product(matrix: Array, block: Array, is_adjoint: bool = False) -> Array:
+    """By SciPy's BLAS, since `@` would wake the threads of NumPy's beside those."""
+    gemm, gemv = linalg.get_blas_funcs(("gemm", "gemv"), (matrix, block))
+    if block.shape[1] == 1 and matrix.size:
+        return gemv(1, matrix, block[:, 0], trans=2 * is_adjoint)[:, None]
+    return gemm(1, matrix, block, trans_a=2 * is_adjoint)
+
+
+def adjoint_times(A: Any, block: Array) -> Array:
+    """Aᴴ·block for a sparse A, without a conjugated copy of A."""
+    return (A.T @ block.conj()).conj()

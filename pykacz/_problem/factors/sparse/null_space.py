@@ -1,0 +1,190 @@
+"""What lies behind the pivots that a Gram factor has dropped.
+
+Each dropped pivot stands for a direction v in which ‖Av‖ is too small for a Gram matrix to resolve.
+Only A itself can tell whether v is a null vector, or a weak direction that still affects the fit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ...._support import Array
+from ...deadline import Deadline
+from ...problem import Problem
+from ..costs import rounding_cutoff
+from ..inverse_iteration import start_vector
+from .arrays import adjoint_times, lengths, product, rows_of, with_entries
+from .inverse import Inverse
+from .projection import Projection, dense_projection, sparse_projection
+
+# A dense block of vectors may have this many entries, or as many as this number of vectors have.
+# More would give more problems an exact factor, and would raise the memory that all have to allow.
+_FREE_ENTRIES, _FREE_VECTORS = 2**20, 4
+BLOCKS_AT_ONCE = 6
+# A dense factorisation of a block cannot be interrupted, so it gets at most this many operations.
+_MOST_OPERATIONS = 3e9
+# Below this many operations, a dense basis is quicker to set up than a sparse one.
+_FEW_OPERATIONS = 1e7
+_MOST_REFINEMENTS = 6
+# On unit columns, an entry of a null vector below this share of the largest may be rounding noise.
+# It has to go, since a small unit would make much of it.
+_NOISE = 1e-11
+# Removing the null part of an x may change Ax by this share of the norm of x on unit columns.
+# Refinement repairs that much, and a stricter limit would give up the least norm more often.
+_HARMLESS = 1e-10
+
+
+class Directions(NamedTuple):
+    """The inverse of AᴴA is the factor's inverse plus WWᴴ, where W is `weak`."""
+
+    weak: Array | None = None
+    has_null_space: bool = False
+    projection: Projection | None = None  # None also if removing the null space would spoil the fit
+
+
+def most_block_entries(problem: Problem) -> float:
+    rows = problem.m + problem.n
+    return min(rows * problem.n, max(_FREE_ENTRIES, _FREE_VECTORS * rows))
+
+
+class DroppedPivots:
+    """`norms` are those of the columns of A. Blocks of vectors are in the caller's units."""
+
+    def __init__(self, problem: Problem, inverse: Inverse, norms: Array, deadline: Deadline) -> None:
+        self._problem, self._inverse, self._deadline = problem, inverse, deadline
+        self._A, self._norms = rows_of(problem), norms[:, None]
+        self._cutoff, self._most_entries = rounding_cutoff(problem), most_block_entries(problem)
+
+    def directions(self) -> Directions | None:
+        """None if there are too many to examine."""
+        return self._as_null_space() or self._one_by_one()
+
+    def _fits(self, height: int, count: int) -> bool:
+        return height * count <= self._most_entries and height * count**2 <= _MOST_OPERATIONS
+
+    def _vectors(self, columns: Array) -> Array:
+        """The sum of the directions that have the same entry of `columns`, in that column."""
+        inverse = self._inverse
+        units = np.zeros((self._problem.n, columns.max() + 1), inverse.dtype)
+        units[inverse.dropped, columns] = 1
+        return inverse.back_substitute(units, self._deadline)
+
+    def _as_null_space(self) -> Directions | None:
+        """The usual case, in which all the directions are null vectors as they stand.
+
+        The direction of a pivot is zero outside the pivot's subtree. So pivots with equally many
+        dropped ancestors can share a column, and thousands of separate groups cost one solve.
+        """
+        n, dropped = self._problem.n, self._inverse.dropped
+        first, count = self._inverse.tree.first[dropped], len(dropped)
+        depths = np.searchsorted(np.sort(first), dropped, "right") - np.arange(1, count + 1)
+        if n * (depths.max() + 1) > self._most_entries:
+            return None
+        is_dense = n * count**2 <= _FEW_OPERATIONS
+        columns = np.arange(count) if is_dense and self._fits(n, count) else depths
+        packed = self._vectors(columns)
+        if not self._are_null(packed, count):
+            return None
+        packed = self._without_noise(packed)
+        if packed.shape[1] == count and self._fits(n, count):
+            return self._with_projection(None, dense_projection(packed))
+        basis = _unpacked(packed, self._inverse.tree.order, dropped, columns)
+        projection = sparse_projection(self._problem, basis, self._most_entries, self._deadline)
+        if not projection and self._fits(n, count):
+            projection = dense_projection(basis.toarray())
+        return self._with_projection(None, projection)
+
+    def _mixture(self, block: Array) -> Array:
+        """A combination in which each column has about the same length on unit columns."""
+        weights = (2 + start_vector(block.shape[1])) / lengths(block * self._norms)
+        return np.einsum("ij,j->i", block, weights)[:, None]
+
+    def _are_null(self, block: Array, count: int) -> bool:
+        """Whether each direction is within a harmless error of a null vector."""
+        mixture = self._mixture(block)
+        # Each of the directions has to pass, so their number must not excuse one.
+        size = lengths(mixture * self._norms)[0] / count**0.5
+        image = self._A @ mixture
+        if lengths(image)[0] <= self._cutoff * size:
+            return True
+        if not lengths(image)[0] <= _HARMLESS * size:
+            return False
+        mixture -= self._inverse.solve(adjoint_times(self._A, image), self._deadline)
+        return lengths(self._A @ mixture)[0] <= self._cutoff * size
+
+    def _without_noise(self, block: Array) -> Array:
+        """With very uneven weights small entries are genuine. Some row then fails to cancel."""
+        sizes = np.abs(block) * self._norms
+        is_noise = (sizes < _NOISE * sizes.max(axis=0)) & (sizes > 0)
+        if not is_noise.any():
+            return block
+        cleaned = np.where(is_noise, 0, block)
+        mixture = self._mixture(cleaned)
+        terms = with_entries(self._A, np.abs(self._A.data)) @ np.abs(mixture)
+        is_sound = (np.abs(self._A @ mixture) <= 0.01 * terms).all()
+        return cleaned if is_sound else block
+
+    def _one_by_one(self) -> Directions | None:
+        """Tells null from weak directions by the singular values of A on their span."""
+        problem, count = self._problem, len(self._inverse.dropped)
+        if not self._fits(problem.m + problem.n, count):
+            return None
+        block = self._refined(self._vectors(np.arange(count)))
+        if not np.isfinite(block).all():
+            return None
+        # Combinations, unlike the Q of a QR factorisation, keep small entries accurate.
+        R = _triangle(block * self._norms)
+        trsm = linalg.get_blas_funcs("trsm", (R,))
+        block = trsm(1, R, block, side=1)
+        self._deadline.check()
+        _, sizes, mixing = linalg.svd(_triangle(self._A @ block), lapack_driver="gesvd")
+        self._deadline.check()
+        block, rank = product(block, mixing.conj().T), np.count_nonzero(sizes > self._cutoff)
+        weak = np.asfortranarray(block[:, :rank] / sizes[:rank]) if rank else None
+        if rank == count:
+            return Directions(weak)
+        return self._with_projection(weak, dense_projection(self._without_noise(block[:, rank:])))
+
+    def _refined(self, block: Array) -> Array:
+        """Takes from each image Av the part that the columns of the factor can cancel."""
+        for _ in range(_MOST_REFINEMENTS):
+            image = self._A @ block
+            self._deadline.check()
+            half = self._inverse.half_solve(adjoint_times(self._A, image), self._deadline)
+            is_last = (lengths(half) <= self._cutoff * lengths(block * self._norms)).all()
+            block -= self._inverse.finish_solve(half, self._deadline)
+            if is_last:
+                break
+        return block
+
+    def _with_projection(self, weak: Array | None, projection: Projection | None) -> Directions:
+        """Where units differ widely, an error in a null vector can move x far, and with it Ax."""
+        if projection:
+            unit = np.where(self._norms > 0, start_vector(self._problem.n)[:, None], 0)
+            x = unit / np.where(self._norms > 0, self._norms, 1)
+            change = lengths(self._A @ (x - projection(x)))[0]
+            if not change <= max(_HARMLESS, 4 * self._cutoff) * lengths(unit)[0]:
+                projection = None
+        return Directions(weak, True, projection)
+
+
+def _triangle(block: Array) -> Array:
+    """The square R of a QR factorisation, also of a block with fewer rows than columns."""
+    count = block.shape[1]
+    R = np.zeros((count, count), block.dtype)
+    R[: len(block)] = linalg.qr(block, mode="raw", overwrite_a=True, check_finite=False)[1]
+    return R
+
+
+def _unpacked(packed: Array, order: Array, dropped: Array, columns: Array) -> Any:
+    """A sparse matrix with a column for each direction.
+
+    An entry belongs to the next pivot, in the order of the tree, among those that share its column.
+    """
+    n = len(order)
+    places, shared = np.nonzero(packed[order])
+    keys = columns * n + dropped
+    owners = np.searchsorted(np.sort(keys), shared * n + places)
+    nodes = order[places]
+    return sparse.csr_array((packed[nodes, shared], (nodes, owners)), (n, len(dropped)))
