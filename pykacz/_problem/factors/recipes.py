@@ -8,13 +8,14 @@ from typing import NamedTuple
 from ..deadline import Deadline
 from ..problem import Problem
 from ..system import System
-from . import superlu
 from .base import Factor
 from .cholesky import cholesky, cholesky_cost
 from .costs import IMPOSSIBLE, Cost
 from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
 from .row_side import RowSide, adjoint_problem
+from .sparse import gram as sparse_gram
+from .sparse import lu as sparse_lu
 from .square import lu, lu_cost
 from .variants import with_damp
 
@@ -84,20 +85,20 @@ def _if_allowed(problem: Problem, cost: Cost) -> float:
 ROW_SAMPLE = Recipe(row_sample_cost, row_sample)
 CHOLESKY = Recipe(cholesky_cost, cholesky)
 ORTHOGONAL = Recipe(orthogonal_cost, orthogonal)
-SPARSE_CHOLESKY = Recipe(superlu.gram_analysis_cost, superlu.sparse_gram, superlu.gram_cost)
+SPARSE_CHOLESKY = Recipe(sparse_gram.analysis_cost, sparse_gram.factor, sparse_gram.factor_cost)
 # Those that take a shift come in twins, for AᴴA and for AAᴴ.
 GRAM_FACTORS = (
     CHOLESKY,
     CHOLESKY._replace(is_of_adjoint=True),
     SPARSE_CHOLESKY,
     SPARSE_CHOLESKY._replace(
-        make=functools.partial(superlu.sparse_gram, may_rescale=False), is_of_adjoint=True
+        make=functools.partial(sparse_gram.factor, may_rescale=False), is_of_adjoint=True
     ),
 )
 PRECONDITIONERS = (
     *GRAM_FACTORS,
     Recipe(lu_cost, lu),
-    Recipe(superlu.lu_analysis_cost, superlu.sparse_lu, superlu.lu_cost, margin=1.5),
+    Recipe(sparse_lu.analysis_cost, sparse_lu.factor, sparse_lu.factor_cost, margin=1.5),
     ORTHOGONAL,
     Recipe(
         functools.partial(orthogonal_cost, may_sketch=False),
