@@ -11,7 +11,6 @@ from .greedy.steps import AverageStep, Step
 from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
-from .least_squares.fill import cholesky_counts
 from .least_squares.gram import add_sparse_gram
 from .least_squares.narrow_gram import add_narrow_gram
 from .matrix.columns import add_column_weights
@@ -19,6 +18,10 @@ from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
 from .panels.panels import Panels, absolute_sums
 from .simd.vectors import add_scaled, inner, norm2
+from .sparse.factors import SparseCholesky, SparseTriangle
+from .sparse.fill import elimination_tree
+from .sparse.gram import sparse_gram
+from .sparse.ordering import minimum_degree
 from .sweeps.sweeper import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 
 NAME = "compiled"
@@ -48,6 +51,8 @@ __all__ = [
     "ResidualUpdate",
     "RoundedRows",
     "ScreenedUpdate",
+    "SparseCholesky",
+    "SparseTriangle",
     "Step",
     "Sweeper",
     "absolute_sums",
@@ -55,10 +60,12 @@ __all__ = [
     "add_narrow_gram",
     "add_scaled",
     "add_sparse_gram",
-    "cholesky_counts",
     "dense_columns",
+    "elimination_tree",
     "inner",
+    "minimum_degree",
     "nonempty_columns",
     "norm2",
+    "sparse_gram",
     "survey_indices",
 ]

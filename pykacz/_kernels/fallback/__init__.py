@@ -3,7 +3,6 @@
 from .active_set import ActiveSet
 from .columns import add_column_weights
 from .conjugate import ConjugateGradients
-from .fill import cholesky_counts
 from .gram import add_narrow_gram, add_sparse_gram
 from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
@@ -13,6 +12,10 @@ from .greedy.updates import ColumnUpdate, GramUpdate, ResidualUpdate
 from .matrix import Matrix
 from .monitor import Monitor
 from .panels import Panels, absolute_sums
+from .sparse.factors import SparseCholesky, SparseTriangle
+from .sparse.fill import elimination_tree
+from .sparse.gram import sparse_gram
+from .sparse.ordering import minimum_degree
 from .structure import survey_indices
 from .sweeps import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 from .vectors import add_scaled, inner, norm2
@@ -46,6 +49,8 @@ __all__ = [
     "ResidualUpdate",
     "RoundedRows",
     "ScreenedUpdate",
+    "SparseCholesky",
+    "SparseTriangle",
     "Step",
     "Sweeper",
     "absolute_sums",
@@ -53,10 +58,12 @@ __all__ = [
     "add_narrow_gram",
     "add_scaled",
     "add_sparse_gram",
-    "cholesky_counts",
     "dense_columns",
+    "elimination_tree",
     "inner",
+    "minimum_degree",
     "nonempty_columns",
     "norm2",
+    "sparse_gram",
     "survey_indices",
 ]
