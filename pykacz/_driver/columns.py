@@ -1,6 +1,5 @@
 """Takes the runs of all right-hand sides to their ends, a wave at a time, between callbacks."""
 
-import collections
 import math
 import time
 
@@ -72,19 +71,16 @@ class Columns:
 
     def _give_each_wave_a_turn(self) -> None:
         """The waves share the time that is left, so that a slow one does not use all of it."""
-        waves, self._paused = self._paused, []
-        behind: collections.deque[Wave] = collections.deque()
+        waves, behind = self._paused, []
         waiting, kept = len(self._not_begun), 0  # columns yet to have this turn; unfinished runs
-        for wave in waves:
-            kept += len(wave.runs)
-            if wave.iteration < self._next_call:
-                behind.append(wave)
-                waiting += len(wave.runs)
-            else:
-                self._paused.append(wave)
+        if waves:
+            self._paused = [wave for wave in waves if wave.iteration >= self._next_call]
+            behind = [wave for wave in reversed(waves) if wave.iteration < self._next_call]
+            waiting += sum(len(wave.runs) for wave in behind)
+            kept = sum(len(wave.runs) for wave in waves)
         while waiting:
             if behind:
-                wave = behind.popleft()
+                wave = behind.pop()
                 size = len(wave.runs)
                 kept -= size
             else:
@@ -92,22 +88,27 @@ class Columns:
                 wave = self._begin_wave()
             self._advance(wave, size / waiting)
             waiting -= size
-            # A callback is shown every column at the same iteration, so it needs all of them kept.
-            needed = kept + len(wave.runs) + min(self._plan.size, len(self._not_begun))
-            if wave.runs and needed > self._plan.room and not self._request.callback:
-                self._stop(wave, Status.MAX_TIME)
-            if wave.runs:
+            if wave.runs and self._has_room(kept + len(wave.runs)):
                 kept += len(wave.runs)
                 self._paused.append(wave)
+            elif wave.runs:
+                self._stop(wave, Status.MAX_TIME)
             if waiting and self._is_past(self._end):
                 break
-        self._paused += behind
+        self._paused += reversed(behind)
+
+    def _has_room(self, unfinished: int) -> bool:
+        """Whether that many runs can be kept, beside those of the next wave to begin."""
+        if self._request.callback:
+            return True  # it is shown every column at the same iteration, so all have to be kept
+        return unfinished + min(self._plan.size, len(self._not_begun)) <= self._plan.room
 
     def _begin_wave(self) -> Wave:
         columns = self._not_begun[: self._plan.size].tolist()
         self._not_begun = self._not_begun[len(columns) :]
         if len(columns) == 1:
-            wave = Wave({columns[0]: self._new_run(columns[0], self._system(columns[0], False))})
+            (k,) = columns
+            wave = Wave({k: self._new_run(k, self._system(k, False))})
         else:
             wave = SharingWave({}, self._method._iteration, self._products, self._deadline)
             together([self._join(wave, k) for k in columns], self._products)

@@ -49,5 +49,5 @@ def _norms(R: Array, problem: Problem) -> Array:
     problem.group.add(nonzeros)
     norms, is_safe = np.sqrt(squares), (_SAFE_SQUARES[0] < squares) & (squares < _SAFE_SQUARES[1])
     for k in np.flatnonzero(~is_safe & (nonzeros > 0)):
-        norms[k] = problem.norm(R[k], over_rows=True)
+        norms[k] = problem.norm(numbers[k], over_rows=True)
     return norms

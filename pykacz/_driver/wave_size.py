@@ -19,6 +19,7 @@ _SHARE_OF_MEMORY = 0.5
 # At max_time each unfinished run still needs a true check. So only as many are kept as can be
 # checked in this nominal time, with this much of Python for each.
 _SECONDS_TO_END_ALL, _SECONDS_TO_END_A_RUN = 0.25, 2e-4
+_LEAST_ROOM = 8
 
 
 class WaveSize(NamedTuple):
@@ -40,7 +41,7 @@ def plan_waves(method: Method, problem: Problem, request: Request) -> WaveSize:
     each = max(problem.dtype.itemsize, 8) * numbers + _BYTES_PER_RUN
     panels = (problem.workers + 1) * problem.n * PANEL_BYTES
     quickly_ended = int(_SECONDS_TO_END_ALL / (problem.pass_seconds + _SECONDS_TO_END_A_RUN))
-    room = min(request.count, max(quickly_ended, 2 * size))
+    room = min(request.count, max(quickly_ended, 2 * size, _LEAST_ROOM))
     if not settings.allows((room * each + panels) / _SHARE_OF_MEMORY):
         room = max(1, int((_SHARE_OF_MEMORY * settings.max_memory - panels) // each))
     # The vectors of a single run are not counted against max_memory.

@@ -6,14 +6,16 @@ wherever a callback or a history makes the columns pause.
 """
 
 import collections
+import pickle
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
+from .._support import Array
 from .block_products import BlockProducts
 from .lookahead import Lookahead
-from .passes import Look, PassRequest, Product, Steps, Sweep, Work, by_argument
+from .passes import Draw, Look, PassRequest, Product, Steps, Sweep, Work, by_argument
 
 
 def together(works: Iterable[Work[None]], products: BlockProducts) -> None:
@@ -52,6 +54,8 @@ class _Gathering:
                 continue
             if isinstance(leader, Steps):
                 answers = self._steps(leader, group)
+            elif isinstance(leader, Draw):
+                answers = dict.fromkeys(group, _draw(leader, group.values()))
             elif len(group) == 1:
                 answers = dict.fromkeys(group, leader.answer())
             else:
@@ -98,6 +102,14 @@ class _Gathering:
             lookahead.remove(look.system)
 
 
+def _draw(leader: Draw, requests: Iterable[Draw]) -> Array:
+    """Leaves each generator as if it had drawn the rows itself."""
+    rows, state = leader.answer(), leader.rng.bit_generator.state
+    for request in requests:
+        request.rng.bit_generator.state = state
+    return rows
+
+
 def _turn(request: PassRequest) -> tuple[int, ...]:
     """The lowest is served first.
 
@@ -114,6 +126,8 @@ def _kind(request: PassRequest) -> Hashable:
     """Requests of one kind differ only in the columns' own vectors."""
     if isinstance(request, Look):
         return None
+    if isinstance(request, Draw):
+        return request.length, pickle.dumps(request.rng.bit_generator.state)
     missing = tuple(vector is None for vector in request.vectors)
     if isinstance(request, Sweep):
         return request.matrix, missing, id(request.ranges)

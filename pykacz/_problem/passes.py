@@ -12,7 +12,10 @@ several columns, and answers like requests from one pass.
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from .._kernels.interface.panels import Panels
+from .._kernels.interface.sweeps import RowRule
 from .._support import Array
 from .linear_map import LinearMap
 from .stored_matrix import StoredMatrix
@@ -83,6 +86,21 @@ class Steps(NamedTuple):
         return self.length, self.take(self.length, self.matrix.panels(), [self.vectors])[0]
 
 
+class Draw(NamedTuple):
+    """The next rows of a rule that has no state but that of `rng`.
+
+    Drawing a row can cost more than a column's share of its step. So of the columns whose
+    generators are in one state, only the first draws.
+    """
+
+    rule: RowRule
+    rng: np.random.Generator
+    length: int
+
+    def answer(self) -> Array:
+        return self.rule.take(self.length)
+
+
 class Look(NamedTuple):
     """The column is about to ask its `System` for the residual or the gradient at x.
 
@@ -98,7 +116,7 @@ class Look(NamedTuple):
         """A column that is alone has nothing to prepare."""
 
 
-PassRequest = Product | Sweep | Steps | Look
+PassRequest = Product | Sweep | Steps | Draw | Look
 Work = Generator[PassRequest, Any, Value]
 
 

@@ -11,6 +11,7 @@ import time
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.sparse.linalg import LinearOperator
 from systems import (
     DTYPES,
     distance,
@@ -27,8 +28,12 @@ from systems import (
 
 import pykacz
 from pykacz import RK, SART, SIRT, Cyclic, Status
-from pykacz._driver import wave_size
+from pykacz._driver import columns, run, wave_size
+from pykacz._engines.base import Engine
+from pykacz._engines.least_squares.bounded.projected import ProjectedEngine
+from pykacz._engines.least_squares.conjugate import ConjugateEngine
 from pykacz._engines.sweeps import gathered
+from pykacz._kernels import fallback
 from pykacz._problem.stored_matrix import StoredMatrix
 
 M, N = 120, 40
@@ -70,7 +75,7 @@ def own_calls(A, B, method, **options):
     def column(value, j):
         if isinstance(value, tuple):
             return tuple(column(each, j) for each in value)
-        return value[:, j] if np.ndim(value) == 2 else value
+        return value[:, j] if isinstance(value, np.ndarray) and value.ndim == 2 else value
 
     return [
         solve_quietly(A, b, method, **{name: column(value, j) for name, value in options.items()})
@@ -258,16 +263,128 @@ def test_an_error_in_one_column_comes_through():
         pykacz.solve(A, B, "cgls", x0=np.full(N, 1e100))
 
 
-def test_without_threads(monkeypatch):
-    start, started = threading.Thread.start, []
+@each_method
+def test_no_thread_is_started(method, monkeypatch, passes):
+    monkeypatch.setattr(threading.Thread, "start", None)
+    assert_like_own_calls(*stack(5), method, rtol=0, maxiter=STEPS[method], rng=3)
+    assert 5 in map(max, passes.values())
 
-    def limited(thread):
-        if len(started) == 2:
-            raise RuntimeError("can't start new thread")
-        started.append(start(thread))
 
-    monkeypatch.setattr(threading.Thread, "start", limited)
-    assert_like_own_calls(*stack(5), "cyclic")
+def test_the_callers_functions_run_on_the_callers_thread():
+    (A, B), callers = stack(5), set()
+
+    def identity(x):
+        callers.add(threading.current_thread())
+        return x
+
+    M = LinearOperator((N, N), identity, dtype=float)
+    penalty = LinearOperator((N, N), identity, identity, dtype=float)
+    assert_like_own_calls(A, B, "cgls", M=M, damp=penalty, rtol=0, maxiter=6)
+    assert_like_own_calls(A, B, "sirt", prox=identity, rtol=0, maxiter=6)
+    assert callers == {threading.current_thread()}
+
+
+@pytest.mark.parametrize("k", [1, 5])
+def test_stop_iteration_from_prox_comes_through(k):
+    with pytest.raises(StopIteration):
+        pykacz.solve(*stack(k), "sirt", prox=lambda x: next(iter(())))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"x0": LIMITS}, {"damp": 0.7}, {"row_weights": np.arange(M) % 4}, {"history": True}],
+    ids=lambda options: "-".join(options),
+)
+@pytest.mark.parametrize("method", ["cgls", "auto"])
+def test_set_up_and_checks_take_no_pass_of_their_own(method, options, monkeypatch):
+    (A, B), single = stack(5), []
+    for name in ("residual", "normal", "adjoint"):
+        monkeypatch.setattr(fallback.Matrix, name, lambda *arguments: single.append(1))
+    bounds = (-0.5, 0.5) if method == "auto" else None
+    pykacz.solve(A, B, method, bounds=bounds, rtol=0, maxiter=1, backend="python", **options)
+    assert not single
+
+
+@pytest.mark.parametrize("method", ["cgls", "auto", "sirt", "cyclic"])
+def test_stopping_at_noise_shares_passes(method, passes):
+    A = stored_as(pykacz.problems.tomography(16, 24).A, "csr32")
+    b = A @ pykacz.problems.tomography(16, 24).phantom.ravel()
+    B = np.column_stack([noisy(b, 0.05, seed) for seed in range(4)])
+    result, own = solve_quietly(A, B, method, stop="noise"), own_calls(A, B, method, stop="noise")
+    assert {result.status} == {alone.status for alone in own}
+    # Conjugate gradients magnify the difference in rounding between a panel and a vector.
+    assert distance(result.x, np.column_stack([alone.x for alone in own])) < 1e-2
+    assert passes["normal"].count(4) > 20
+
+
+@pytest.mark.parametrize("generator", [np.random.PCG64, np.random.MT19937])
+def test_shared_draws_leave_the_generator_as_one_column_would(generator):
+    (A, B), rngs = stack(4), [np.random.Generator(generator(5)) for _ in range(2)]
+    together = pykacz.solve(A, B, "rk", rtol=0, maxiter=300, rng=rngs[0])
+    alone = pykacz.solve(A, B[:, 3], "rk", rtol=0, maxiter=300, rng=rngs[1])
+    assert distance(together.x[:, 3], alone.x) < 1e-10
+    assert rngs[0].random() == rngs[1].random()
+
+
+class TwoLegs(Engine):
+    """Hands three iterations to conjugate gradients, and the rest to the projected iteration."""
+
+    name = "two-legs"
+
+    def __init__(self, system, goal):
+        self._system, self._goal, self._left = system, goal, 3
+        self._leaf = ConjugateEngine(system, goal, system.start())
+
+    def next_leg(self, count):
+        return self._leaf, min(count, self._left or count)
+
+    def end_leg(self, done, reason):
+        if 0 < self._left == done:
+            self._leaf = ProjectedEngine(self._system, self._goal, self.solution())
+        self._left = max(self._left - done, 0)
+        return reason
+
+    def solution(self):
+        return self._leaf.solution()
+
+
+def test_an_engine_that_only_hands_out_legs(monkeypatch, passes):
+    (A, B), goals = stack(5), []
+    options = dict(rtol=0, bounds=(-1e9, 1e9), M=None)
+    first = pykacz.solve(A, B, "cgls", rtol=0, maxiter=3).x
+    expected = pykacz.solve(A, B, "cgls", rtol=0, maxiter=4, x0=first).x
+    monkeypatch.setattr(pykacz.Auto, "_engine", lambda _, s, g: goals.append(g) or TwoLegs(s, g))
+    passes.clear()
+    assert distance(pykacz.solve(A, B, maxiter=7, **options).x, expected) < 1e-10
+    assert passes["normal"] == [5] * 7
+    pykacz.solve(A, B, maxiter=7, max_time=1e6, callback=id, **options)
+    (reserved,) = {goal.reserved_memory for goal in goals}
+    assert (goals[0].columns, reserved > B.nbytes) == (5, True)
+    pykacz.solve(A, B[:, 0], maxiter=7, **options)
+    assert (goals[-1].columns, goals[-1].reserved_memory) == (1, 0)
+
+
+@pytest.mark.parametrize("start", ["zero", "shared", "own"])
+@pytest.mark.parametrize(("dtype", "scale"), [(float, 1), (float, 1e200), (complex, 1)])
+def test_columns_that_max_time_leaves_no_time_for_get_no_run(
+    dtype, start, scale, backend, monkeypatch
+):
+    (A, B), runs, make = stack(300, dtype), [], run.Run.__init__
+    monkeypatch.setattr(run.Run, "__init__", lambda *arguments: runs.append(make(*arguments)))
+    monkeypatch.setattr(columns, "_SECONDS_OF_GRACE", 0)
+    X0, x_true = normal(np.random.default_rng(3), (N, 300)), np.ones(N)
+    options = {"zero": {}, "shared": {"bounds": (0.5, 1)}, "own": {"x0": X0}}[start]
+    options |= dict(max_time=0, history=True, x_true=x_true, backend=backend, workers=1)
+    result = solve_quietly(scale * A, scale * B, **options)
+    expected = {"zero": 0 * X0, "shared": 0 * X0 + 0.5, "own": X0}[start]
+    assert len(runs) <= 16
+    assert (result.status, result.iterations) == (Status.MAX_TIME, 0)
+    assert "300 of 300" in result.message
+    assert_array_equal(result.x, expected)
+    assert distance(result.residual_norm / scale, residual_norm(A, B, expected)) < 1e-12
+    assert_array_equal(result.history.residual_norm, [result.residual_norm])
+    errors = np.linalg.norm(expected - x_true[:, None], axis=0)
+    assert distance(result.history.error_norm[0], errors) < 1e-12
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.sweeps import RowRule
-from ..._problem.passes import LEAST_SECONDS_TO_SHARE, Steps, Work
+from ..._problem.passes import LEAST_SECONDS_TO_SHARE, Draw, Steps, Work
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
@@ -39,16 +39,23 @@ class GatheredSweeper:
         self._vectors = x, b, system.lower, system.upper
         self._rule, self._shared = rule, (relaxation, problem.damp, problem.rows.scales)
         self._most = 1 + int(max(_SECONDS_AT_ONCE / row_seconds(problem), 4 * _least_rows(problem)))
+        # A shuffled order is state of its own, which another column's draw would leave behind.
+        self._rng = system.rng if isinstance(rule, problem.backend.Drawn) else None
         self._drawn = np.empty(0, np.intp)  # and not yet taken
         self._steps = self._steps_in_window = 0
         self._distances, self.window, self.estimate = 0.0, window, math.inf
+
+    def _draw(self, count: int) -> Work[Array]:
+        if self._rng is None:
+            return self._rule.take(count)
+        return (yield Draw(self._rule, self._rng, count))
 
     def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, int]]:
         problem, done = self._problem, 0
         while True:
             size = min(count - done, self.window - self._steps_in_window, self._most)
             if not len(self._drawn):
-                self._drawn = self._rule.take(size)
+                self._drawn = yield from self._draw(size)
             size, distances = yield Steps(
                 problem.rows.unscaled,
                 self._vectors,

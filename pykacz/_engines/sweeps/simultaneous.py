@@ -43,17 +43,23 @@ class SirtEngine(RowActionEngine):
         self.step_seconds = 2 * problem.pass_seconds + problem.backend.STEP_OVERHEAD + 5e-6
 
     def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
+        system, matrix, R = self._system, self._matrix, self._R
+        vectors = self._x, system.b, self._r, self._step
         for done in range(1, count + 1):
-            if (reason := (yield from self._step_once())) or monitor.late():
+            if system.shares_passes:
+                residual2 = yield Product(matrix, "normal", vectors, (R,))
+            else:  # on a small system, a request would add a quarter to the time
+                residual2 = matrix.kernel.normal(*vectors, R)
+            if (reason := self._move(residual2)) or monitor.late():
                 return done, reason
         return count, Exit.RUNNING
 
-    def _step_once(self) -> Work[Exit]:
+    def _move(self, residual2: float) -> Exit:
+        """`_step` holds Aᴴ·R·(b − Ax), and `residual2` is the squared norm of b − Ax."""
         system, x, step = self._system, self._x, self._step
         self._steps += 1
         is_tested = self._steps % _ITERATIONS_BETWEEN_TESTS_FOR_REST == 0
         before = x.copy() if is_tested and not self._goal.is_fixed_count else None
-        residual2 = yield Product(self._matrix, "normal", (x, system.b, self._r, step), (self._R,))
         step *= self._C
         system.problem.backend.add_scaled(x, self._relaxation, step)
         if system.lower is not None and system.upper is not None:

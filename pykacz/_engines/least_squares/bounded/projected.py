@@ -95,7 +95,7 @@ class ProjectedEngine(Engine):
         for _ in range(_MOST_HALVINGS):
             move = alpha * p
             reach = x + move
-            trial = np.clip(reach, system.lower, system.upper)
+            trial = reach.clip(system.lower, system.upper)
             # The residual leaves out the rounding of x, so that its gradient can fall further.
             np.subtract(trial, x, out=move, where=trial != reach)
             descent, residual2 = yield from self._evaluate(trial, move, self._r, self._next_r)
