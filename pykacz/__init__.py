@@ -24,7 +24,7 @@ from ._methods import (
     Motzkin,
     Quantile,
 )
-from ._result import ConvergenceWarning, History, Result, Status
+from ._result import ConvergenceWarning, History, Plan, Result, Stage, Status
 
 if TYPE_CHECKING:
     from . import io as io
@@ -51,9 +51,11 @@ __all__ = [
     "History",
     "MaxDistance",
     "Motzkin",
+    "Plan",
     "Quantile",
     "Result",
     "Solver",
+    "Stage",
     "Status",
     "show_config",
     "solve",

@@ -2,13 +2,11 @@
 
 import time
 from collections.abc import Callable
-from operator import is_, itemgetter
 from typing import Any
 
 import numpy as np
 
 from ._driver.loop import drive
-from ._driver.short_solve import short_solve
 from ._input.matrix import check_matrix_or_operator
 from ._input.objective import check_objective, scalar_part
 from ._input.operators import Operator
@@ -130,25 +128,9 @@ def solve(
     """
     given, began = locals(), time.perf_counter()
     settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-    is_plain = (
-        type(method) is str
-        and method in ("auto", "cgls")
-        and all(map(is_, _options_of(given), _PLAIN.values()))
-    )
-    if is_plain and (result := short_solve(A, b, rtol, settings, began)):
-        return result
     prepared = _Prepared(A, method, settings, damp, row_weights, real)
     options = {name: given[name] for name in Solver.solve.__kwdefaults__ or ()}
     return prepared.solve(b, options, began, is_only_call=True)
-
-
-# A call is plain if all of its keywords but these are the very objects of their defaults.
-_PLAIN = {
-    name: default
-    for name, default in (solve.__kwdefaults__ or {}).items()
-    if name not in ("rtol", "backend", "workers")
-}
-_options_of = itemgetter(*_PLAIN)
 
 
 class Solver:
@@ -251,7 +233,6 @@ class _Prepared:
         request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
         self.method._check_request(request)
         # These methods need no row norms, and may finish in less time than a pass for them takes.
-        trust_sample = is_only_call and self.method._minimises and request.callback is None
+        trust_sample = is_only_call and self.method._minimises
         problem = self.problem(request.dtype, request.is_real, trust_sample)
-        has_tried_short = is_only_call and request.is_vector
-        return drive(self.method, problem, request, began, not has_tried_short)
+        return drive(self.method, problem, request, began)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,6 +77,46 @@ class History:
         return f"<History: {len(self.iteration)} records over {self.iteration[-1]} iterations>"
 
 
+class Stage(NamedTuple):
+    """A part of a solve.
+
+    Attributes
+    ----------
+    name : str
+        The route or the method, as in `Result.method`.
+    reason : str
+        Why it was taken. The wording may change.
+    iterations : int
+        0 if the route turned out not to suit A.
+    seconds : float
+    """
+
+    name: str
+    reason: str
+    iterations: int
+    seconds: float
+
+
+class Plan(tuple[Stage, ...]):
+    """The stages that ran, in order. It prints as a table."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        rows = [("stage", "iterations", "seconds", "reason")]
+        rows += [
+            (each.name, str(each.iterations), f"{each.seconds:.3g}", each.reason) for each in self
+        ]
+        widths = [max(len(row[column]) for row in rows) for column in range(3)]
+        return "\n".join(
+            f"{name:<{widths[0]}}  {count:>{widths[1]}}  {seconds:>{widths[2]}}  {reason}"
+            for name, count, seconds, reason in rows
+        )
+
+
+_NO_PLAN = Plan()  # also that of a result that was pickled before results had plans
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve.
@@ -102,6 +142,9 @@ class Result:
     elapsed : float
         Seconds that the call took.
     history : History or None
+    plan : sequence of Stage
+        The stages that ran, and why; with several right-hand sides, those of the column that took
+        the most iterations. It prints as a table.
     """
 
     x: Array
@@ -114,6 +157,7 @@ class Result:
     backend: str
     elapsed: float
     history: History | None
+    plan: Plan = _NO_PLAN
 
     def __repr__(self) -> str:
         def brief(array: Any) -> str:

@@ -88,6 +88,7 @@ def _add_command(commands: Any, name: str, summary: str, examples: str) -> Any:
 
 def _add_solve(commands: Any) -> None:
     parser = _add_command(commands, "solve", "solve one system", _SOLVE_EXAMPLES)
+    parser.add_argument("--explain", action="store_true", help="show the stages that ran, and why")
     parser.add_argument("-o", "--output", metavar="FILE", help="write x as .mtx, .npy or .csv")
     parser.add_argument(
         "-m", "--method", default="auto", help=f"{', '.join(METHODS)} (default: auto)"

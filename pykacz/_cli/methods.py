@@ -23,6 +23,7 @@ class Parameter(NamedTuple):
 
 
 PARAMETERS = {
+    "ill_posed": Parameter(values.yes_or_no, "{yes,no}", "whether A is like a blur or a scan"),
     "theta": Parameter(values.number, "X", "in [0, 1]; larger is greedier"),
     "xi": Parameter(values.number, "X", "take the rows with r^2 >= xi * max r^2, not by theta"),
     "eta": Parameter(values.number, "X", "in (0, 1]; larger gives smaller blocks"),

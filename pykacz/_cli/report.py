@@ -43,7 +43,7 @@ def in_command_terms() -> Iterator[None]:
 
 def scalar_fields(result: Result, error_norm: Any) -> dict[str, Any]:
     names = (field.name for field in dataclasses.fields(result))
-    fields = {name: getattr(result, name) for name in names if name not in ("x", "history")}
+    fields = {name: getattr(result, name) for name in names if name not in ("x", "history", "plan")}
     fields |= {"status": result.status.value, "residual_norm": _json_norm(result.residual_norm)}
     return fields if error_norm is None else fields | {"error_norm": _json_norm(error_norm)}
 

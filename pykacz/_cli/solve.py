@@ -28,9 +28,14 @@ def solve_command(args: argparse.Namespace) -> bool:
     if args.json:
         if task.rhs_is_made:
             complain(f"b was {task.rhs_source}")
-        write(sys.stdout, as_json(scalar_fields(result, task.error_norm(result.x))))
+        fields = scalar_fields(result, task.error_norm(result.x))
+        if args.explain:
+            fields["plan"] = [stage._asdict() for stage in result.plan]
+        write(sys.stdout, as_json(fields))
     else:
         write(sys.stdout, as_lines(task.facts() | _facts(task, result, args.output)))
+        if args.explain:
+            write(sys.stdout, f"\n{reworded(str(result.plan))}\n")
     return result.converged
 
 

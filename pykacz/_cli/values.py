@@ -23,6 +23,13 @@ def whole_number(text: str) -> int:
         return int(number(text))
 
 
+def yes_or_no(text: str) -> bool:
+    answers = {"yes": True, "true": True, "no": False, "false": False}
+    if text.lower() not in answers:
+        raise ArgumentTypeError(f"{text!r} is neither yes nor no")
+    return answers[text.lower()]
+
+
 def seed(text: str) -> int:
     if (value := whole_number(text)) < 0:
         raise ArgumentTypeError(f"{value} is negative")

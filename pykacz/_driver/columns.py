@@ -15,13 +15,13 @@ from .._problem.passes import Look, Work
 from .._problem.problem import Problem
 from .._problem.system import System
 from .._result import Status
+from .first_iterates import end_not_begun
 from .history import NoRecorder, Recorder
 from .noise_runs import kind_of_run
-from .not_begun import end_not_begun
 from .outcome import Outcomes
 from .progress import ProgressBar
 from .run import SLICE_SECONDS, Run
-from .wave_size import plan_waves
+from .wave_size import WaveSize
 from .waves import SharingWave, Wave
 
 _INTERRUPTIONS = (None, Status.MAX_TIME, Status.STOPPED)
@@ -43,15 +43,15 @@ class Columns:
         request: Request,
         outcomes: Outcomes,
         began: float,
+        deadline: Deadline,
+        waves: WaveSize,
         bar: ProgressBar | None,
     ) -> None:
         self._method, self._problem, self._request, self._bar = method, problem, request, bar
         self._outcomes, self._began, self._end = outcomes, began, began + request.max_time
-        # Processes must take the same steps, so they look at the clock only where they agree on it.
-        _, seconds = problem.group.slice_limits(min(request.max_time, 1e12), math.inf, 0)
-        self._deadline = Deadline(began + seconds)
+        self._deadline = deadline
         self._next_call = request.report_every if request.callback else math.inf
-        self._plan, self._products = plan_waves(method, problem, request), BlockProducts()
+        self._wave_size, self._products = waves, BlockProducts()
         # Columns can share their rows only if they draw the same ones.
         shares_rows = request.count > 1 and method._iteration == Iteration.ROW
         self._seed = np.random.SeedSequence() if shares_rows and method._shares_passes else None
@@ -60,7 +60,8 @@ class Columns:
         self.recorders: dict[int, Recorder] = {}
 
     def finish(self) -> None:
-        interruption = None
+        # If a direct route has settled every column, its one iteration may be due a callback.
+        interruption = None if len(self._not_begun) else self._interruption()
         while (self._paused or len(self._not_begun)) and not interruption:
             with np.errstate(all="ignore"):
                 self._give_each_wave_a_turn()
@@ -84,7 +85,7 @@ class Columns:
                 size = len(wave.runs)
                 kept -= size
             else:
-                size = min(self._plan.size, waiting)
+                size = min(self._wave_size.size, waiting)
                 wave = self._begin_wave()
             self._advance(wave, size / waiting)
             waiting -= size
@@ -101,10 +102,10 @@ class Columns:
         """Whether that many runs can be kept, beside those of the next wave to begin."""
         if self._request.callback:
             return True  # it is shown every column at the same iteration, so all have to be kept
-        return unfinished + min(self._plan.size, len(self._not_begun)) <= self._plan.room
+        return unfinished + min(self._wave_size.size, len(self._not_begun)) <= self._wave_size.room
 
     def _begin_wave(self) -> Wave:
-        columns = self._not_begun[: self._plan.size].tolist()
+        columns = self._not_begun[: self._wave_size.size].tolist()
         self._not_begun = self._not_begun[len(columns) :]
         if len(columns) == 1:
             (k,) = columns
@@ -124,7 +125,7 @@ class Columns:
         column = self._request.column(k)
         if column.rng is None and self._seed is not None:
             column = column._replace(rng=np.random.default_rng(self._seed))
-        return System(self._problem, column, self._deadline, shares_passes, self._plan.memory)
+        return System(self._problem, column, self._deadline, shares_passes, self._wave_size.memory)
 
     def _new_run(self, k: int, system: System) -> Run:
         method, request, recorder = self._method, self._request, NoRecorder()

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._engines.base import Engine, Iteration
-from .._input.request import Request
+from .._input.request import Request, rows_of
 from .._kernels.interface.control import Monitor
 from .._methods import Method
+from .._problem.problem import Problem
 from .._problem.system import System
 from .._result import History
 from .._support import Array
 from .._support.scaling import shifted
+from .first_iterates import first_iterates
 from .outcome import Outcomes
 
 
@@ -111,9 +113,7 @@ class Recorder(NoRecorder):
         """Those of each iteration."""
         iterations = int(self._figures[-1][-1, 0])
         if self._kind == Iteration.PASS:
-            every_row = np.arange(self._system.problem.plain.m)
-            every_row.flags.writeable = False
-            return [every_row] * iterations
+            return [_every_row(self._system.problem)] * iterations
         rows = np.concatenate([np.empty(0, np.intp), *self._rows])
         # A custom rule may take single rows or blocks, and its history has the form of either.
         if self._kind == Iteration.ROW and len(rows) <= iterations:
@@ -128,20 +128,30 @@ class Recorder(NoRecorder):
 def merge_history(
     recorders: dict[int, Recorder],
     outcomes: Outcomes,
+    problem: Problem,
     request: Request,
     method: Method,
-    damp: float,
+    seconds: float,
 ) -> History:
-    """A column without a recorder was never begun, so its outcome is its only record."""
+    """A column without a recorder was never begun, or a direct route settled it after `seconds`."""
     figures = {column: each.figures() for column, each in recorders.items()}
-    iteration = np.unique(np.concatenate([np.zeros(1), *(own[:, 0] for own in figures.values())]))
+    unrecorded = np.delete(np.arange(request.count), list(recorders))
+    settled = unrecorded[outcomes.iterations[unrecorded] > 0]
+    own_iterations = [own[:, 0] for own in figures.values()]
+    iteration = np.unique(np.concatenate([np.arange(2 if len(settled) else 1), *own_iterations]))
     table = np.zeros((len(iteration), 4, request.count))
-    if len(recorders) < request.count:
-        table[:, 2] = outcomes.residual_norm
+    for some, first, norms in first_iterates(unrecorded, problem, request):
+        table[0, 2, some], table[1:, 2, some] = norms, outcomes.residual_norm[some]
         if request.x_true is not None:
-            table[:, 3] = np.hypot.reduce(abs(outcomes.x - request.x_true), axis=1, initial=0)
+            x_true = rows_of(request.x_true, some)
+            table[0, 3, some] = np.hypot.reduce(abs(first - x_true), axis=1, initial=0)
+            table[1:, 3, some] = np.hypot.reduce(abs(outcomes.x[some] - x_true), axis=1, initial=0)
+    table[1:, 1, settled] = seconds
     rows: list[Any] = [np.empty(0, np.intp) if method._iteration == Iteration.ROW else []]
     rows *= request.count
+    one_pass = [_every_row(problem)] if len(settled) else []
+    for column in settled.tolist():
+        rows[column] = one_pass
     for column, own in figures.items():
         table[:, :, column] = own[np.searchsorted(own[:, 0], iteration, "right") - 1]
         rows[column] = recorders[column].rows()
@@ -154,5 +164,11 @@ def merge_history(
         error_norm=error.copy() if has_error else None,
         rows=rows[0] if len(rows) == 1 else rows,
         method=method,
-        damp=damp,
+        damp=problem.settings.damp,
     )
+
+
+def _every_row(problem: Problem) -> Array:
+    rows = np.arange(problem.plain.m)
+    rows.flags.writeable = False
+    return rows

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engines.base import StageRecord
 from .._input.request import Request
 from .._problem.problem import Problem
 from .._problem.system import System
-from .._result import WORST_FIRST, History, Result, Status
+from .._result import WORST_FIRST, History, Plan, Result, Stage, Status
 from .._support import Array
 from .._support.scaling import is_zero
 from .stopping.criteria import Verdict
@@ -25,6 +26,7 @@ class Outcome(NamedTuple):
     residual_norm: float
     ran: str
     is_unwanted: bool  # the caller did not ask for such an end, and gets a warning
+    stages: list[StageRecord]
 
 
 class BestChecked:
@@ -52,6 +54,7 @@ def outcome_of(
     message: str,
     iterations: int,
     ran: str,
+    stages: list[StageRecord],
     system: System,
     request: Request,
 ) -> Outcome:
@@ -59,7 +62,9 @@ def outcome_of(
     is_wanted = verdict.status or is_counted_out or ending == Status.STOPPED
     status = ending if isinstance(ending, Status) else Status.STALLED
     norm = system.caller_residual(x, verdict.residual_norm)
-    return Outcome(system.caller_x(x), status, message, iterations, norm, ran, not is_wanted)
+    return Outcome(
+        system.caller_x(x), status, message, iterations, norm, ran, not is_wanted, stages
+    )
 
 
 _PENDING = -1
@@ -81,24 +86,30 @@ class Outcomes:
         self.status.fill(_PENDING)
         self.iterations, self.residual_norm = np.zeros(self._count, np.int64), np.zeros(self._count)
         self.is_unwanted = False  # the caller did not ask for some column's end, and gets a warning
-        self.most_iterations = 0
+        self.most_iterations = self._stored = 0
         # The status and the number of the column to quote, and its message.
         self._quoted, self._message = (len(WORST_FIRST) - 1, self._count), "b has no columns."
         self._first_ran = ""
+        self._stages: list[StageRecord] = []  # of the column that took the most iterations
         self._ran: dict[str, int] = {}  # the first column that has iterated with each method
 
     def pending(self) -> Array:
         """The numbers of the columns that have no outcome yet."""
         return (self.status == _PENDING).nonzero()[0]
 
+    @property
+    def is_complete(self) -> bool:
+        return self._stored == self._count
+
     def store(self, column: int, outcome: Outcome) -> None:
         rank = WORST_FIRST.index(outcome.status)
+        self._stored += 1
         self.x[column], self.status[column] = outcome.x, rank
         self.iterations[column], self.residual_norm[column] = (
             outcome.iterations,
             outcome.residual_norm,
         )
-        self._note(column, outcome.iterations, outcome.ran, outcome.is_unwanted)
+        self._note(column, outcome.iterations, outcome.ran, outcome.is_unwanted, outcome.stages)
         if (rank, column) < self._quoted:
             self._quoted, self._message = (rank, column), outcome.message
 
@@ -111,6 +122,7 @@ class Outcomes:
         residual_norm: Array,
         ran: str,
         explain: Callable[[int], str],
+        stages: list[StageRecord],
         is_unwanted: bool = False,
     ) -> None:
         """For columns, in ascending order, that ended alike. `x` has a row for each of them.
@@ -120,13 +132,20 @@ class Outcomes:
         if not len(columns):
             return
         rank, first = WORST_FIRST.index(status), int(columns[0])
-        self.x[columns], self.status[columns] = x, rank
-        self.iterations[columns], self.residual_norm[columns] = iterations, residual_norm
-        self._note(first, iterations, ran, is_unwanted)
+        self._stored += len(columns)
+        is_range = columns[-1] - first + 1 == len(columns)  # which is quicker to write to
+        places = slice(first, first + len(columns)) if is_range else columns
+        self.x[places], self.status[places] = x, rank
+        self.iterations[places], self.residual_norm[places] = iterations, residual_norm
+        self._note(first, iterations, ran, is_unwanted, stages)
         if (rank, first) < self._quoted:
             self._quoted, self._message = (rank, first), explain(first)
 
-    def _note(self, column: int, iterations: int, ran: str, is_unwanted: bool) -> None:
+    def _note(
+        self, column: int, iterations: int, ran: str, is_unwanted: bool, stages: list[StageRecord]
+    ) -> None:
+        if iterations >= self.most_iterations:
+            self._stages = stages
         self.is_unwanted |= is_unwanted
         self.most_iterations = max(self.most_iterations, iterations)
         if column == 0:
@@ -163,4 +182,5 @@ class Outcomes:
             backend=self._problem.backend.NAME,
             elapsed=elapsed,
             history=history,
+            plan=Plan([Stage(*each) for each in self._stages]),
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._engines.base import Engine
 from .._problem.system import System
+from .._support import Array
 
 
 def fraction_done(
@@ -46,6 +47,13 @@ class ProgressBar:
         self._iterations = max(self._iterations, iterations)
         self._bar.set_postfix_str(f"{self._iterations} iterations", refresh=False)
         self._bar.update(max(0, self._total // len(self._fractions) - self._bar.n))
+
+    def show_ended(self, has_ended: Array) -> None:
+        """For the columns that a direct route has settled, before any run."""
+        self._fractions = (1000 * has_ended).tolist()
+        self._total, self._iterations = sum(self._fractions), int(has_ended.any())
+        if self._total:
+            self.show(int(has_ended.argmax()), 1.0, 1)
 
     def close(self) -> None:
         self._bar.close()

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import time
 
-from .._engines.base import Engine, Goal, Iteration
+from .._engines.base import Engine, Goal, Iteration, StageRecord
 from .._engines.sweeps.between import WithProx
 from .._input.request import Request
 from .._kernels.interface.control import Exit
@@ -27,6 +28,7 @@ SLICE_SECONDS = 0.05
 # A gradient is asked to fall at most this much before the next check, when more proofs may pay.
 _MOST_TIGHTENING = 1e4
 _CURED_BY_ESCALATION = Stall.PRECISION, Stall.UNPROVEN
+_AS_ASKED = "it is the method that was asked for"
 
 
 class Run:
@@ -64,10 +66,10 @@ class Run:
             norm = self._system.residual_norm(x)
             return Verdict(None, norm, math.inf, self._criterion.tolerance)
 
-    def _start(self) -> Engine:
-        system, request, criterion = self._system, self._request, self._criterion
-        kind, first = self._method._iteration, self._best.first
-        goal = Goal(
+    def _goal(self) -> Goal:
+        request, criterion, first = self._request, self._criterion, self._best.first
+        self._aim = criterion.aim
+        return Goal(
             residual=criterion.residual_target,
             tolerance=criterion.relative,
             thresholds=criterion.thresholds(),
@@ -75,10 +77,14 @@ class Run:
             maxiter=math.inf if request.maxiter is None else request.maxiter,
             is_fixed_count=request.fixed_count,
             stops_at_noise=request.stop_on_noise,
-            may_be_stopped=request.callback is not None,
             columns=request.count,
-            reserved_memory=system.reserved_memory,
+            reserved_memory=self._system.reserved_memory,
         )
+
+    def _start(self) -> Engine:
+        system, request, criterion = self._system, self._request, self._criterion
+        kind, first, goal = self._method._iteration, self._best.first, self._goal()
+        self._began = time.perf_counter()
         self._engine = engine = self._new_engine(system, goal)
         probe = _LeastSquaresProbe(system, request)
         self._stalls = Stalls(self._method, system, request, criterion, engine, first, probe.ending)
@@ -155,13 +161,19 @@ class Run:
         context = CheckContext(
             engine.evidence(), self.iteration * engine.step_seconds, reason == Exit.EXHAUSTED
         )
-        verdict = self._verdict(engine, x, context)
+        verdict = self._criterion.judge(x, context)
+        if verdict.status and engine.is_provisional:
+            if self.iteration < self._stalls.maxiter:
+                return engine.finish()
+            verdict = verdict._replace(status=None)
+        if not verdict.status and self._criterion.aim < self._aim:
+            engine.retarget(self._goal())
         ending = verdict.status or self._stalls.ending(self.iteration, x, verdict, reason)
-        if ending in _CURED_BY_ESCALATION and engine.escalate():
+        if ending in _CURED_BY_ESCALATION and engine.escalate(ending == Stall.UNPROVEN):
             self._stalls.forget_restarts()
         elif ending:
             if ending == Stall.PRECISION and not context.is_last:
-                verdict = self._verdict(engine, x, context._replace(is_last=True))
+                verdict = self._criterion.judge(x, context._replace(is_last=True))
             has_stalled = ending in _CURED_BY_ESCALATION and not verdict.status
             if has_stalled and (best := engine.best_solution()) is not x:
                 x = self._system.agreed(best)
@@ -172,11 +184,6 @@ class Run:
         else:
             self._best.offer(x, verdict)
             engine.resume(reason, verdict.ratio)
-
-    def _verdict(self, engine: Engine, x: Array, context: CheckContext) -> Verdict:
-        if engine.is_provisional:
-            return self._judge(x)._replace(status=None)
-        return self._criterion.judge(x, context)
 
     def stop(self, status: Status) -> Work[None]:
         """End a run that the clock or the callback has stopped, unless x is good enough."""
@@ -198,7 +205,14 @@ class Run:
         message = explain(
             ending, verdict, self.iteration, ran, method, self._criterion, system, request
         )
-        self.outcome = outcome_of(ending, x, verdict, message, self.iteration, ran, system, request)
+        stages = []
+        if engine := self._engine:
+            message += f" {engine.note}" if engine.note and verdict.status else ""
+            seconds = time.perf_counter() - self._began
+            stages = engine.stages() or [StageRecord(ran, _AS_ASKED, self.iteration, seconds)]
+        self.outcome = outcome_of(
+            ending, x, verdict, message, self.iteration, ran, stages, system, request
+        )
         self._recorder.record(self.iteration, x, verdict.residual_norm)
         if self._engine:
             del self._stalls

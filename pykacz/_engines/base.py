@@ -25,7 +25,6 @@ class Goal(NamedTuple):
     maxiter: float
     is_fixed_count: bool
     stops_at_noise: bool
-    may_be_stopped: bool  # by the callback or the clock
     columns: int = 1  # how many right-hand sides the call has
     # The bytes of `max_memory` that the columns in flight take, and that a factor cannot have.
     reserved_memory: float = 0.0
@@ -46,6 +45,17 @@ class Evidence(NamedTuple):
     # A vector close to b − Ax whose gradient is smaller, since the rounding of x is not in it.
     residual: Array | None = None
     factor: Factor | None = None
+    has_all_digits: bool = False  # that its factor can give
+    may_factor: bool = True  # a proof may make a factor, since the engine will make none
+
+
+class StageRecord(NamedTuple):
+    """For `Result.plan`."""
+
+    name: str
+    reason: str
+    iterations: int
+    seconds: float
 
 
 class Engine:
@@ -63,6 +73,12 @@ class Engine:
     leaves_rows_out = False  # by the caller's wish
     is_provisional = False  # x may fit b, but is not yet the solution of least norm
     target = 0.0  # for `estimate`
+    note = ""  # what the caller should know about a converged x
+    # Only the engines that minimise have these.
+    factor: Factor | None = None  # that preconditions it
+    matrix_norm = 0.0  # a lower bound for ‖A‖₂
+    slope = math.inf  # the gradient over ‖A‖‖r‖, both as the preconditioner sees them
+    has_all_digits = False  # so rounding, and not the engine, limits the accuracy
 
     def next_leg(self, count: int) -> tuple["Engine", int]:
         """The leaf that takes the next iterations, and how many of `count` it may take.
@@ -122,9 +138,20 @@ class Engine:
         """x passed its test, but only a gradient `ratio` times smaller would prove it optimal."""
         self.resume(reason, ratio)
 
-    def escalate(self) -> bool:
+    def retarget(self, goal: Goal) -> None:
+        """The stopping test has found that it needs a smaller residual than it first asked for."""
+        self.target = goal.residual
+
+    def finish(self) -> None:
+        """x has passed its test, but `is_provisional`. Go on to make it final."""
+
+    def escalate(self, needs_proof: bool) -> bool:
         """Turn to a stronger iteration, if there is one, rather than end as stalled."""
         return False
+
+    def stages(self) -> list[StageRecord] | None:
+        """Those that have run. None if the engine has no plan."""
+        return None
 
 
 class RowActionEngine(Engine):

@@ -75,19 +75,6 @@ class Request:
         """The caller asked for a number of iterations, not for an accuracy."""
         return self.rtol == self.atol == 0 and self.maxiter not in (None, 2**62)
 
-    @property
-    def has_hooks(self) -> bool:
-        """Whether the caller sees or changes the iterates."""
-        return self.history or self.progress or not (self.prox is None and self.callback is None)
-
-    @property
-    def is_plain(self) -> bool:
-        """From zero to the residual test of `rtol`, with no limit and no other wish."""
-        is_limited = self.maxiter is not None or self.max_time < math.inf
-        has_other_test = self.atol or self.stop_on_error or self.stop_on_noise
-        has_x0 = self.x0 is not None
-        return not (is_limited or has_other_test or has_x0 or self.has_bounds or self.has_hooks)
-
     def without_hooks(self) -> "Request":
         """For a run of the solver's own, which calls none of the caller's functions."""
         return dataclasses.replace(self, prox=None, callback=None, history=False)

@@ -6,12 +6,15 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
+from .._engines.auto.direct_start import DirectStart
 from .._engines.base import Engine, Goal, Iteration
 from .._engines.greedy.engine import Update
 from .._input.arrays import as_numbers, require_finite
 from .._input.request import Request
 from .._input.settings import Settings
 from .._kernels.interface.greedy import Rule
+from .._problem.deadline import Deadline
+from .._problem.problem import Problem
 from .._problem.system import System
 from .._support import Array
 
@@ -60,6 +63,16 @@ class Method:
 
     def _preconditions(self, settings: Settings) -> bool:
         """Whether it turns to a factor by itself."""
+        return False
+
+    def _direct_start(
+        self, problem: Problem, request: Request, deadline: Deadline, reserved_memory: float
+    ) -> DirectStart | None:
+        """The direct route with which it would begin, if any."""
+        return None
+
+    def _heeds_rest(self, system: System, request: Request) -> bool:
+        """Whether rtol also applies to what is left of b without a part that dwarfs the rest."""
         return False
 
     def _trusted_share(self) -> float | None:

@@ -1,11 +1,24 @@
 """The methods that minimise the objective, whether or not the system is consistent."""
 
 import dataclasses
+import math
+from typing import Any
 
-from .._engines.base import Engine, Goal, Iteration
-from .._engines.least_squares.auto import auto_engine
-from .._engines.least_squares.unbounded import conjugate_gradients
+import numpy as np
+
+from .._engines.auto.direct_start import DirectStart, direct_start
+from .._engines.auto.executor import Executor
+from .._engines.auto.facts import Facts
+from .._engines.auto.plan import is_ill_posed
+from .._engines.auto.wishes import Wishes
+from .._engines.base import DEFAULT_TOLERANCE, Engine, Goal, Iteration
+from .._engines.least_squares.conjugate import ConjugateEngine
+from .._input.request import Request
+from .._input.scalars import flag
 from .._input.settings import Settings
+from .._problem.deadline import Deadline
+from .._problem.factors.simple import asked_for
+from .._problem.problem import Problem
 from .._problem.system import System
 from .base import Method
 
@@ -31,21 +44,81 @@ class CGLS(LeastSquaresMethod):
     _name = "cgls"
 
     def _engine(self, system: System, goal: Goal) -> Engine:
-        return conjugate_gradients(system, goal, system.start())
+        return ConjugateEngine(system, goal, system.start(), asked_for(system.problem))
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(LeastSquaresMethod):
-    """Accelerated sweeps or conjugate gradients, and a factor of A once that would pay."""
+    """The default: it makes a plan from the size and the kind of A, and then follows it.
 
+    A cheap direct route comes first. Otherwise it iterates for a share of what the cheapest direct
+    route costs, and then takes that route. `Result.plan` shows the stages that ran.
+
+    Parameters
+    ----------
+    ill_posed : bool, optional
+        Whether A is like a blur or a scan, whose exact solution would amplify the noise in b. Such
+        an A gets smooth iterates first, and regularised factors. By default this is guessed from A.
+    """
+
+    ill_posed: bool | None = None
     _name = "auto"
     _takes_bounds = True
 
+    def __post_init__(self) -> None:
+        if self.ill_posed is not None:
+            self._set("ill_posed", flag("ill_posed", self.ill_posed))
+
     def _engine(self, system: System, goal: Goal) -> Engine:
-        return auto_engine(system, goal)
+        wishes = Wishes(
+            goal.tolerance,
+            goal.maxiter,
+            goal.is_fixed_count,
+            goal.stops_at_noise,
+            system.x0 is not None,
+            *_bounds(system.lower, system.upper),
+            goal.columns,
+            goal.reserved_memory,
+            self.ill_posed,
+        )
+        return Executor(system, goal, wishes)
+
+    def _direct_start(
+        self, problem: Problem, request: Request, deadline: Deadline, reserved_memory: float
+    ) -> DirectStart | None:
+        if request.stop_on_error or (request.has_bounds and request.count == 1):
+            return None
+        wishes = Wishes(
+            math.inf if request.atol else request.rtol,  # atol is as loose as a small b makes it
+            math.inf if request.maxiter is None else request.maxiter,
+            request.fixed_count,
+            request.stop_on_noise,
+            request.x0 is not None,
+            *_bounds(request.lower, request.upper),
+            request.count,
+            reserved_memory,
+            self.ill_posed,
+        )
+        return direct_start(Facts(problem, deadline), wishes)
+
+    def _heeds_rest(self, system: System, request: Request) -> bool:
+        """On an image a loose tolerance stands for the noise, and a tighter one would fit that."""
+        if request.rtol <= DEFAULT_TOLERANCE:
+            return True
+        facts = Facts(system.problem, system.deadline)
+        return not is_ill_posed(facts, Wishes(ill_posed=self.ill_posed))
 
     def _may_go_back(self, is_damped: bool) -> bool:
         return not is_damped  # a damped run lowers its objective, whatever its gradient does
 
     def _preconditions(self, settings: Settings) -> bool:
         return settings.may_precondition
+
+
+def _bounds(lower: Any, upper: Any) -> tuple[bool, int]:
+    """Whether any bound is finite, and for how many unknowns one may or may not hold."""
+    if lower is None:
+        return False, 0
+    is_bounded = np.isfinite(lower) | np.isfinite(upper)
+    may_hold = np.atleast_2d(is_bounded & (lower < upper))
+    return bool(is_bounded.any()), int(np.count_nonzero(may_hold.any(axis=0)))

@@ -2,13 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
-
-Value = TypeVar("Value")
-
-_LONGEST_BLOCKING_SECONDS, _POLL_SECONDS = 0.2, 0.02
 
 
 class OutOfTime(Exception):
@@ -22,18 +15,3 @@ class Deadline:
     def check(self) -> None:
         if time.perf_counter() >= self.moment:
             raise OutOfTime
-
-    def wait_for(self, call: Callable[[], Value], seconds: float) -> Value:
-        """A library call of that nominal length, which releases the GIL but cannot be stopped.
-
-        A long one runs in a thread, where it finishes unused if the wait is cut short.
-        """
-        self.check()
-        if seconds < _LONGEST_BLOCKING_SECONDS:
-            return call()
-        pool = ThreadPoolExecutor(1, "pykacz")
-        future = pool.submit(call)
-        pool.shutdown(wait=False)
-        while wait([future], _POLL_SECONDS).not_done:
-            self.check()
-        return future.result()

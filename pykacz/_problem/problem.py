@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,14 @@ from .._kernels.group import ALONE, Group
 from .._kernels.stored import Stored
 from .._support import Array
 from .._support.cached import cached_property
-from .._support.scaling import exponent_of, largest_part, limits, shifted, shifted_number
+from .._support.scaling import (
+    column_norms,
+    exponent_of,
+    largest_part,
+    limits,
+    shifted,
+    shifted_number,
+)
 from .linear_map import LinearMap
 from .magnitudes import exponent_needed, is_in_range, rescaled
 from .rows import Rows
@@ -85,11 +92,14 @@ class Problem:
         """Whether compiled loops can go through all the rows in turn."""
         return self.matrix.can_sweep and self.holds_all_rows and self.backend.IS_NATIVE
 
-    def norm(self, vector: Array, over_rows: bool = False) -> float:
+    def norm(self, vector: Array, over_rows: bool = False) -> Any:
         """The 2-norm, also where the squares are out of range, and the same on all processes.
 
-        A vector over the rows spans the processes. Of any other, the leader's copy counts.
+        A vector over the rows spans the processes. Of any other, the leader's copy counts. For the
+        columns of a `Block` it is an array, and their squares have to be in range.
         """
+        if vector.ndim == 2:
+            return column_norms(vector)
         combine = self.group.add if over_rows else self.group.share
         (squared,) = combine(None, self.backend.norm2(vector))
         if 1e-280 < squared < math.inf or math.isnan(squared):
@@ -104,6 +114,10 @@ class Problem:
     def right_hand_side(self, b: Array) -> tuple[Array, int]:
         """That of `matrix` for the caller's b, as a vector and the power of two it is short of."""
         return b, 0
+
+    def right_hand_sides(self, rows: Array) -> Array:
+        """The same for a row of each b, where `exponent` is 0 and nothing leaves the range."""
+        return rows
 
     def plain_residual_norm(self, x: Array, x_exponent: int, b: Array) -> float:
         """The caller's ‖b − Ax‖, for their b and an x that is short of that power of two."""

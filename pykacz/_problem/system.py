@@ -1,6 +1,7 @@
 """A checked system with one right-hand side, in units in which no square leaves the range."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -8,7 +9,14 @@ from scipy import linalg
 from .._input.request import Column
 from .._support import Array
 from .._support.cached import cached_property
-from .._support.scaling import exponent_of, largest_part, safe_exponent, shifted, shifted_number
+from .._support.scaling import (
+    exponent_of,
+    is_zero,
+    largest_part,
+    safe_exponent,
+    shifted,
+    shifted_number,
+)
 from .deadline import Deadline
 from .lookahead import Lookahead
 from .problem import Problem
@@ -48,7 +56,7 @@ class System:
             for vector in (column.x0, column.x_true, column.lower, column.upper)
         )
         self._column = column
-        self._kept: tuple[Array, Array] | None = None  # b and Aᴴb
+        self._kept: tuple[Array, Array] | None = None  # a residual, or b, and Aᴴ times it
 
     def _choose_exponent(self, column: Column, matrix_exponent: int) -> int:
         safe = safe_exponent(self.problem.dtype)
@@ -78,6 +86,30 @@ class System:
         self.problem.matrix.kernel.residual(x, self.b, r)
         return r
 
+    def residual_of(self, x: Array, with_gradient: bool = False) -> Array:
+        """As `residual`, but it may be b itself. With `with_gradient`, `adjoint` will follow."""
+        problem = self.problem
+        if is_zero(x):
+            return self.b
+        # In single precision, only the residual's own pass sums in double.
+        fuses = problem.matrix.fuses_products and problem.epsilon < 1e-10 and not self.lookahead
+        if not (with_gradient and fuses):
+            return self.residual(x)
+        r, total = np.empty_like(self.b), np.empty_like(x)
+        problem.matrix.kernel.normal(x, self.b, r, total)
+        problem.group.add(total)
+        self._kept = r, total
+        return r
+
+    def linearised(self, x: Array, with_gradient: bool = True) -> tuple[Array, Array]:
+        """The residual and the gradient. Without `with_gradient`, the residual stands for both."""
+        r = self.residual_of(x, with_gradient)
+        return r, self.gradient(x, r) if with_gradient else r
+
+    def size_on_unit_columns(self, x: Array) -> Any:
+        """The norm of x with each entry times the length of its column."""
+        return self.problem.norm(self.problem.column_norms * x)
+
     def residual_norm(self, x: Array) -> float:
         return self.problem.norm(self.residual(x), over_rows=True)
 
@@ -96,7 +128,7 @@ class System:
         return x
 
     def adjoint(self, r: Array) -> Array:
-        """A damped run from zero asks twice for Aᴴb: for its tolerance, and for its first check."""
+        """It may be known from `residual_of`. And a damped run from zero asks twice for Aᴴb."""
         kept, self._kept = self._kept, None
         if kept and kept[0] is r:
             return kept[1].copy()  # a copy of this system may hold it too

@@ -69,3 +69,11 @@ def shifted_number(value: float, exponent: int) -> float:
         return math.ldexp(value, exponent)
     except OverflowError:
         return math.inf
+
+
+def column_norms(block: Array) -> Array:
+    """The 2-norm of each column, summed in double precision. Squares have to be in range."""
+    squares = np.einsum("ij,ij->j", block.real, block.real, dtype=float)
+    if block.dtype.kind == "c":
+        squares += np.einsum("ij,ij->j", block.imag, block.imag, dtype=float)
+    return np.sqrt(squares, out=squares)

@@ -16,7 +16,8 @@ from ._ranks import Ranks
 def common_result(ranks: Ranks, result: Result, edges: Array, began: float) -> Result:
     history = result.history and _common_history(ranks, result.history, edges)
     (elapsed,) = ranks.summarise(time.perf_counter() - began)
-    return dataclasses.replace(result, elapsed=elapsed, history=history)
+    plan = ranks.from_leader(lambda: result.plan)  # for its clock
+    return dataclasses.replace(result, elapsed=elapsed, history=history, plan=plan)
 
 
 def _common_history(ranks: Ranks, history: History, edges: Array) -> History:

@@ -1,5 +1,7 @@
 """Which stopping test a run gets."""
 
+import functools
+
 from ..._input.request import Request
 from ..._methods import Method
 from ..._problem.system import System
@@ -12,4 +14,5 @@ def choose_criterion(method: Method, system: System, request: Request) -> Criter
         return ErrorCriterion(system, request)
     if (q := method._trusted_share()) is not None:
         return TrimmedCriterion(system, request, q)
-    return (DampedCriterion if system.problem.is_damped else ResidualCriterion)(system, request)
+    kind = DampedCriterion if system.problem.is_damped else ResidualCriterion
+    return kind(system, request, functools.partial(method._heeds_rest, system, request))

@@ -6,9 +6,8 @@ They take norms, either of one right-hand side or as arrays with an entry for ea
 import math
 from typing import Any
 
-import numpy as np
-
 from ..._kernels.interface.least_squares import Thresholds
+from ..._support.masks import larger, smaller
 
 # A square or wide system that looks inconsistent may only be ill-conditioned, so CG goes further.
 _TIGHTER_IF_NOT_TALL = 1e-3
@@ -35,8 +34,8 @@ def is_stationary(
     gradient: Any, residual: Any, x: Any, b: Any, matrix: float, tolerance: Any, epsilon: float
 ) -> Any:
     """LSQR's test, with what rounding x to its dtype adds to the gradient."""
-    rounding = np.minimum(epsilon * (matrix * x + b), tolerance * b)
-    return gradient <= np.maximum(tolerance * residual, rounding) * matrix
+    rounding = smaller(epsilon * (matrix * x + b), tolerance * b)
+    return gradient <= larger(tolerance * residual, rounding) * matrix
 
 
 def allowed_share(tolerance: float) -> float:

@@ -1,7 +1,12 @@
-"""The stopping tests. Each recomputes what it needs from x, and trusts no recurrence."""
+"""The stopping tests. Each recomputes what it needs from x, and trusts no recurrence.
+
+The tests on the residual and on the damped gradient also take a `Block` of right-hand sides. Each
+norm and each mask is then an array with an entry for each column.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +16,10 @@ from ..._kernels.interface.least_squares import Thresholds
 from ..._problem.system import System
 from ..._result import Status
 from ..._support import Array
-from ..._support.scaling import is_zero, shifted_number
+from ..._support.masks import choose, every, larger, smaller, some, unless
+from ..._support.scaling import shifted_number
 from . import conditions
+from .dominant_part import Rest, rest_of_b
 from .optimality import Proof
 
 
@@ -36,6 +43,15 @@ class Verdict(NamedTuple):
         return self.measure / self.tolerance if self.tolerance else math.inf
 
 
+class Findings(NamedTuple):
+    """A verdict as masks, so that it can hold that of each column of a block."""
+
+    is_converged: Any
+    is_least_squares: Any
+    measure: Any
+    unproven_by: Any = 0.0
+
+
 class Criterion:
     """A measure of x, which has to be at most max(rtol·reference, atol)."""
 
@@ -43,13 +59,22 @@ class Criterion:
     error_target = -1.0  # for ‖x − x_true‖, if that is the measure
     ignores_outliers = False
 
-    def __init__(self, system: System, request: Request) -> None:
+    def __init__(
+        self, system: System, request: Request, heeds_rest: Callable[[], bool] = bool
+    ) -> None:
+        """If `heeds_rest()`, rtol also applies to b without any part that dwarfs the rest."""
         self._system, self._problem, self._request = system, system.problem, request
+        self._heeds_rest = heeds_rest
         self.exponent, reference = self._reference()
-        self._has_zero_reference = reference == 0
+        self.reference, self._has_zero_reference = reference, reference == 0
         self._atol = shifted_number(request.atol, -self.exponent)
-        self.tolerance = max(request.rtol * reference, self._atol)
-        self.relative = min(self.tolerance / reference, 1e300) if reference else request.rtol
+        self.tolerance = larger(request.rtol * reference, self._atol)
+        self.relative = request.rtol
+        if self._atol:
+            share = self.tolerance / choose(self._has_zero_reference, math.inf, reference)
+            self.relative = larger(smaller(share, 1e300), request.rtol)
+        # What an engine should aim for. It falls below the tolerance if a part of b hides the rest.
+        self.aim = self.tolerance
 
     def _reference(self) -> tuple[int, float]:
         """The measure's units, as a power of two of the caller's, and what rtol multiplies."""
@@ -91,14 +116,30 @@ class Criterion:
         """Whether the problem's own solution is known to fail the test."""
         return False
 
-    def _measure(self, x: Array, context: CheckContext) -> Verdict:
+    def findings(self, x: Array, context: CheckContext) -> tuple[Any, Findings]:
+        """‖b − Ax‖, and what the test makes of x."""
+        r, norm = self._residual(x, context)
+        return norm, self._find(x, r, norm, context)
+
+    def _residual(self, x: Array, context: CheckContext) -> tuple[Array, Any]:
         system = self._system
-        if is_zero(x):
-            return self._judge(x, system.b, system.b_norm, context)
-        r = system.residual(x)
-        return self._judge(x, r, self._problem.norm(r, over_rows=True), context)
+        # Where the gradient is likely to be needed too, one pass gives both.
+        evidence = context.evidence
+        is_inverted = evidence and evidence.factor and not evidence.factor.needs_gradient
+        r = system.residual_of(x, with_gradient=bool(evidence and not is_inverted))
+        return r, system.b_norm if r is system.b else self._problem.norm(r, over_rows=True)
+
+    def _measure(self, x: Array, context: CheckContext) -> Verdict:
+        return self._judge(x, *self._residual(x, context), context)
 
     def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
+        found = self._find(x, r, norm, context)
+        status = Status.LEAST_SQUARES if found.is_least_squares else None
+        status = Status.CONVERGED if found.is_converged else status
+        tolerance = self.tolerance if status else self.aim
+        return Verdict(status, norm, found.measure, tolerance, found.unproven_by)
+
+    def _find(self, x: Array, r: Array, norm: Any, context: CheckContext) -> Findings:
         raise NotImplementedError
 
     def _verdict(self, residual_norm: float, measure: float) -> Verdict:
@@ -106,17 +147,23 @@ class Criterion:
         return Verdict(Status.CONVERGED if met else None, residual_norm, measure, self.tolerance)
 
     def _unproven_by(
-        self, x: Array, r: Array, gradient: Array, objective: float, context: CheckContext
-    ) -> float:
+        self, x: Array, r: Array, gradient: Array, objective: Any, context: CheckContext
+    ) -> Any:
         proof = Proof(self._system, x, r, gradient, objective, self.relative, context.evidence)
         return proof.missed_by(math.inf if context.is_last else context.seconds)
 
-    def _rounding_excuses(self, context: CheckContext) -> bool:
+    def _rounding_excuses(self, context: CheckContext) -> Any:
         """A tolerance below the precision asks for the impossible, and the caller is told so."""
         return context.is_last and self.relative >= self._problem.epsilon
 
-    def _gradient_is_rounding(self, x: Array, gradient_norm: float) -> bool:
+    def _gradient_is_rounding(self, x: Array, gradient_norm: Any) -> Any:
         return gradient_norm <= self._problem.frobenius * self._system.rounding_level(x) / 10
+
+    def _hidden_rest(self, x: Array, norm: float, context: CheckContext) -> Rest | None:
+        """An x with all the digits of a factor has fitted the rest as well as anything can."""
+        if context.evidence and context.evidence.has_all_digits:
+            return None
+        return rest_of_b(self._system, x, norm) if norm and self._heeds_rest() else None
 
 
 class ResidualCriterion(Criterion):
@@ -126,46 +173,80 @@ class ResidualCriterion(Criterion):
         problem = self._problem
         may_be_solvable = self._system.lower is None and problem.total_rows <= problem.n
         return conditions.residual_thresholds(
-            self._system.b_norm, self.tolerance, self.relative, may_be_solvable, problem.epsilon
+            self._system.b_norm, self.aim, self.relative, may_be_solvable, problem.epsilon
         )
 
-    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
-        verdict = self._verdict(norm, norm)
-        if verdict.status or not norm < math.inf:
-            return verdict
-        if self._rounding_excuses(context) and self._is_exact_beside_bounds(x, norm):
-            return verdict._replace(status=Status.CONVERGED)
-        if context.evidence is None or self._is_mere_rounding(x, norm):
-            return verdict
-        gradient = self._system.descent(x, r)
-        if not self._is_stationary(x, norm, self._problem.norm(gradient), context):
-            return verdict
-        miss = self._unproven_by(x, r, gradient, norm, context)
-        return verdict._replace(status=None if miss else Status.LEAST_SQUARES, unproven_by=miss)
+    @property
+    def residual_target(self) -> float:
+        return self.aim
 
-    def _is_exact_beside_bounds(self, x: Array, norm: float) -> bool:
+    def _find(self, x: Array, r: Array, norm: Any, context: CheckContext) -> Findings:
+        fits = is_enough = conditions.meets(norm, self.tolerance, norm)
+        if some(fits) and (rest := self._hidden_rest(x, norm, context)):
+            is_enough = self._fits_rest(x, r, norm, rest, context)
+        is_open = unless(norm < math.inf, is_enough)
+        if not some(is_open):
+            return Findings(is_enough, False, norm)
+        if self._system.lower is not None:
+            is_enough |= self._rounding_excuses(context) & self._is_exact_beside_bounds(x, norm)
+        if context.evidence is None:
+            return Findings(is_enough, False, norm)
+        is_open = unless(is_open, is_enough | unless(self._is_mere_rounding(x, norm), fits))
+        if some(is_open):
+            gradient = self._system.descent(x, r)
+            is_open &= self._is_stationary(x, norm, self._problem.norm(gradient), context)
+        if not some(is_open):
+            return Findings(is_enough, False, norm)
+        miss = choose(is_open, self._unproven_by(x, r, gradient, norm, context), 0.0)
+        is_least = is_open & (miss == 0)
+        return Findings(is_enough | (is_least & fits), unless(is_least, fits), norm, miss)
+
+    def _fits_rest(
+        self, x: Array, r: Array, norm: float, rest: Rest, context: CheckContext
+    ) -> bool:
+        """If not, the aim falls to what the rest of b calls for."""
+        wanted = max(self._request.rtol * rest.norm, self._atol)
+        if rest.row_scales is None:
+            is_enough = norm <= wanted or self._is_mere_rounding(x, norm)
+        else:  # the rounding errors of the heavy rows alone may be more than that
+            scaled = self._problem.norm(rest.row_scales * r, over_rows=True)
+            is_enough = scaled <= wanted or conditions.is_mere_rounding(
+                scaled, rest.norm, rest.norm, self._problem.epsilon
+            )
+        if not is_enough:
+            self.aim = min(self.aim, wanted)
+        return is_enough
+
+    def _is_exact_beside_bounds(self, x: Array, norm: Any) -> Any:
         """Where bounds keep x from zero, rounding follows their size and not that of a tiny b."""
         system = self._system
-        if system.lower is None or not self._is_mere_rounding(x, norm):
-            return False
         nearest_zero = np.clip(np.zeros_like(x), system.lower, system.upper)
-        size = self._problem.norm(self._problem.column_norms * nearest_zero)
-        return norm <= self._request.rtol * size
+        if not nearest_zero.any():
+            return False
+        is_small = norm <= self._request.rtol * system.size_on_unit_columns(nearest_zero)
+        return is_small & self._is_mere_rounding(x, norm)
 
-    def _is_mere_rounding(self, x: Array, norm: float) -> bool:
+    def _is_mere_rounding(self, x: Array, norm: Any) -> Any:
         problem, rest = self._problem, (self._system.b_norm, self._problem.epsilon)
-        if not conditions.is_mere_rounding(norm, problem.rough_frobenius * problem.norm(x), *rest):
+        may_be = conditions.is_mere_rounding(norm, problem.rough_frobenius * problem.norm(x), *rest)
+        if not some(may_be):
             return False  # known without a pass for the columns
-        return conditions.is_mere_rounding(norm, problem.norm(problem.column_norms * x), *rest)
+        size = self._system.size_on_unit_columns(x)
+        return may_be & conditions.is_mere_rounding(norm, size, *rest)
 
-    def _is_stationary(self, x: Array, norm: float, gradient: float, context: CheckContext) -> bool:
+    def _is_stationary(self, x: Array, norm: Any, gradient: Any, context: CheckContext) -> Any:
         problem = self._problem
         assert context.evidence
-        matrix_norm = problem.frobenius if context.is_last else context.evidence.matrix_norm
-        norms = gradient, norm, problem.norm(x), self._system.b_norm, matrix_norm
-        if conditions.is_stationary(*norms, self.relative, problem.epsilon):
-            return True
-        return self._rounding_excuses(context) and self._gradient_is_rounding(x, gradient)
+
+        def passes(matrix_norm: float) -> Any:
+            norms = gradient, norm, problem.norm(x), self._system.b_norm, matrix_norm
+            return conditions.is_stationary(*norms, self.relative, problem.epsilon)
+
+        # The Frobenius norm excuses more, but may cost a pass.
+        if every(found := passes(context.evidence.matrix_norm)) or not context.is_last:
+            return found
+        is_rounding = self._rounding_excuses(context) & self._gradient_is_rounding(x, gradient)
+        return found | passes(problem.frobenius) | is_rounding
 
 
 class DampedCriterion(Criterion):
@@ -184,20 +265,27 @@ class DampedCriterion(Criterion):
     def thresholds(self) -> Thresholds:
         return Thresholds(-1.0, self.tolerance, math.inf, math.inf, -1.0, 4 * self._problem.epsilon)
 
-    def _judge(self, x: Array, r: Array, norm: float, context: CheckContext) -> Verdict:
+    def _find(self, x: Array, r: Array, norm: Any, context: CheckContext) -> Findings:
         system, problem = self._system, self._problem
         gradient = system.descent(x, r)
-        verdict = self._verdict(norm, problem.norm(gradient))
-        is_stationary = verdict.status is not None or (
-            self._rounding_excuses(context) and self._gradient_is_rounding(x, verdict.measure)
-        )
-        if not is_stationary or not norm < math.inf:
-            return verdict
-        objective = math.hypot(norm, problem.damp * problem.norm(x))
+        measure = problem.norm(gradient)
+        is_stationary = conditions.meets(measure, self.tolerance, norm)
+        if context.is_last and not every(is_stationary):
+            is_rounding = self._gradient_is_rounding(x, measure) & (norm < math.inf)
+            is_stationary |= self._rounding_excuses(context) & is_rounding
+        if not some(is_stationary):
+            return Findings(False, False, measure)
+        objective = np.hypot(norm, problem.damp * problem.norm(x))
         # An atol that is meant for the gradient says nothing of how small an objective will do.
         is_small = objective <= self._request.rtol * system.b_norm
-        miss = 0.0 if is_small else self._unproven_by(x, r, gradient, objective, context)
-        return verdict._replace(status=None if miss else Status.CONVERGED, unproven_by=miss)
+        if some(is_small) and (rest := self._hidden_rest(x, objective, context)):
+            is_small = objective <= self._request.rtol * rest.norm or conditions.is_mere_rounding(
+                objective, system.b_norm, system.b_norm, problem.epsilon
+            )
+        needs_proof, miss = unless(is_stationary, is_small), 0.0
+        if some(needs_proof):
+            miss = choose(needs_proof, self._unproven_by(x, r, gradient, objective, context), 0.0)
+        return Findings(is_stationary & (miss == 0), False, measure, miss)
 
     def is_rounding(self, x: Array, verdict: Verdict) -> bool:
         return verdict.measure <= self._system.rounding_level(x) * self._problem.frobenius

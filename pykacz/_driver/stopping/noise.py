@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._engines.auto.ill_posed import looks_ill_posed
 from ..._engines.base import Engine
-from ..._engines.least_squares.early_stopping import is_like_imaging
 from ..._problem.passes import Look, Product, Work
 from ..._problem.system import System
 from ..._support import Array
@@ -112,7 +112,7 @@ def fits_only_noise(system: System, iterates: BestIterate) -> bool:
     if _falls_like_noise(*iterates.halfway(), latest):
         return True
     # A small scan has too little freedom left for that, so all the way since the best counts.
-    is_imaging = system.problem.shared(is_like_imaging)
+    is_imaging = system.problem.shared(looks_ill_posed)
     return is_imaging and _falls_like_noise(best.residual_norm, best.freedom, latest)
 
 

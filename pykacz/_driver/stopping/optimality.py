@@ -7,10 +7,12 @@ here rests on a lower bound for H, and the cheapest one that works is taken.
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ..._engines.base import DEFAULT_TOLERANCE, LOOSE_TOLERANCE, Evidence
+from ..._engines.least_squares.direct import refine
 from ..._problem.factors.base import Factor, inverse_or_zero
 from ..._problem.factors.costs import rounding_cutoff
 from ..._problem.factors.penalty_bound import penalty_bound
@@ -18,6 +20,7 @@ from ..._problem.factors.recipes import CHOLESKY, ORTHOGONAL, ROW_SAMPLE
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
+from ..._support.masks import choose, every, larger, smaller, some
 from ..._support.scaling import is_zero
 from .conditions import allowed_share
 from .duality import duality_gap
@@ -25,10 +28,16 @@ from .duality import duality_gap
 # Without a factor, a proof takes about as many iterations again as the run has had. A factor is
 # made if it costs less than that, or next to nothing.
 _BUDGET_PER_SECOND_RUN, _LEAST_BUDGET = 1.2, 5e-4
+# What nearly null directions add to Ax changes the objective in the first order. Below this share
+# of the promise, it is not worth a closer look.
+_NEGLIGIBLE_LEAK = 0.05
 
 
 class Proof:
-    """That x is optimal. Each attempt gives a bound for √excess, over what is allowed."""
+    """That x is optimal. Each attempt gives a bound for √excess, over what is allowed.
+
+    The system may be a `Block`, for which only the damping and the evidence's factor are tried.
+    """
 
     def __init__(
         self,
@@ -36,51 +45,59 @@ class Proof:
         x: Array,
         r: Array,
         gradient: Array,
-        objective: float,
-        tolerance: float,
+        objective: Any,
+        tolerance: Any,
         evidence: Evidence | None,
     ) -> None:
         self._system, self._problem, self._x, self._r = system, system.problem, x, r
-        self._tolerance = tolerance = max(tolerance, system.problem.epsilon)
+        tightest = tolerance.min() if isinstance(tolerance, np.ndarray) else tolerance
+        self._tolerance = tolerance = max(tightest, system.problem.epsilon)
         self._gradient, self._objective = gradient, objective
         self._evidence = evidence or Evidence()
-        self._allowed = allowed_share(tolerance) * objective
-        self._allowed_at_worst = allowed_share(max(tolerance, DEFAULT_TOLERANCE)) * objective
+        divisor = choose(objective > 0, objective, math.inf)  # nothing is below zero
+        self._allowed = allowed_share(tolerance) * divisor
+        self._allowed_at_worst = allowed_share(max(tolerance, DEFAULT_TOLERANCE)) * divisor
         self._is_projected = system.lower is not None and bool(
             (x <= system.lower).any() or (x >= system.upper).any()
         )
 
-    def missed_by(self, seconds: float) -> float:
+    def missed_by(self, seconds: float) -> Any:
         """0, or how many times smaller the gradient has to be. The run has cost `seconds`."""
         least = math.inf
         for ratio in self._attempts(_LEAST_BUDGET + _BUDGET_PER_SECOND_RUN * seconds):
-            (ratio,) = self._problem.group.share(None, ratio)
-            if ratio <= 1:
-                return 0.0
-            least = min(least, ratio)
-        return least
+            least = smaller(least, *self._problem.group.share(None, ratio))
+            if every(least <= 1):
+                break
+        return choose(least <= 1, 0.0, least)
 
-    def _attempts(self, budget: float) -> Iterator[float]:
+    def _attempts(self, budget: float) -> Iterator[Any]:
         """From cheap to dear."""
-        problem, system = self._problem, self._system
-        if not self._objective:
+        problem, system, factor = self._problem, self._system, self._evidence.factor
+        if every(self._objective == 0):
             yield 0.0
         if problem.damp:
             yield problem.norm(self._gradient) / problem.damp / self._allowed
+        yield from self._by_factor(factor)
+        if self._x.ndim == 2:
+            return
+        if problem.damp and self._by_recurrence:
+            gradient, offset = self._by_recurrence
+            yield (problem.norm(gradient) / problem.damp + offset) / self._allowed
         if problem.has_penalty:
             yield from self._by_factor(problem.shared(penalty_bound))
-        if self._evidence.factor:
-            yield from self._by_factor(self._evidence.factor)
-        if ROW_SAMPLE.seconds(problem) <= min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET):
-            yield from self._by_factor(ROW_SAMPLE.factor(system))
-        yield self._by_unit_columns(self._gradient, 0.0)
-        if self._by_recurrence:
-            yield self._by_unit_columns(*self._by_recurrence)
+        has_factor = bool(factor and not factor.is_diagonal)
+        limit = min(budget, 40 * problem.pass_seconds + _LEAST_BUDGET)
+        if not has_factor and ROW_SAMPLE.seconds(problem, system.reserved_memory) <= limit:
+            yield from self._by_factor(ROW_SAMPLE.factor(problem, system.deadline))
+        if not self._may_leak(factor):
+            yield self._by_unit_columns(self._gradient, 0.0)
+            if self._by_recurrence:
+                yield self._by_unit_columns(*self._by_recurrence)
         if system.lower is not None:
             yield math.sqrt(duality_gap(system, self._x, self._r)) / self._allowed
-        for recipe in (CHOLESKY, ORTHOGONAL):
-            seconds = recipe.seconds(problem)
-            if seconds < budget and (factor := recipe.factor(system)):
+        for recipe in (CHOLESKY, ORTHOGONAL) if self._evidence.may_factor else ():
+            seconds = recipe.seconds(problem, system.reserved_memory)
+            if seconds < budget and (factor := recipe.factor(problem, system.deadline)):
                 yield from self._by_factor(factor)
                 break
 
@@ -92,32 +109,51 @@ class Proof:
             return None
         return self._system.descent(self._x, y), self._problem.norm(self._r - y, over_rows=True)
 
-    def _by_factor(self, factor: Factor | None) -> Iterator[float]:
+    def _by_factor(self, factor: Factor | None) -> Iterator[Any]:
         if not factor:
             return
         # A factor sets the null space aside, but damping makes any part of x in it count.
-        damp, waste, pull = self._problem.damp, 0.0, np.zeros_like(self._x)
-        if damp:
-            null_part = self._x - factor.without_null_part(self._x)
+        damp, waste, gradient, pull = self._problem.damp, 0.0, self._gradient, 0.0
+        if damp and (rest := factor.without_null_part(self._x)) is not self._x:
+            null_part = self._x - rest
             waste, pull = damp * self._problem.norm(null_part), damp**2 * null_part
-        yield self._ratio(*factor.excess(self._gradient + pull, self._is_projected), waste)
+            gradient = gradient + pull
+        if self._may_leak(factor):
+            waste += self._loss_by_leak(factor)
+        yield self._ratio(*factor.excess(gradient, self._is_projected), waste)
+        in_residual = factor.excess_in(self._r)
+        yield self._ratio(in_residual, in_residual, waste)
         if self._by_recurrence:
             gradient, offset = self._by_recurrence
             yield self._ratio(*factor.excess(gradient + pull, self._is_projected), waste + offset)
 
-    def _ratio(self, estimate: float, bound: float, offset: float) -> float:
+    def _may_leak(self, factor: Factor | None) -> bool:
+        """Whether x goes so far along directions that were taken for null that its fit may suffer.
+
+        The gradient does not show that, since those directions have next to no slope.
+        """
+        share = _NEGLIGIBLE_LEAK * allowed_share(max(self._tolerance, DEFAULT_TOLERANCE)) ** 2
+        is_large = factor and some(factor.leak(self._x) > share * self._objective)
+        return bool(self._problem.group.share(None, float(bool(is_large)))[0])
+
+    def _loss_by_leak(self, factor: Factor) -> Any:
+        """√(F(x)² − F(z)²), for the solution z that has no part along those directions."""
+        system, problem = self._system, self._problem
+        z = refine(system, factor.unprojected() or factor, np.zeros_like(self._x)).x
+        least2 = system.residual_norm(z) ** 2 + (problem.damp * problem.norm(z)) ** 2
+        return larger(self._objective**2 - least2, 0.0) ** 0.5
+
+    def _ratio(self, estimate: Any, bound: Any, offset: Any) -> Any:
         """A tolerance below the default tightens the estimate, down to the rounding of x."""
         # Each process's BLAS rounds in its own way, and what follows may start collectives.
         estimate, bound = self._problem.group.share(None, estimate, bound)
         ratio = (bound + offset) / self._allowed_at_worst
-        if ratio <= 1 and estimate > self._allowed:
-            rounding = 4 * self._problem.epsilon * self._scaled_size
-            return estimate / max(self._allowed, rounding)
-        return ratio
-
-    @cached_property
-    def _scaled_size(self) -> float:
-        return self._problem.norm(self._problem.column_norms * self._x) + self._objective
+        is_too_rough = (ratio <= 1) & (estimate > self._allowed)
+        if not some(is_too_rough):
+            return ratio
+        size = self._system.size_on_unit_columns(self._x) + self._objective
+        rounding = 4 * self._problem.epsilon * size
+        return choose(is_too_rough, estimate / larger(self._allowed, rounding), ratio)
 
     def _by_unit_columns(self, gradient: Array, offset: float) -> float:
         """Every direction that counts has a singular value above the cutoff."""

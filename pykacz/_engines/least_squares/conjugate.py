@@ -32,7 +32,7 @@ class ConjugateEngine(Engine):
         """`matrix_norm` is a lower bound for ‖A‖₂, which a preconditioned run cannot find."""
         self._known_norm = matrix_norm
         problem = system.problem
-        self._system, self._goal, self._x, self._factor = system, goal, x, factor
+        self._system, self._goal, self._x, self.factor = system, goal, x, factor
         self._damped, self._reason = problem.is_damped, Exit.RUNNING
         self.name = factor.name if factor else "cgls"
         self.target = goal.thresholds.gradient if self._damped else goal.thresholds.residual
@@ -106,12 +106,12 @@ class ConjugateEngine(Engine):
         return math.sqrt(self._kernel.gradient2)
 
     @property
-    def slope(self) -> float:
+    def slope(self) -> float:  # type: ignore[override]
         return self._kernel.slope
 
     @property
-    def matrix_norm(self) -> float:
-        if self._factor:
+    def matrix_norm(self) -> float:  # type: ignore[override]
+        if self.factor:
             return max(self._known_norm, self._system.problem.norm_lower_bound)
         return self._kernel.matrix_norm
 
@@ -122,7 +122,10 @@ class ConjugateEngine(Engine):
     def evidence(self) -> Evidence | None:
         if not (self._reason in (Exit.STATIONARY, Exit.EXHAUSTED) or self._damped):
             return None
-        return Evidence(self.matrix_norm, self._kernel.r, self._factor)
+        return Evidence(self.matrix_norm, self._kernel.r, self.factor)
+
+    def retarget(self, goal: Goal) -> None:
+        self._goal, self._thresholds, self.target = goal, goal.thresholds, goal.residual
 
     def resume(self, reason: Exit, ratio: float) -> None:
         if reason:

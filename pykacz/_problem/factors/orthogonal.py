@@ -1,15 +1,19 @@
 """The R of a QR factorisation of A, or of a sketch of A. Neither squares the condition number."""
 
+import math
+
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..._support import Array
+from ..._support.scaling import column_norms
 from ..deadline import Deadline
 from ..problem import Problem
+from . import stepwise
 from .base import inverse_or_zero
-from .cholesky import densified
 from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds, rounding_cutoff
-from .triangular import Triangular, dependencies, orthonormal, reciprocal_condition
+from .row_side import densified
+from .triangular import Triangular, WithReflectors, dependencies, reciprocal_condition
 
 # A sparse sign sketch with this many rows for each unknown, and entries in each column, changes no
 # length by more than about 40%. Conjugate gradients then gain a digit in under three iterations.
@@ -17,8 +21,6 @@ _SKETCH_ROWS_PER_UNKNOWN, _SKETCH_ENTRIES, _SKETCH_SLACK, _SKETCH_PASSES = 6, 8,
 _SECONDS_PER_SKETCHED_ENTRY = 5e-10
 # QR runs at half the speed of a product. A block has at least this many entries.
 _QR_SLOWDOWN, _LEAST_BLOCK = 2, 2**18
-# geqrt is the faster routine, but SciPy holds the GIL for it.
-_LONGEST_WITH_THE_GIL = 0.25
 
 
 def _height(problem: Problem) -> int:
@@ -58,12 +60,18 @@ def orthogonal(problem: Problem, deadline: Deadline, may_sketch: bool = True) ->
     if may_sketch and _sketches(problem):
         sketch = _sketch(problem, deadline)
         return problem.group.from_leader(
-            lambda: _reveal_rank(problem, _reduced(problem, [sketch], deadline), True, deadline)
+            lambda: _reveal_rank(problem, _reduced(problem, [sketch], deadline).R, True, deadline)
         )
-    R = np.zeros((0, problem.n), factor_dtype(problem))
-    for block in problem.matrix.blocks(max(_height(problem), _LEAST_BLOCK // problem.n)):
-        R = _reduced(problem, [R, densified(block)], deadline)
-    return _reveal_rank(problem, R, False, deadline)
+    R, height = np.zeros((0, problem.n)), max(_height(problem), _LEAST_BLOCK // problem.n)
+    for block in problem.matrix.blocks(height):
+        if problem.m > height:  # Q would be as large as A, so only R is kept
+            R = _reduced(problem, [R, densified(block)], deadline).R
+        else:
+            R = np.concatenate([R, densified(block)])
+    if problem.m > height:
+        return _reveal_rank(problem, R, False, deadline)
+    reflectors = _reduced(problem, [R], deadline)
+    return _reveal_rank(problem, reflectors.R, False, deadline, reflectors)
 
 
 def _sketch(problem: Problem, deadline: Deadline) -> Array:
@@ -82,38 +90,42 @@ def _sketch(problem: Problem, deadline: Deadline) -> Array:
     return sketch
 
 
-def _reduced(problem: Problem, blocks: list[Array], deadline: Deadline) -> Array:
-    """The R of the blocks, stacked."""
+def _reduced(problem: Problem, blocks: list[Array], deadline: Deadline) -> stepwise.Reflectors:
+    """The QR factorisation of the blocks, stacked."""
     stacked = np.empty((sum(map(len, blocks)), problem.n), factor_dtype(problem), order="F")
     np.concatenate(blocks, out=stacked)
-    seconds = _qr_seconds(problem, len(stacked))
-    if seconds < _LONGEST_WITH_THE_GIL and stacked.size:
-        deadline.check()
-        geqrt = linalg.get_lapack_funcs("geqrt", (stacked,))
-        return np.triu(geqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0][: problem.n])
-    return deadline.wait_for(
-        lambda: linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1], seconds
-    )
+    deadline.check()
+    return stepwise.qr(stacked, deadline)
 
 
 def _reveal_rank(
-    problem: Problem, R: Array, is_sketch: bool, deadline: Deadline
+    problem: Problem,
+    R: Array,
+    is_sketch: bool,
+    deadline: Deadline,
+    Q: stepwise.Reflectors | None = None,
 ) -> Triangular | None:
     name, slack = ("sketch", _SKETCH_SLACK) if is_sketch else ("qr", 1.0)
     n, cutoff = problem.n, rounding_cutoff(problem)
     if problem.damp:
-        R = _reduced(problem, [R, problem.damp * np.eye(n)], deadline)
-    if not np.isfinite(R).all():
+        R, Q = _reduced(problem, [R, problem.damp * np.eye(n)], deadline).R, None
+    norms = column_norms(R)
+    if not norms.sum() < math.inf:
         return None
-    scales = inverse_or_zero(linalg.norm(R, axis=0, check_finite=False))
-    R = np.multiply(R, scales, order="F")
+    scales = inverse_or_zero(norms)
+    R, reflectors = np.multiply(R, scales, order="F"), [Q] if Q else []
+    kind = WithReflectors if Q else Triangular
     if len(R) == n and reciprocal_condition(R) > 4 * cutoff * n**0.5:
-        return Triangular(name, R, scales, np.arange(n), slack)
-    R, order = deadline.wait_for(
-        lambda: linalg.qr(R, overwrite_a=True, mode="r", pivoting=True, check_finite=False),
-        4 * _qr_seconds(problem, n),
-    )
-    # The norm of the first row is a lower bound for the largest singular value.
-    rank = int(np.count_nonzero(np.abs(R.diagonal()) > cutoff * linalg.norm(R[:1])))
-    factor = Triangular(name, R[:rank, :rank], scales, order[:rank], slack)
-    return factor.with_null_space(orthonormal(dependencies(R, order, rank, scales, cutoff / n)))
+        factor = kind(name, R, scales, None, slack)
+    else:
+        reflectors.append(pivoted := stepwise.qr(R, deadline, pivoting=True))
+        R, order = pivoted.R, pivoted.order
+        # The norm of the first row is a lower bound for the largest singular value.
+        least = cutoff * float(column_norms(R[:1].T)[0])
+        rank = int(np.count_nonzero(np.abs(R.diagonal()) > least))
+        factor = kind(name, R[:rank, :rank], scales, order[:rank], slack)
+        null_vectors = dependencies(R, order, rank, scales, cutoff / n, deadline)
+        factor.set_null_space(null_vectors, cutoff, deadline)
+    if isinstance(factor, WithReflectors):
+        factor.reflectors = reflectors
+    return factor

@@ -1,69 +1,83 @@
 """The kinds of factor, what each would cost, and the one copy of each that a problem keeps."""
 
+import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable
-from typing import NamedTuple
 
 from ..deadline import Deadline
 from ..problem import Problem
-from ..system import System
 from .base import Factor
 from .cholesky import cholesky, cholesky_cost
-from .costs import IMPOSSIBLE, Cost
+from .costs import Cost
 from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
 from .row_side import RowSide, adjoint_problem
+from .single_cholesky import sampled_gram, sampled_gram_cost, single_cholesky, single_cholesky_cost
 from .sparse import gram as sparse_gram
 from .sparse import lu as sparse_lu
 from .square import lu, lu_cost
 from .variants import with_damp
 
+_SHIFTS_KEPT = 5
 
-class Recipe(NamedTuple):
-    """A sparse factor's cost is known only after an analysis, and `cost` is then that of this."""
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recipe:
+    """For a sparse factor, `cost` covers only the analysis that finds its fill.
+
+    `cost_after_analysis` then makes that analysis, and gives the cost of the factorisation.
+    """
 
     cost: Callable[[Problem], Cost]
     make: Callable[[Problem, Deadline], Factor | None]  # None if A turns out not to suit it
-    analysed_cost: Callable[[Problem, Deadline], Cost] | None = None
-    is_of_adjoint: bool = False
-    # How many times the analysis the work ahead has to cost. It may show the factor to be of no
-    # use, and on some graphs a minimum-degree ordering takes far longer than foreseen.
-    margin: float = 6
+    cost_after_analysis: Callable[[Problem, Deadline], Cost] | None = None
+    is_of_rows: bool = False  # it factors AAᴴ, which for a wide A is the smaller Gram matrix
 
     def _subject(self, problem: Problem) -> Problem:
-        return problem.shared(adjoint_problem) if self.is_of_adjoint else problem
+        return problem.shared(adjoint_problem) if self.is_of_rows else problem
 
-    def seconds(self, problem: Problem) -> float:
-        """Infinite if the factor cannot be had within `max_memory`.
+    def first_cost(self, problem: Problem) -> Cost:
+        """It is the same for a factor that is already kept, so that every solve sees one cost."""
+        key = self, "cost"
+        if (cost := problem.work.get(key)) is None:
+            cost = problem.work[key] = _with_listing(problem, self.cost(self._subject(problem)))
+        return cost
 
-        It is the same for a factor that is already kept, so that every solve sees one cost.
+    def final_cost(self, problem: Problem, deadline: Deadline) -> Cost:
+        if not self.cost_after_analysis:
+            return self.first_cost(problem)
+        problem.matrix.list_entries(deadline)
+        return _with_listing(problem, self.cost_after_analysis(self._subject(problem), deadline))
+
+    def seconds(self, problem: Problem, reserved_memory: float = 0.0) -> float:
+        return seconds_within_memory(self.first_cost(problem), problem, reserved_memory)
+
+    def factor(self, problem: Problem, deadline: Deadline) -> Factor | None:
+        def build() -> tuple[Factor | None, Deadline]:
+            return self._build(problem, deadline), deadline
+
+        return problem.work.once(self, build, deadline)[0]
+
+    def was_kept(self, problem: Problem, deadline: Deadline) -> bool:
+        """Whether another call has made the factor. Each call has a deadline of its own."""
+        factor, maker = problem.work.get(self, (None, None))
+        return factor is not None and maker is not deadline
+
+    def shifted_factor(self, problem: Problem, deadline: Deadline, damp: float) -> Factor | None:
+        """A factor of AᴴA + damp²I. The runs that use it at one time share it.
+
+        It is kept beyond that only if there is room for all the shifts that a plan may take.
         """
-        return problem.work.once((self, "cost"), lambda: self._seconds(problem))
-
-    def _seconds(self, problem: Problem) -> float:
-        return problem.group.summarise(_if_allowed(problem, self.cost_for(problem)))[0]
-
-    def cost_for(self, problem: Problem) -> Cost:
-        """Whether or not there is memory for it, which takes long to find out."""
-        is_wide = problem.total_rows < problem.n and problem.holds_all_rows
-        applies = problem.n and (is_wide or not self.is_of_adjoint)
-        return self.cost(self._subject(problem)) if applies else IMPOSSIBLE
-
-    def analyse(self, system: System) -> float:
-        """The seconds that the factor will take after the analysis, which this makes."""
-        assert self.analysed_cost
-        problem = system.problem
-        return _if_allowed(problem, self.analysed_cost(self._subject(problem), system.deadline))
-
-    def factor(self, system: System) -> Factor | None:
-        problem = system.problem
-        return problem.work.once(self, lambda: self._build(problem, system.deadline))
-
-    def shifted_factor(self, system: System, damp: float) -> Factor | None:
-        """A factor of AᴴA + damp²I, which is not kept."""
-        problem = system.problem
-        return self._build(with_damp(problem, damp), system.deadline)
+        in_use = problem.work.setdefault((self, "shifted"), weakref.WeakValueDictionary())
+        if factor := in_use.get(damp) or self._build(with_damp(problem, damp), deadline):
+            in_use[damp], memory = factor, self.final_cost(problem, deadline).memory
+            if problem.holds_all_rows and problem.settings.allows(_SHIFTS_KEPT * memory):
+                kept = problem.work.setdefault((self, "kept shifts"), {})
+                if len(kept) < _SHIFTS_KEPT - 1:
+                    kept[damp] = factor
+        return factor
 
     def _build(self, problem: Problem, deadline: Deadline) -> Factor | None:
         problem.matrix.list_entries(deadline)
@@ -73,37 +87,37 @@ class Recipe(NamedTuple):
             if not problem.holds_all_rows:
                 raise  # the other processes cannot know
             return None
-        return RowSide(factor, problem) if factor and self.is_of_adjoint else factor
+        return RowSide(factor, problem) if factor and self.is_of_rows else factor
 
 
-def _if_allowed(problem: Problem, cost: Cost) -> float:
+def _with_listing(problem: Problem, cost: Cost) -> Cost:
     listing = problem.matrix.listing
-    is_allowed = cost.seconds < math.inf and problem.settings.allows(cost.memory + listing.memory)
-    return cost.seconds + listing.seconds if is_allowed else math.inf
+    return Cost(cost.seconds + listing.seconds, cost.memory + listing.memory)
+
+
+def seconds_within_memory(cost: Cost, problem: Problem, reserved_memory: float) -> float:
+    """Infinite if, on any process, the rest of `max_memory` has no room for it."""
+    fits = cost.seconds < math.inf and problem.settings.allows(cost.memory + reserved_memory)
+    return problem.group.summarise(cost.seconds if fits else math.inf)[0]
 
 
 ROW_SAMPLE = Recipe(row_sample_cost, row_sample)
+SAMPLED_GRAM = Recipe(sampled_gram_cost, sampled_gram)
+SINGLE_CHOLESKY = Recipe(single_cholesky_cost, single_cholesky)
 CHOLESKY = Recipe(cholesky_cost, cholesky)
+CHOLESKY_OF_ROWS = Recipe(cholesky_cost, cholesky, is_of_rows=True)
 ORTHOGONAL = Recipe(orthogonal_cost, orthogonal)
+ORTHOGONAL_OF_ROWS = Recipe(
+    functools.partial(orthogonal_cost, may_sketch=False),
+    functools.partial(orthogonal, may_sketch=False),
+    is_of_rows=True,
+)
+LU = Recipe(lu_cost, lu)
+SPARSE_LU = Recipe(sparse_lu.analysis_cost, sparse_lu.factor, sparse_lu.factor_cost)
 SPARSE_CHOLESKY = Recipe(sparse_gram.analysis_cost, sparse_gram.factor, sparse_gram.factor_cost)
-# Those that take a shift come in twins, for AᴴA and for AAᴴ.
-GRAM_FACTORS = (
-    CHOLESKY,
-    CHOLESKY._replace(is_of_adjoint=True),
-    SPARSE_CHOLESKY,
-    SPARSE_CHOLESKY._replace(
-        make=functools.partial(sparse_gram.factor, may_rescale=False), is_of_adjoint=True
-    ),
+SPARSE_CHOLESKY_OF_ROWS = Recipe(
+    sparse_gram.analysis_cost,
+    functools.partial(sparse_gram.factor, may_rescale=False),
+    sparse_gram.factor_cost,
+    is_of_rows=True,
 )
-PRECONDITIONERS = (
-    *GRAM_FACTORS,
-    Recipe(lu_cost, lu),
-    Recipe(sparse_lu.analysis_cost, sparse_lu.factor, sparse_lu.factor_cost, margin=1.5),
-    ORTHOGONAL,
-    Recipe(
-        functools.partial(orthogonal_cost, may_sketch=False),
-        functools.partial(orthogonal, may_sketch=False),
-        is_of_adjoint=True,
-    ),
-)
-DENSE_FACTORS = tuple(recipe for recipe in PRECONDITIONERS if not recipe.analysed_cost)

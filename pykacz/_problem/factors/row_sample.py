@@ -10,10 +10,11 @@ from ..._support import Array
 from ..._support.scaling import limits
 from ..deadline import Deadline
 from ..problem import Problem
+from . import stepwise
 from .base import Factor
-from .cholesky import densified
 from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds
 from .inverse_iteration import least_stretch
+from .row_side import densified
 
 # Rounding changes the factors by some ε. They show the true S if its least singular value on unit
 # columns is this many times larger. Single precision is tried first from this size on.
@@ -72,10 +73,7 @@ def _factor(problem: Problem, deadline: Deadline) -> RowSample | None:
     single = np.dtype(np.complex64 if wide.kind == "c" else np.float32)
     for dtype in (single, wide) if problem.n >= _LEAST_FOR_SINGLE else (wide,):
         scaled = np.multiply(rows, scales, out=np.empty(rows.shape, dtype), casting="same_kind")
-        getrf = linalg.get_lapack_funcs("getrf", (scaled,))
-        factors, pivots, singular = deadline.wait_for(
-            functools.partial(getrf, scaled.T, overwrite_a=True), row_sample_cost(problem).seconds
-        )
+        factors, pivots, singular = stepwise.lu(scaled.T, deadline)
         sample = RowSample(factors, pivots, scales)
         if not singular and sample.is_regular(max(limits(dtype).epsilon, problem.epsilon)):
             return sample

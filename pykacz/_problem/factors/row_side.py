@@ -14,6 +14,10 @@ from ..system import System
 from .base import Factor
 
 
+def densified(block: Any) -> Array:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
 def whole(matrix: LinearMap) -> Any:
     """All of a matrix as one array, which is a view if the matrix is stored as it is."""
     blocks = list(matrix.blocks(max(matrix.m, 1)))
@@ -58,10 +62,13 @@ def adjoint_problem(problem: Problem) -> Problem:
 class RowSide(Factor):
     """(AᴴA + δI)⁻¹Aᴴ is Aᴴ(AAᴴ + δI)⁻¹, so the step comes from the residual."""
 
+    needs_gradient = False
+
     def __init__(self, of_adjoint: Factor, problem: Problem) -> None:
         self._of_adjoint, self.name = of_adjoint, of_adjoint.name
         self.apply_seconds = of_adjoint.apply_seconds + problem.pass_seconds
-        self.is_exact = of_adjoint.is_exact
+        self.is_exact, self.condition = of_adjoint.is_exact, of_adjoint.condition
+        self.step_error = of_adjoint.step_error
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         factor, is_damped = self._of_adjoint, bool(system.problem.damp)

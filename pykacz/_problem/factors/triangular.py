@@ -2,42 +2,49 @@
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ..._support import Array
 from ..._support.cached import cached_property
+from ..._support.scaling import column_norms
+from ..deadline import Deadline
 from ..system import System
-from .base import Factor
-from .inverse_iteration import least_stretch
+from . import stepwise
+from .base import Factor, each_row_times
+from .inverse_iteration import weakest_direction
+from .stepwise.routines import wrapped
+
+# Applying a factor is quick beside making it, so it heeds no limit.
+NO_LIMIT = Deadline()
+_DOUBLE_EPSILON = float(np.finfo(float).eps)
 
 
 class Triangular(Factor):
     """RᴴR is the Gram matrix of the columns `kept`, each times its entry of `scales`.
 
     The other columns depend on those. Scaling would lead to another solution than the one of
-    least norm, so steps are rid of the null space, of which `with_null_space` takes an orthonormal
-    basis in the caller's units. H is at least RᴴR/`slack`².
+    least norm, so steps are rid of the null space that `set_null_space` is given. H is at least
+    RᴴR/`slack`².
     """
 
     def __init__(
-        self,
-        name: str,
-        R: Array,
-        scales: Array,
-        kept: Array,
-        slack: float = 1.0,
+        self, name: str, R: Array, scales: Array, kept: Array | None = None, slack: float = 1.0
     ) -> None:
-        self.name, self._R, self._scales, self.kept = (
+        """Without `kept`, R has all the columns in their own order."""
+        self.name, self._R, self._all_scales, self._slack = (
             name,
             np.asfortranarray(R),
-            scales[kept],
-            kept,
+            scales,
+            slack,
         )
+        self.kept: Array | slice = slice(None) if kept is None else kept
+        self._scales = scales[self.kept]
         self._null_space: Array | None = None
+        self._leaks: Array | None = None  # what a unit of each unknown may add to Ax unseen
         self._projects = True
-        self._slack, self._unseen = slack, np.flatnonzero(scales == 0)
         self.apply_seconds, self.is_exact = 2e-5 + 6e-10 * R.size, slack == 1
 
     @cached_property
@@ -45,39 +52,60 @@ class Triangular(Factor):
         """On unit columns."""
         return reciprocal_condition(self._R)
 
+    @cached_property
+    def spread_of_columns(self) -> float:
+        return float(self._scales.max() / self._scales.min()) if len(self._scales) else 1.0
+
+    @cached_property
+    def longest_column(self) -> float:  # type: ignore[override]
+        return 1 / float(self._scales.min(initial=math.inf))
+
     @property
     def condition(self) -> float:  # type: ignore[override]
-        if not (len(self.kept) and self.least_singular_value):
-            return math.inf
-        return float(self._scales.max() / self._scales.min()) / self.least_singular_value
+        least = self.least_singular_value
+        return self.spread_of_columns / least if least else math.inf
 
-    def with_null_space(self, basis: Array | None, is_damped: bool = False) -> "Triangular":
-        if basis is not None:
-            self._null_space = basis
-            self.apply_seconds += 2e-9 * basis.size
-            # R damps the kept columns' coefficients, which are larger than those of least norm.
-            self._slack *= 100 if is_damped else 1
-        return self
+    @property
+    def step_error(self) -> float:  # type: ignore[override]
+        if self._null_space is not None or not self.least_singular_value:
+            return 1.0
+        return min(_DOUBLE_EPSILON / self.least_singular_value**2, 1.0)
 
-    def _half_solve(self, vector: Array, transpose: int) -> Array:
-        if not vector.size:
-            return vector
-        trtrs = linalg.get_lapack_funcs("trtrs", (self._R,))
-        return trtrs(self._R, vector, trans=transpose)[0]
+    def set_null_space(self, vectors: Array, cutoff: float, deadline: Deadline) -> None:
+        """`vectors` span it, in the caller's units. On unit columns A shrinks them to `cutoff`."""
+        if vectors.shape[1]:
+            self._null_space = orthonormal(vectors, deadline)
+            self.apply_seconds += 2e-9 * vectors.size
+            is_left_out = self._all_scales > 0
+            is_left_out[self.kept] = False
+            leak = cutoff * math.sqrt(len(vectors))
+            self._leaks = np.divide(
+                leak, self._all_scales, out=0.0 * is_left_out, where=is_left_out
+            )
+
+    def leak(self, x: Array) -> Any:
+        return 0.0 if self._leaks is None else _lengths(each_row_times(self._leaks, x))
+
+    def _forward(self, vector: Array) -> Array:
+        scaled = each_row_times(self._scales, vector[self.kept])
+        return stepwise.solve_upper(self._R, scaled, NO_LIMIT, adjoint=True)
+
+    def _backward(self, half: Array) -> Array:
+        z = each_row_times(self._scales, stepwise.solve_upper(self._R, half, NO_LIMIT))
+        if not isinstance(self.kept, slice):
+            z, on_kept = np.zeros((len(self._all_scales), *z.shape[1:]), z.dtype), z
+            z[self.kept] = on_kept
+        return self.without_null_part(z) if self._projects else z
 
     def without_null_part(self, vector: Array) -> Array:
         if self._null_space is None:
             return vector
-        # Unlike `@`, einsum does not wake NumPy's BLAS threads beside SciPy's.
-        along = np.einsum("ij,i->j", self._null_space, vector.conj()).conj()
-        return vector - np.einsum("ij,j->i", self._null_space, along)
+        along = stepwise.product(self._null_space, vector, NO_LIMIT, adjoint=True)
+        return vector - stepwise.product(self._null_space, along, NO_LIMIT)
 
     def solve(self, vector: Array) -> Array:
         """The solution of least norm of M·z = vector, for a vector in the range of M."""
-        z = np.zeros(len(vector), self._R.dtype)
-        half = self._half_solve(vector[self.kept] * self._scales, 2)
-        z[self.kept] = self._half_solve(half, 0) * self._scales
-        return self.without_null_part(z) if self._projects else z
+        return self._backward(self._forward(vector))
 
     def unprojected(self) -> "Triangular | None":
         if self._null_space is None or not self._projects:
@@ -86,12 +114,13 @@ class Triangular(Factor):
         other._projects = False
         return other
 
-    def excess(self, gradient: Array, is_projected: bool) -> tuple[float, float]:
-        # A column whose squares underflow looks like zero, except in the gradient.
-        if (is_projected and self._null_space is not None) or gradient[self._unseen].any():
+    def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
+        if is_projected and self._null_space is not None:
             return math.inf, math.inf
-        half = self._half_solve(gradient[self.kept] * self._scales, 2)
-        estimate = float(linalg.norm(half, check_finite=False))
+        estimate = _lengths(self._forward(gradient))
+        # A column whose squares underflow looks like zero, except in the gradient.
+        if len(self._scales) < len(gradient) and gradient[self._all_scales == 0].any():
+            return math.inf, math.inf
         return estimate, self._slack * estimate
 
     def start(self, system: System, x: Array) -> Array:
@@ -99,40 +128,63 @@ class Triangular(Factor):
         return self.without_null_part(x).astype(x.dtype) if system.problem.damp else x
 
 
+class WithReflectors(Triangular):
+    """It also has the Q of the QR factorisation, and so never squares the condition number."""
+
+    needs_gradient = False
+    reflectors: list[stepwise.Reflectors]
+
+    def _in_range(self, r: Array) -> Array:
+        for each in self.reflectors:
+            r = each.apply_adjoint(r, NO_LIMIT)
+        return r[: len(self._R)]
+
+    def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
+        return self._backward(self._in_range(r))
+
+    def excess_in(self, r: Array) -> Any:
+        return _lengths(self._in_range(r)) if self._all_scales.all() else math.inf
+
+
+def _lengths(vectors: Array) -> Any:
+    if vectors.ndim == 2:
+        return column_norms(vectors)
+    return float(linalg.norm(vectors, check_finite=False))
+
+
 def reciprocal_condition(R: Array) -> float:
     """An estimate of R's least singular value, for columns of about unit length."""
-    if not (len(R) and R.diagonal().all()):
-        return float(not len(R))
-    trtrs = linalg.get_lapack_funcs("trtrs", (R,))
-    return least_stretch(len(R), 2 * [lambda v: trtrs(R, v, trans=2)[0], lambda v: trtrs(R, v)[0]])
+    return weakest_of(R)[0] if len(R) else 1.0
 
 
-def dependencies(R: Array, order: Array, rank: int, scales: Array, noise: float) -> Array:
+def weakest_of(R: Array) -> tuple[float, Array]:
+    """That estimate, and roughly the vector that R shrinks so much."""
+    trsv = wrapped("trsv", R.dtype)
+    return weakest_direction(len(R), 2 * [lambda v: trsv(R, v, trans=2), lambda v: trsv(R, v)])
+
+
+def dependencies(
+    R: Array, order: Array, rank: int, scales: Array, noise: float, deadline: Deadline
+) -> Array:
     """From a pivoted factor, a null vector for each column that follows the first `rank`.
 
     Coefficients below `noise` are dropped, since a small unit would make much of them.
     """
-    coefficients = R[:rank, rank:]
-    if rank:
-        coefficients = linalg.solve_triangular(R[:rank, :rank], coefficients, check_finite=False)
-    vectors = np.zeros((len(order), len(order) - rank), R.dtype)
+    coefficients = stepwise.solve_upper(R[:rank, :rank], R[:rank, rank:], deadline)
+    vectors = np.zeros((len(order), len(order) - rank), R.dtype, order="F")
     vectors[order[:rank]] = np.where(np.abs(coefficients) > noise, -coefficients, 0)
     vectors[order[rank:], np.arange(len(order) - rank)] = 1
-    return vectors * np.where(scales > 0, scales, 1)[:, None]
+    vectors *= np.where(scales > 0, scales, 1)[:, None]
+    return vectors
 
 
-def orthonormal(vectors: Array) -> Array | None:
-    if not vectors.shape[1]:
-        return None
-    lengths = np.sqrt(np.einsum("ij,ij->j", vectors, vectors.conj()).real)
-    vectors = np.divide(vectors, lengths, order="F")
-    gemm, trsm = linalg.get_blas_funcs(("gemm", "trsm"), (vectors,))
-    potrf = linalg.get_lapack_funcs("potrf", (vectors,))
-    R, failed = potrf(gemm(1, vectors, vectors, trans_a=2), overwrite_a=True)
-    if not failed and reciprocal_condition(R) > 1e-2:  # so the quick way loses only four digits
-        return trsm(1, R, vectors, side=1, overwrite_b=True)
+def orthonormal(vectors: Array, deadline: Deadline) -> Array:
+    vectors = np.divide(vectors, column_norms(vectors), order="F")
+    R = stepwise.cholesky(stepwise.product(vectors, vectors, deadline, adjoint=True), deadline)
+    if R is not None and reciprocal_condition(R) > 1e-2:  # so the quick way loses only four digits
+        return stepwise.solve_upper(R, vectors.conj().T, deadline, adjoint=True).conj().T
     # Householder's method keeps rows of very different sizes accurate if the largest come first.
     order = np.argsort(-np.abs(vectors).max(axis=1), kind="stable")
-    basis = np.empty_like(vectors)
-    basis[order] = linalg.qr(vectors[order], mode="economic", pivoting=True, check_finite=False)[0]
-    return basis
+    reflectors = stepwise.qr(np.asfortranarray(vectors[order]), deadline, pivoting=True)
+    vectors[order] = reflectors.apply(np.eye(vectors.shape[1], dtype=vectors.dtype), deadline)
+    return vectors

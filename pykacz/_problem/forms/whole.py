@@ -169,6 +169,12 @@ class WholeProblem(Problem):
         top[:] = b
         return whole, exponent
 
+    def right_hand_sides(self, rows: Array) -> Array:
+        whole = np.zeros((len(rows), self.m), self.dtype)
+        top = whole[:, : rows.shape[1] * self.rows_per_equation].view(rows.dtype)
+        top[:] = rows if self._scales is None else rows * self._scales
+        return whole
+
     def checked(self) -> Problem:
         if not self.is_checked:
             with np.errstate(all="ignore"):

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from ...._problem.deadline import Deadline
-from ...._problem.factors.cholesky import gram_matrix, upper_factor
+from ...._problem.factors import stepwise
 from ...._problem.factors.costs import COPY, FLOP
+from ...._problem.factors.gram import gram_matrix
 from ...._problem.factors.sparse.gram import factor_cost as sparse_factor_cost
 from ...._problem.factors.sparse.gram_matrix import gram_matrix as sparse_gram_matrix
 from ...._problem.factors.sparse.inverse import Inverse
@@ -58,7 +59,7 @@ class DenseGram(Gram):
         is_whole = len(kept) == len(self.order)
         upper = self._upper.copy("F") if is_whole else self._upper.T[np.ix_(kept, kept)].T
         np.fill_diagonal(upper, 1 + diagonal)
-        R = upper_factor(upper, dense_factor_seconds(len(kept)), deadline)
+        R = stepwise.cholesky(upper, deadline)
         if R is None or not np.isfinite(R.diagonal()).all():
             raise Indefinite
         return R

@@ -215,6 +215,14 @@ class NewtonEngine(Engine):
         is_stationary = self._reason in (Exit.STATIONARY, Exit.EXHAUSTED)
         return Evidence(self.matrix_norm, self._point.residual) if is_stationary else None
 
+    @property
+    def has_all_digits(self) -> bool:  # type: ignore[override]
+        """If no step was slow, the limit is the rounding of x, which no factor changes."""
+        return not self.slow_steps
+
+    def retarget(self, goal: Goal) -> None:
+        self._thresholds, self.target = goal.thresholds, goal.residual
+
     def resume(self, reason: Exit, ratio: float) -> None:
         if reason == Exit.STATIONARY:
             self.tighten(reason, 10)

@@ -37,7 +37,7 @@ class ProjectedEngine(Engine):
     ) -> None:
         """Moves `x` in place. `norm` is a lower bound for ‖A‖₂."""
         problem = system.problem
-        self._system, self._x, self._goal, self._factor = system, x, goal, factor
+        self._system, self._x, self._goal, self.factor = system, x, goal, factor
         self._backend, self._damp2, self._is_damped = (
             problem.backend,
             problem.damp**2,
@@ -73,8 +73,8 @@ class ProjectedEngine(Engine):
     def _find_free_descent(self) -> None:
         system, x = self._system, self._x
         self._free = self._z = free = system.feasible(x, self._descent)
-        if self._factor and free.any():
-            z = self._factor.precondition(system, x, self._r, free).astype(x.dtype, copy=False)
+        if self.factor and free.any():
+            z = self.factor.precondition(system, x, self._r, free).astype(x.dtype, copy=False)
             self._z = system.feasible(x, np.where(free == self._descent, z, 0))
         self._along = self._backend.inner(free, self._z)
 
@@ -87,7 +87,7 @@ class ProjectedEngine(Engine):
         if not (0 < curvature < math.inf and length2 > 0 and self._along > 0):
             return 0.0
         self.matrix_norm = max(self.matrix_norm, math.sqrt(curvature / length2))
-        if self._factor and (p is self._z or not self._preconditioned_norm):
+        if self.factor and (p is self._z or not self._preconditioned_norm):
             self._preconditioned_norm = max(
                 self._preconditioned_norm, math.sqrt(curvature / self._along)
             )
@@ -129,7 +129,7 @@ class ProjectedEngine(Engine):
             max(self._residual2, 1e-300),
             self._preconditioned_norm or self.matrix_norm,
         )
-        slope = math.sqrt(max(self._along, 0) / residual2) / norm
+        self.slope = slope = math.sqrt(max(self._along, 0) / residual2) / norm
         return self._thresholds.reached(
             math.sqrt(self._residual2), self.gradient_norm, slope, decrease / residual2
         )
@@ -155,6 +155,9 @@ class ProjectedEngine(Engine):
     def evidence(self) -> Evidence | None:
         is_stationary = self._reason in (Exit.STATIONARY, Exit.EXHAUSTED)
         return Evidence(self.matrix_norm, self._r) if is_stationary else None
+
+    def retarget(self, goal: Goal) -> None:
+        self._goal, self._thresholds, self.target = goal, goal.thresholds, goal.residual
 
     def resume(self, reason: Exit, ratio: float) -> None:
         if reason:

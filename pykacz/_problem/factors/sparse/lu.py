@@ -120,7 +120,7 @@ class SparseSquareFactor(Factor):
     """(AᴴA)⁻¹Aᴴr is A⁻¹r. `solve_scaled` inverts A with its rows and columns scaled."""
 
     name = "sparse-lu"
-    inverts_matrix = True
+    needs_gradient = False
 
     def __init__(
         self, solve_scaled: Solve, seconds: float, row_scales: Array, column_scales: Array

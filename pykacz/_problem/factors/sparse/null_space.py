@@ -51,7 +51,9 @@ def most_block_entries(problem: Problem) -> float:
 class DroppedPivots:
     """`norms` are those of the columns of A. Blocks of vectors are in the caller's units."""
 
-    def __init__(self, problem: Problem, inverse: Inverse, norms: Array, deadline: Deadline) -> None:
+    def __init__(
+        self, problem: Problem, inverse: Inverse, norms: Array, deadline: Deadline
+    ) -> None:
         self._problem, self._inverse, self._deadline = problem, inverse, deadline
         self._A, self._norms = rows_of(problem), norms[:, None]
         self._cutoff, self._most_entries = rounding_cutoff(problem), most_block_entries(problem)

@@ -1,4 +1,6 @@
-"""Ends the right-hand sides for which `max_time` has left no time, without a run for each."""
+"""The first iterates of right-hand sides that get no run, with their residuals, in bulk."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,21 +21,28 @@ _MESSAGE = "Reached max_time before this column was begun, so its x is the first
 def end_not_begun(
     columns: Array, name: str, problem: Problem, request: Request, outcomes: Outcomes
 ) -> None:
-    """Each ends as MAX_TIME, with its first iterate and that iterate's residual."""
+    """For columns that `max_time` has left no time for. Each ends with its first iterate."""
+    for some, X, norms in first_iterates(columns, problem, request):
+        outcomes.store_many(some, X, Status.MAX_TIME, 0, norms, name, lambda _: _MESSAGE, [], True)
+
+
+def first_iterates(
+    columns: Array, problem: Problem, request: Request
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Some of the columns at a time: their numbers, a row of x for each, and each ‖b − Ax‖."""
     (length,) = problem.group.summarise(problem.m + problem.n + 1)
     width, products = 1 + int(_ENTRIES_AT_ONCE // length), BlockProducts().of(problem.plain)
     for first in range(0, len(columns), width):
         some = columns[first : first + width]
-        X, R = _first_iterates(some, problem, request), request.b[some]
+        X, R = _starts(some, problem, request), request.b[some]
         if X.any():
             AX = np.empty((len(X), R.shape[1]), R.dtype)
             products.residual(X.astype(R.dtype), None, AX)
             R -= shifted(AX, problem.plain_exponent)
-        norms = _norms(R, problem)
-        outcomes.store_many(some, X, Status.MAX_TIME, 0, norms, name, lambda _: _MESSAGE, True)
+        yield some, X, _norms(R, problem)
 
 
-def _first_iterates(columns: Array, problem: Problem, request: Request) -> Array:
+def _starts(columns: Array, problem: Problem, request: Request) -> Array:
     """A row for each of those columns, or a single row if they all start from it."""
     x = np.zeros(problem.n, problem.dtype) if request.x0 is None else rows_of(request.x0, columns)
     if request.has_bounds:

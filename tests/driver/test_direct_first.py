@@ -9,7 +9,7 @@ from systems import distance, normal, residual_norm, solve_quietly, stored_as
 import pykacz
 from pykacz import Status
 from pykacz._driver import run
-from pykacz._engines.least_squares.bounded.many_columns import ManyColumns
+from pykacz._engines.least_squares.bounded.many_columns import SharedActiveSet
 
 NONNEGATIVE = (0, np.inf)
 
@@ -79,10 +79,10 @@ def test_columns_out_of_range_get_runs_of_their_own(runs):
 @pytest.mark.parametrize("damp", [0, 0.1])
 def test_a_wrong_answer_of_the_kernel_is_not_believed(damp, monkeypatch, runs):
     """It is off along a column that is too short to show in the gradient's norm."""
-    (A, B), solve = mixtures(), ManyColumns.solve
-    A, B, error = A * np.logspace(0, 8, 8), B[:, 2:], np.eye(8)[0]
+    (A, B), solve = mixtures(), SharedActiveSet.minimise
+    A, B, error = A * np.logspace(0, 8, 8), B[:, 2:], np.eye(8, 1)
     A[:, 0] = linalg.null_space(A.T)[:, 0]
-    monkeypatch.setattr(ManyColumns, "solve", lambda *args: solve(*args) + error)
+    monkeypatch.setattr(SharedActiveSet, "minimise", lambda *args: solve(*args) + error)
     result = pykacz.solve(A, B, bounds=NONNEGATIVE, damp=damp)
     assert len(runs) == B.shape[1]
     assert distance(result.x[:, 0], best_x(A, B[:, 0], damp, NONNEGATIVE)) < 1e-6

@@ -1,0 +1,345 @@
+"""Runs the stages of a plan on one right-hand side. A stage that fails hands over to the next."""
+
+import math
+import time
+
+import numpy as np
+
+from ..._kernels.interface.control import Exit
+from ..._problem.factors.costs import rounding_cutoff
+from ..._problem.system import System
+from ..._support import Array
+from ..._support.scaling import is_zero
+from ..base import Engine, Evidence, Goal, StageRecord
+from ..least_squares.conjugate import ConjugateEngine
+from ..least_squares.direct import DirectEngine
+from ..least_squares.least_norm import LeastNorm
+from . import routes
+from .facts import Facts
+from .pace import Pace
+from .plan import UNSUITABLE, Stage, may_factor, plan
+from .routes import ITERATIVE, Handover
+from .wishes import Wishes
+
+# In overtime, and while bounds are ignored, the run is looked at each time it has grown so much.
+_GROWTH_BETWEEN_LOOKS = 1.4
+# An exact x that is this many times longer than the smooth one is mostly amplified noise.
+_MOSTLY_NOISE = 100
+_FIT_WINS = (
+    "x may not have the least norm: A is so nearly singular that shortening x would spoil the fit."
+)
+_NORM_UNKNOWN = "x may not have the least norm: the null space of A could not be resolved."
+
+
+class Executor(Engine):
+    """Each stage has a leaf, an engine that takes the iterations. This class takes none itself."""
+
+    def __init__(self, system: System, goal: Goal, wishes: Wishes) -> None:
+        self._system, self._problem, self._goal, self._wishes = system, system.problem, goal, wishes
+        self._facts = Facts(system.problem, system.deadline)
+        self._x = system.start()  # of the last leaf that has iterated
+        self._leaf: Engine | None = None
+        self._matrix_norm, self._iterations, self._is_proving = 0.0, 0, False
+        self._before_sweeps: Array | None = None
+        self._smooth: Array | None = None  # an ill-posed A's last plain iterate
+        self._records: list[StageRecord] = []
+        self._done, self._counted_at = 0, time.perf_counter()  # the leaf's iterations
+        self.name = "cgls"
+        self.step_seconds = routes.CGLS.cost(self._facts, wishes).seconds
+        if wishes.has_bounds:
+            self.step_seconds = routes.PROJECTED.cost(self._facts, wishes).seconds
+        self.target = goal.thresholds.gradient if self._problem.is_damped else goal.residual
+        # Bounds that x never reaches must change nothing. So they are ignored until x leaves them.
+        self._inside: Array | None = None  # the last x that was seen within the ignored bounds
+        if wishes.has_bounds and self._is_inside(self._x) and may_factor(self._facts, wishes):
+            self._inside, wishes = self._x.copy(), wishes._replace(has_bounds=False)
+        self._stages = plan(self._facts, wishes)
+        self._is_stage_over = True
+        self._stage = self._next_stage_or_last()
+        if self._stage.route.rank == ITERATIVE:  # so that the columns share its first passes
+            self._begin(self._stage)
+
+    def next_leg(self, count: int) -> tuple[Engine, int]:
+        if self._leaf is None:
+            self._begin(self._stage)
+        while self._is_stage_over:
+            self._begin(self._next_stage_or_last())
+        assert self._leaf
+        return self._leaf.next_leg(int(min(count, self._next_look - self._done)))
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        leaf = self._leaf
+        assert leaf
+        reason = leaf.end_leg(done, reason)
+        self._count(leaf, done)
+        is_look = self._done >= self._next_look
+        if (reason or is_look) and self._inside is not None and self._has_left_bounds():
+            return Exit.RUNNING
+        if reason == Exit.EXHAUSTED and self._stage.route is routes.SWEEPS:
+            self._is_stage_over = True
+            if self._iterations < self._goal.maxiter:
+                self._begin(self._next_stage_or_last())
+            return Exit.TARGET if self._leaf is not leaf and self._is_at_target() else Exit.RUNNING
+        if reason and isinstance(leaf, LeastNorm):
+            return self._after_least_norm(leaf)
+        if is_look:
+            self._look(leaf)
+        return reason
+
+    def _count(self, leaf: Engine, done: int) -> None:
+        self._x = leaf.solution()
+        self._done, self._iterations = self._done + done, self._iterations + done
+        now, last = time.perf_counter(), self._records[-1]
+        seconds, self._counted_at = last.seconds + now - self._counted_at, now
+        self._records[-1] = StageRecord(last.name, last.reason, last.iterations + done, seconds)
+        if done and not last.iterations:
+            self.name = "+".join({each.name: 0 for each in self._records if each.iterations})
+
+    def _is_at_target(self) -> bool:
+        return self.estimate <= self.target
+
+    def _next_stage_or_last(self) -> Stage:
+        return next(self._stages, None) or self._stage._replace(iterations=math.inf)
+
+    def _begin(self, stage: Stage) -> bool:
+        """Returns whether the stage has a leaf of its own."""
+        if self._leaf and self._only_extends(stage):
+            self._set_limits(stage)
+            return False
+        if not self._is_sound():
+            return False
+        system, leaf, before_sweeps = self._system, self._leaf, self._before_sweeps
+        if leaf:
+            self._matrix_norm = max(self._matrix_norm, leaf.matrix_norm)
+        # A direct route may fail to arrive, and the x that it started from is then still needed.
+        x = self._x if stage.route.rank == ITERATIVE else self._x.copy()
+        if stage.route is routes.SWEEPS:
+            self._before_sweeps = x.copy()
+        elif stage.reach and self._smooth is None:
+            self._smooth = self._x.copy()
+        given = Handover(system, self._goal, x, self._matrix_norm, stage.reach)
+        if (leaf := stage.route.start(given)) is None:
+            self._records.append(StageRecord(stage.route.name, UNSUITABLE, 0, self._lap()))
+            self._is_stage_over = True
+            if self._problem.checked() is not self._problem:
+                self._give_up_on_range()
+            return False
+        if before_sweeps is not None and stage.route is not routes.SWEEPS:
+            self._before_sweeps = None
+            # Noise in short rows can carry the sweeps further away than they began.
+            if leaf.estimate < math.inf and leaf.estimate > self._residual_norm(before_sweeps):
+                self._x = before_sweeps
+                leaf = stage.route.start(given._replace(x=before_sweeps)) or leaf
+        self._stage = stage
+        self._enter(leaf, stage.reason)
+        keeps_norm = stage.sample or stage.may_leave_row_space or self._heeds_bounds
+        self.is_provisional = bool(leaf.factor and not (leaf.factor.keeps_row_space or keeps_norm))
+        return True
+
+    def _only_extends(self, stage: Stage) -> bool:
+        """A stage of iterating goes on with the factor that an earlier stage has left, if any."""
+        route, current = stage.route, self._stage.route
+        if route.rank > ITERATIVE:
+            return route is current and stage.reach == self._stage.reach
+        return route is current or current.rank > ITERATIVE
+
+    def _is_sound(self) -> bool:
+        """A run that has met NaN or an overflow ends by itself, and the driver looks into A."""
+        if self._leaf and math.isnan(self._leaf.estimate) and self._before_sweeps is None:
+            self._set_limits(self._stage._replace(iterations=math.inf))
+            return False
+        return True
+
+    def _give_up_on_range(self) -> None:
+        """Entries of A are out of range. Once this run has failed, the driver rescales them."""
+        plain = routes.PROJECTED if self._heeds_bounds else routes.CGLS
+        self._stages = iter([Stage(plain, "A has to be rescaled", math.inf)])
+
+    @property
+    def _heeds_bounds(self) -> bool:
+        return self._wishes.has_bounds and self._inside is None
+
+    def _lap(self) -> float:
+        earlier, self._counted_at = self._counted_at, time.perf_counter()
+        return self._counted_at - earlier
+
+    def _enter(self, leaf: Engine, reason: str) -> None:
+        self._leaf, self.restarts_at_checks, self.note = leaf, leaf.restarts_at_checks, ""
+        self._records.append(StageRecord(leaf.name, reason, 0, self._lap()))
+        self._done, self._pace = 0, Pace(self._gaps(leaf))
+        self._set_limits(self._stage)
+
+    def _set_limits(self, stage: Stage) -> None:
+        assert self._leaf
+        step = self._leaf.step_seconds + 1e-9
+        length = max(stage.iterations, stage.seconds / step, 1)
+        self._overtime = stage.overtime / step
+        self._end = self._done + (math.ceil(length) if length < math.inf else length)
+        self._is_stage_over = False
+        self._schedule_look()
+
+    def _schedule_look(self) -> None:
+        """The pace is that of the later half of the iterations, so one look comes halfway."""
+        soon = math.ceil(_GROWTH_BETWEEN_LOOKS * self._done + 0.5)
+        if self._done >= self._end:
+            self._next_look: float = soon
+        elif self._inside is not None:
+            self._next_look = min(soon, self._end)
+        elif 0 < self._overtime < math.inf and 2 * self._done + 1 < self._end < math.inf:
+            self._next_look = self._end // 2
+        else:
+            self._next_look = self._end
+
+    def _look(self, leaf: Engine) -> None:
+        self._pace.mark(self._done, self._gaps(leaf))
+        if self._done >= self._end:
+            # Half of the overtime may go by before the pace has to promise a nearer end.
+            left = min(self._overtime, 1.5 * self._overtime - (self._done - self._end))
+            self._is_stage_over = not self._pace.iterations_left() < left
+        self._schedule_look()
+
+    def _gaps(self, leaf: Engine) -> tuple[float, float]:
+        """By which factors the estimate and the slope are above the values that end the run."""
+        slope = self._goal.tolerance
+        if self._is_proving and slope < 1e-4:  # with no factor, only a tiny slope is a proof
+            slope = min(slope, rounding_cutoff(self._problem) / 20)
+        estimate = leaf.estimate if leaf.estimate < math.inf else self._system.b_norm
+        is_met_by_estimate = leaf.target > 0 and not self._is_proving
+        return (
+            estimate / leaf.target if is_met_by_estimate else math.inf,
+            min(leaf.slope, 1.0) / slope if slope else math.inf,
+        )
+
+    def _is_inside(self, x: Array) -> bool:
+        return bool((self._system.lower < x).all() and (x < self._system.upper).all())
+
+    def _has_left_bounds(self) -> bool:
+        """If so, the plan for bounds takes over from the last x that was within them."""
+        assert self._inside is not None
+        if self._is_inside(self._x):
+            self._inside[:] = self._x
+            return False
+        self._x, self._inside, self._before_sweeps, self._smooth = self._inside, None, None, None
+        self._stages, self._leaf = plan(self._facts, self._wishes), None
+        self._stage, self.is_provisional = next(self._stages), False
+        self._is_stage_over = True
+        return True
+
+    def _residual_norm(self, x: Array) -> float:
+        return self._system.b_norm if is_zero(x) else self._system.residual_norm(x)
+
+    def finish(self) -> None:
+        """x fits, but scaled columns have led to it. So its part in the null space is removed."""
+        assert self._leaf
+        if isinstance(self._leaf, LeastNorm):
+            return
+        leaf = LeastNorm(self._system, self._goal, self._leaf)
+        self._enter(leaf, "scaled columns may have left a part of x in the null space")
+
+    def _after_least_norm(self, leaf: LeastNorm) -> Exit:
+        if not leaf.has_succeeded and self._begin_stronger_stage():
+            return Exit.RUNNING
+        self.is_provisional, self.note = False, "" if leaf.has_succeeded else _NORM_UNKNOWN
+        return Exit.EXHAUSTED
+
+    def _begin_stronger_stage(self, only_if_cheap: bool = False) -> bool:
+        """The plan puts a stage of iterating before each route that is dear."""
+        for stage in self._stages:
+            if self._only_extends(stage) or stage.route is routes.SWEEPS:
+                if only_if_cheap:
+                    break
+            elif self._begin(stage):
+                return True
+        self._set_limits(self._stage._replace(iterations=math.inf))
+        return False
+
+    def escalate(self, needs_proof: bool) -> bool:
+        leaf = self._leaf
+        assert leaf
+        if self._goal.tolerance < self._problem.epsilon and self._stage.route.rank > ITERATIVE:
+            return False
+        if self._begin_stronger_stage(only_if_cheap=leaf.has_all_digits and not needs_proof):
+            return True
+        if self.is_provisional:
+            self.finish()
+            return True
+        unprojected = leaf.factor and leaf.factor.unprojected()
+        if not unprojected or self._is_mostly_noise():
+            return False
+        leaf = DirectEngine(self._system, self._goal, unprojected, self._matrix_norm)
+        self._enter(leaf, "removing the null space has spoilt the fit")
+        self.note = _FIT_WINS
+        return True
+
+    def retarget(self, goal: Goal) -> None:
+        self._goal = goal
+        self.target = goal.thresholds.gradient if self._problem.is_damped else goal.residual
+        if self._leaf:
+            self._leaf.retarget(goal)
+            self._pace = Pace(self._gaps(self._leaf), self._done)
+
+    def _skip_regularised_stages(self, reason: Exit) -> None:
+        """The run is at a minimum, so no x meets the tolerance, and the exact one is wanted."""
+        if reason in (Exit.STATIONARY, Exit.EXHAUSTED) and self._is_regularising:
+            self._stages = (stage for stage in self._stages if not stage.reach)
+            self._is_stage_over = True
+
+    @property
+    def _is_regularising(self) -> bool:
+        return bool(self._stage.reach) and not self._heeds_bounds
+
+    def resume(self, reason: Exit, ratio: float) -> None:
+        leaf = self._leaf
+        if isinstance(leaf, LeastNorm) and not self.is_provisional:
+            # Removing the null part has cost a little of the fit, which a few steps restore.
+            note, norm = self.note, self._matrix_norm
+            steps = ConjugateEngine(self._system, self._goal, self._x, leaf.factor, norm)
+            self._enter(steps, "the fit has to be restored")
+            self.note = note
+        elif leaf:
+            leaf.resume(reason, ratio)
+            self._skip_regularised_stages(reason)
+
+    def tighten(self, reason: Exit, ratio: float) -> None:
+        assert self._leaf
+        self._leaf.tighten(reason, ratio)
+        self._skip_regularised_stages(reason)
+        if not self._is_proving:
+            self._is_proving = True
+            self._pace.rescale(self._gaps(self._leaf))
+
+    def evidence(self) -> Evidence | None:
+        if not (self._leaf and (evidence := self._leaf.evidence())):
+            return None
+        stage, factor = self._stage, evidence.factor
+        if self._is_regularising:
+            factor = None  # with its shift it is above H, and a proof needs a lower bound
+        elif stage.sample and not (factor and not factor.is_diagonal):
+            factor = stage.sample
+        return evidence._replace(factor=factor, may_factor=stage.may_factor_to_prove)
+
+    def _within_bounds(self, x: Array) -> Array:
+        return x if self._inside is None else np.clip(x, self._system.lower, self._system.upper)
+
+    def solution(self) -> Array:
+        return self._within_bounds(self._x)
+
+    def _is_mostly_noise(self) -> bool:
+        if self._smooth is None:
+            return False
+        return self._problem.norm(self._x) > _MOSTLY_NOISE * self._problem.norm(self._smooth) > 0
+
+    def best_solution(self) -> Array:
+        x, earlier = self._x, self._before_sweeps
+        if earlier is not None and not self._residual_norm(x) <= self._residual_norm(earlier):
+            x = earlier
+        elif self._smooth is not None and self._is_mostly_noise():
+            x = self._smooth  # an image that is not the answer is of more use without the noise
+        return self._within_bounds(x)
+
+    @property
+    def estimate(self) -> float:
+        return self._leaf.estimate if self._leaf else math.inf
+
+    def stages(self) -> list[StageRecord]:
+        return self._records
