@@ -120,6 +120,12 @@ def test_dense_rows_that_are_taken_in_pairs(dtype, instructions):
         assert_watching_changes_nothing(A, b, "cyclic", options, watchers(5))
 
 
+def test_greedy_columns_that_change_their_strategy_on_the_way():
+    A = (normal(np.random.default_rng(0), (3000, 60)) * np.geomspace(1, 0.02, 60)).astype("float32")
+    B, options = A @ normal(np.random.default_rng(1), (60, 4), A.dtype), dict(rng=0, maxiter=3000)
+    assert_watching_changes_nothing(A, B, "grmk", options, watchers(20))
+
+
 @pytest.mark.parametrize("k", [1, 3])
 @pytest.mark.parametrize("dtype", [np.float32, complex])
 @pytest.mark.parametrize("method", ["grmk", "gmbk"])

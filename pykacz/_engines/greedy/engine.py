@@ -74,7 +74,9 @@ class GreedyEngine(RowActionEngine):
     def _assemble(self, plan: Strategy, workload: Workload) -> None:
         rows, problem = self._rows, self._system.problem
         self._plan = plan
-        self._strategy = strategy = build_strategy(problem, plan, workload, self._system.deadline)
+        self._strategy = strategy = build_strategy(
+            problem, plan, workload, self._system.deadline, self._goal.columns
+        )
         self.keeps_residual = not (problem.damp or strategy.estimates_norm)
         self._may_review = not plan.has_all_rows and problem.holds_all_rows
         # Whatever changes the bits of x follows the plan, and not what earlier solves have left.
