@@ -37,7 +37,7 @@ class Backend(Protocol):
     absolute_sums: Callable[[matrix.Matrix], tuple[Array, Array]]
     add_scaled: Callable[[Array, float, Array], None]
     elimination_tree: Callable[[Array, Array, Array, sparse.Check], sparse.Tree]
-    minimum_degree: Callable[[Array, Array, float, sparse.Check], Array | None]
+    minimum_degree: Callable[[Array, Array, float, sparse.Check], tuple[Array | None, float]]
     sparse_gram: Callable[[sparse.Compressed, int, Array, sparse.Check], sparse.Compressed]
     dense_columns: Callable[[matrix.Matrix, Array], Array]
     nonempty_columns: Callable[[matrix.Matrix], Array]

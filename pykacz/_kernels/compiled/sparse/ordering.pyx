@@ -3,6 +3,10 @@
 Eliminating a node joins all its neighbours to one another. In place of those edges, the node stays
 in the graph as a *clique* that lists them, so the graph never grows. The nodes that are still to be
 eliminated are *variables*. Each lists its cliques first, and then its neighbouring variables.
+
+The published method reads the whole list of every neighbour of a pivot. That is slow where many
+small nodes share a large one, as workers share a firm. So here a list that is much longer than the
+pivot's clique is left *stale*, and is brought up to date only when it is needed.
 """
 
 from libc.stdint cimport int32_t, int64_t, uint32_t
@@ -17,6 +21,16 @@ from .pace cimport Pace, pace_of, spend
 
 cdef enum:
     NONE = -1
+    # A list is left stale if it is longer than this multiple of the pivot's clique, plus the second
+    # figure. Lower figures save time, and make the degrees of its neighbours less accurate.
+    STALE_RATIO = 4
+    STALE_LENGTH = 32
+    # Reading an entry of a list takes about as long as this many operations of a factorisation.
+    OPERATIONS_IN_A_VISIT = 100
+
+# Once a clique has this share of the variables, the rest of the factor is taken to be dense. A lower
+# share would end the ordering sooner, and add fill.
+cdef double NEARLY_FULL = 0.8
 
 ctypedef struct Node:
     int32_t weight  # how many nodes a variable stands for, and 0 for anything else
@@ -32,6 +46,8 @@ ctypedef struct Node:
     int32_t follower  # the next of the nodes that are eliminated together, in a ring
     int32_t same_hash  # the next variable whose list has the same hash
     uint32_t hash
+    int32_t absorber  # the pivot whose clique has taken over this clique, at first its own
+    bint is_stale  # if so, `degree` is a lower bound
     int64_t listed_by  # the last comparison whose first list held this node
 
 ctypedef struct Graph:
@@ -42,7 +58,7 @@ ctypedef struct Graph:
     int32_t* pivots
     Py_ssize_t cliques_start, used, room
     int32_t n, pivot_count, least_degree, remaining
-    int64_t comparisons
+    int64_t comparisons, visits
     Pace pace
 
 
@@ -79,6 +95,7 @@ cdef int build(Graph* g, Py_ssize_t* starts, int32_t* others, double most_degree
         node = g.nodes + i
         node.weight = starts[i + 1] - starts[i] <= most_degree
         node.size, node.cliques, node.listed_by, node.seen_by, node.follower = 0, 0, 0, NONE, i
+        node.absorber, node.is_stale = NONE, False
         g.remaining += node.weight
     for i in range(g.n):
         node = g.nodes + i
@@ -129,14 +146,74 @@ cdef void form_clique(Graph* g, int32_t p) noexcept nogil:
     cdef int32_t k
     if g.used + g.remaining > g.room:
         reclaim(g)
-    pivot.seen_by, pivot.start = p, g.used
+    pivot.seen_by, pivot.absorber, pivot.start = p, p, g.used
     for k in range(pivot.cliques):
         clique = g.nodes + listed[k]
         if clique.size:
             gather(g, p, g.lists + clique.start, clique.length)
-            clique.size = 0
+            clique.size, clique.absorber = 0, p
     gather(g, p, listed + pivot.cliques, pivot.length - pivot.cliques)
     pivot.length = <int32_t>(g.used - pivot.start)
+
+
+cdef inline bint is_new(Graph* g, int32_t i) noexcept nogil:
+    cdef bint was_new = g.nodes[i].listed_by != g.comparisons
+    g.nodes[i].listed_by = g.comparisons
+    return was_new
+
+
+cdef void refresh(Graph* g, Node* node) noexcept nogil:
+    """Replaces each pivot in a stale list by the clique that now covers it."""
+    cdef int32_t* listed = g.lists + node.start
+    cdef int32_t k, j, kept = 0, cliques = 0
+    g.comparisons += 1
+    for k in range(node.length):
+        j = listed[k]
+        if g.nodes[j].absorber != NONE:
+            while g.nodes[j].absorber != j:
+                g.nodes[j].absorber = g.nodes[g.nodes[j].absorber].absorber
+                j = g.nodes[j].absorber
+            if is_new(g, j):
+                listed[kept] = listed[cliques]
+                listed[cliques] = j
+                kept, cliques = kept + 1, cliques + 1
+        elif g.nodes[j].weight:
+            listed[kept] = j
+            kept += 1
+    node.length, node.cliques, node.degree, node.is_stale = kept, cliques, g.remaining, False
+
+
+cdef int count_neighbours(Graph* g, int32_t i) except -1 nogil:
+    cdef Node* node = g.nodes + i
+    cdef Node* clique
+    cdef int32_t k, c, j
+    g.comparisons += 1
+    node.listed_by, node.degree = g.comparisons, 0
+    for k in range(node.length):
+        j = g.lists[node.start + k]
+        if k >= node.cliques:
+            node.degree += g.nodes[j].weight * is_new(g, j)
+            continue
+        clique = g.nodes + j
+        for c in range(clique.length):
+            j = g.lists[clique.start + c]
+            node.degree += g.nodes[j].weight * is_new(g, j)
+        spend(&g.pace, clique.length)
+    return 0
+
+
+cdef int32_t next_pivot(Graph* g) except -1 nogil:
+    cdef int32_t i
+    while True:
+        while g.of_degree[g.least_degree] == NONE:
+            g.least_degree += 1
+        i = g.of_degree[g.least_degree]
+        dequeue(g, g.nodes + i)
+        if not g.nodes[i].is_stale:
+            return i
+        refresh(g, g.nodes + i)
+        count_neighbours(g, i)
+        enqueue(g, i)
 
 
 cdef int measure_cliques(Graph* g, int32_t p) except -1 nogil:
@@ -148,11 +225,17 @@ cdef int measure_cliques(Graph* g, int32_t p) except -1 nogil:
     cdef int32_t k, c, weight
     for k in range(pivot.length):
         node = g.nodes + g.lists[pivot.start + k]
+        if node.length > STALE_RATIO * <int64_t>pivot.length + STALE_LENGTH:
+            node.is_stale = True
+            continue
+        if node.is_stale:
+            refresh(g, node)
         listed, weight = g.lists + node.start, node.weight
         for c in range(node.cliques):
             clique = g.nodes + listed[c]
             clique.outside = (clique.outside if clique.seen_by == p else clique.size) - weight
             clique.seen_by = p
+        g.visits += node.length
         spend(&g.pace, 4 + 2 * node.length)
     return 0
 
@@ -173,8 +256,8 @@ cdef void prune(Graph* g, int32_t p, int32_t i) noexcept nogil:
             total += <uint32_t>j
             listed[kept] = j
             kept += 1
-        else:
-            other.size = 0
+        elif other.size:
+            other.size, other.absorber = 0, p
     cliques = kept
     for k in range(node.cliques, node.length):
         j = listed[k]
@@ -233,15 +316,15 @@ cdef int32_t eliminate(Graph* g, int32_t p) except -1 nogil:
     cdef Node* pivot = g.nodes + p
     cdef Node* node
     cdef int32_t k, kept = 0, size = 0, weight
-    dequeue(g, pivot)
     form_clique(g, p)
     cdef int32_t* members = g.lists + pivot.start
     measure_cliques(g, p)
     for k in range(pivot.length):
-        prune(g, p, members[k])
+        if not g.nodes[members[k]].is_stale:
+            prune(g, p, members[k])
     for k in range(pivot.length):
         node = g.nodes + members[k]
-        if node.weight:
+        if node.weight and not node.is_stale:
             merge_twins(g, node.hash)
     for k in range(pivot.length):
         size += g.nodes[members[k]].weight
@@ -249,15 +332,27 @@ cdef int32_t eliminate(Graph* g, int32_t p) except -1 nogil:
     g.remaining -= weight
     for k in range(pivot.length):
         node = g.nodes + members[k]
-        if node.weight:
+        if node.is_stale:
+            node.degree = max(node.degree - weight, size - node.weight)
+        elif node.weight:
             node.degree = <int32_t>min(<int64_t>node.outside + size, g.remaining) - node.weight
+        if node.weight:
             enqueue(g, members[k])
             members[kept] = members[k]
             kept += 1
     pivot.length, g.used = kept, pivot.start + kept
     g.pivots[g.pivot_count] = p
     g.pivot_count += 1
+    spend(&g.pace, 16 + 4 * kept)
     return weight
+
+
+cdef inline int32_t list_group(Graph* g, int32_t i, int32_t* order, int32_t count) noexcept nogil:
+    cdef int32_t k
+    for k in range(count):
+        order[k] = i
+        i = g.nodes[i].follower
+    return count
 
 
 def minimum_degree(indices, indptr, double most_work, check):
@@ -273,26 +368,28 @@ def minimum_degree(indices, indptr, double most_work, check):
     g.of_degree = <int32_t*>address(tables, 4, 0)
     g.of_hash, g.pivots = g.of_degree + n, g.of_degree + 2 * n
     g.n, g.pace = n, pace_of(check)
-    g.used = g.pivot_count = g.least_degree = g.remaining = g.comparisons = 0
+    g.used = g.pivot_count = g.least_degree = g.remaining = g.comparisons = g.visits = 0
     cdef int32_t* node_at = <int32_t*>address(order, 4, n)
     cdef int32_t p, i, k, weight, placed = 0
-    cdef double most_degree = most_sparse_degree(indptr), work = 0, size = 0
+    cdef double most_degree = most_sparse_degree(indptr), size, done = 0, work = 0
     with nogil:
         build(&g, starts, others, most_degree)
-        # The last clique is a dense matrix that still has to be factorised.
-        while g.remaining and work + size * size * size / 3 <= most_work:
-            while g.of_degree[g.least_degree] == NONE:
-                g.least_degree += 1
-            i = p = g.of_degree[g.least_degree]
+        while g.remaining and work <= most_work:
+            p = next_pivot(&g)
             weight = eliminate(&g, p)
             size = g.nodes[p].size
+            placed += list_group(&g, p, node_at + placed, weight)
             for k in range(weight):
-                node_at[placed + k] = i
-                i = g.nodes[i].follower
-                work += (size + weight - k) * (size + weight - k)
-            placed += weight
-    if g.remaining or work > most_work:
-        return None
+                done += (size + weight - k) * (size + weight - k)
+            # The variables that remain have about as many neighbours as this pivot had, or more.
+            work = max(work, done + g.remaining * size * size / 4)
+            work = max(work, <double>OPERATIONS_IN_A_VISIT * g.visits)
+            if size > NEARLY_FULL * g.remaining:
+                for i in range(g.n):
+                    placed += list_group(&g, i, node_at + placed, g.nodes[i].weight)
+                break
+    if work > most_work:
+        return None, work
     if placed < n:
         order[placed:] = dense_nodes(indptr)
-    return order
+    return order, work

@@ -7,11 +7,14 @@ from ...._support import Array
 from ...interface.sparse import WITHOUT_PIVOTING, Check, Compressed, dense_nodes, for_superlu
 
 
-def minimum_degree(indices: Array, indptr: Array, most_work: float, check: Check) -> Array | None:
+def minimum_degree(
+    indices: Array, indptr: Array, most_work: float, check: Check
+) -> tuple[Array | None, float]:
     """The nodes of a symmetric pattern as int32, each next one having about the fewest neighbours.
 
-    It may return None once the squares of the factor's column counts must sum to over `most_work`.
-    This twin cannot tell, because SuperLU orders all the nodes in one call.
+    The second result is a low estimate of the operations that ordering and factorising take. Once
+    that exceeds `most_work` the ordering is given up, and is None. This twin has no estimate,
+    because SuperLU orders all the nodes in one call.
     """
     from scipy.sparse.linalg import spilu
 
@@ -24,4 +27,4 @@ def minimum_degree(indices: Array, indptr: Array, most_work: float, check: Check
         stand_in = for_superlu(pattern[rest][:, rest] + sparse.eye_array(len(rest)))
         places = spilu(stand_in, 1e30, 1, permc_spec="MMD_AT_PLUS_A", **WITHOUT_PIVOTING).perm_c
         rest = rest[np.argsort(places)]
-    return np.concatenate([rest, last]).astype(np.int32)
+    return np.concatenate([rest, last]).astype(np.int32), 0.0

@@ -1,44 +1,29 @@
 """The order in which a sparse factor eliminates its unknowns, and what that order costs."""
 
-import weakref
-from collections.abc import Callable, Hashable
-from typing import TypeVar
-
 import numpy as np
 
 from ...._kernels.interface.sparse import PADDING_ENTRIES, PADDING_SHARE, PANEL_WIDTH, Tree
 from ...._support import Array
 from ...deadline import Deadline
-from ...linear_map import LinearMap
 from ...problem import Problem
-from ...shared_work import SharedWork
 from ..costs import IMPOSSIBLE, OVERHEAD, Cost, factor_dtype, flop_seconds
 from .arrays import entry_bytes
-
-Analysis = TypeVar("Analysis")
 
 # A factor is hopeless if it costs more than both of these. Higher limits would leave a last resort
 # to more problems, and would make it dearer to find out that a problem has none.
 _HOPELESS_SECONDS, _HOPELESS_PASSES = 10.0, 2e4
 
 # Seconds to order a node and an entry of a pattern and to count its fill, compiled and in Python.
-_ORDERING = {True: (1.5e-7, 2.5e-8), False: (3e-6, 4e-7)}
+_ORDERING = {True: (5e-8, 3e-8), False: (3e-6, 4e-7)}
 # Seconds of the compiled factorisation for a column, for an entry of the factor, and for an entry
 # that one panel adds to another.
-_COLUMN, _ENTRY, _SCATTERED = 6e-8, 6e-9, 8e-10
+_COLUMN, _ENTRY, _SCATTERED = 7e-8, 1.1e-8, 1.2e-9
 # Seconds of SuperLU, with the copy of its factors, for a column, an entry and a multiplication.
 _SUPERLU_COLUMN, _SUPERLU_ENTRY, _SUPERLU_MULTIPLY = 4e-7, 3e-8, 2e-10
 # SuperLU's arrays grow by half while the old ones still exist, and its factors are copied out.
 _SUPERLU_COPIES = 3.5
 # SuperLU computes the sizes of its arrays in 32 bits, which overflow beyond these.
 _SUPERLU_MOST_COLUMNS, _SUPERLU_MOST_INPUT, _SUPERLU_MOST_FILL = 1.1e7, 7e7, 2**30
-
-_ANALYSES: weakref.WeakKeyDictionary[LinearMap, SharedWork] = weakref.WeakKeyDictionary()
-
-
-def kept_for_matrix(problem: Problem, key: Hashable, make: Callable[[], Analysis]) -> Analysis:
-    """Work that does not depend on the damping, so that `with_damp` copies share it too."""
-    return _ANALYSES.setdefault(problem.matrix, SharedWork()).once(key, make)
 
 
 def most_seconds(problem: Problem, limit: float | None = None) -> float:
@@ -56,18 +41,20 @@ class Elimination:
     def __init__(self, indices: Array, indptr: Array) -> None:
         self._pattern = indices, indptr
         self._tree: Tree | None = None
-        self._refused_work = -1.0
+        self._work = 0.0  # that the ordering has found to be needed
 
     def tree(self, problem: Problem, deadline: Deadline, seconds: float) -> Tree | None:
-        """None only if a factor would take longer than `seconds`, which is found out early."""
+        """None if it shows early that a factor takes longer than `seconds`.
+
+        The answer does not depend on what has been asked before.
+        """
         most_work, backend = seconds / flop_seconds(problem), problem.backend
-        if self._tree is None and most_work > self._refused_work:
-            order = backend.minimum_degree(*self._pattern, most_work, deadline.check)
-            if order is None:
-                self._refused_work = most_work
-            else:
+        if self._tree is None and self._work <= most_work:
+            order, work = backend.minimum_degree(*self._pattern, most_work, deadline.check)
+            self._work = max(self._work, work)
+            if order is not None:
                 self._tree = backend.elimination_tree(*self._pattern, order, deadline.check)
-        return self._tree
+        return self._tree if self._work <= most_work else None
 
 
 def ordering_cost(problem: Problem, n: int, entries: float) -> Cost:
@@ -97,7 +84,7 @@ def cholesky_cost(problem: Problem, tree: Tree, matrix_entries: int) -> Cost:
     padded = (1 + PADDING_SHARE) * entries + PADDING_ENTRIES * n
     stored = padded + min(padded, PANEL_WIDTH / 2 * n)
     buffer = min(stored, PANEL_WIDTH * (float(counts.max()) + PANEL_WIDTH))
-    return Cost(OVERHEAD / 2 + seconds, size * (stored + buffer + 8 * n) + 4 * entries + 100 * n)
+    return Cost(OVERHEAD + seconds, size * (stored + buffer + 8 * n) + 4 * entries + 100 * n)
 
 
 def superlu_cost(problem: Problem, tree: Tree, matrix_entries: int, share: float = 1.0) -> Cost:
@@ -115,5 +102,5 @@ def superlu_cost(problem: Problem, tree: Tree, matrix_entries: int, share: float
 
 def solve_seconds(problem: Problem, n: int, entries: float) -> float:
     """For a substitution with each of two triangles, which have that many entries together."""
-    seconds = 1e-5 + (2e-8 * n + 4e-10 * entries) * factor_dtype(problem).itemsize / 8
-    return seconds if problem.backend.IS_NATIVE else 40 * 1e-5 + 10 * seconds
+    seconds = 2e-5 + (2e-8 * n + 5e-10 * entries) * factor_dtype(problem).itemsize / 8
+    return seconds if problem.backend.IS_NATIVE else 4e-4 + 10 * seconds

@@ -14,11 +14,21 @@ from ...system import System
 from ..base import Factor, inverse_or_zero
 from ..costs import IMPOSSIBLE, Cost, factor_dtype, flop_seconds, rounding_cutoff
 from ..inverse_iteration import start_vector
-from .arrays import MOST_LINES, adjoint_times, as_block, entry_bytes, lengths, product, rows_of
+from .arrays import (
+    MOST_LINES,
+    adjoint_times,
+    as_block,
+    entry_bytes,
+    lengths,
+    one_for_each,
+    product,
+    rows_of,
+    safe_lengths,
+)
 from .elimination import cholesky_cost, most_seconds, solve_seconds, within
 from .gram_matrix import GramMatrix, gram_matrix, gram_matrix_cost
 from .inverse import Inverse
-from .null_space import BLOCKS_AT_ONCE, Directions, DroppedPivots, most_block_entries
+from .null_space import Directions, DroppedPivots, null_space_bytes
 
 # Rounding blurs the eigenvalues of a Gram matrix of unit columns by up to about 1e-14. A direction
 # below this figure is left to A itself, which is slower but resolves it.
@@ -57,9 +67,9 @@ def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None
     seconds, memory = cholesky_cost(problem, tree, entries)
     seconds += aside * solve_seconds(problem, n, float(tree.counts.sum(dtype=float))) / 2
     seconds += 20 * flop_seconds(problem) * n * aside**2
-    blocks = BLOCKS_AT_ONCE * most_block_entries(problem) + 5 * n * aside
     # A damped problem may hold the factor without damping too.
-    memory = memory * (2 if problem.damp else 1) + factor_dtype(problem).itemsize * blocks
+    memory = memory * (2 if problem.damp else 1)
+    memory += null_space_bytes(problem) + factor_dtype(problem).itemsize * 5 * n * aside
     memory += entry_bytes(problem) * (entries + 3 * problem.total_entries)
     return within(Cost(seconds, memory), allowed)
 
@@ -125,14 +135,12 @@ class SparseGramFactor(Factor):
         half = self._inverse.half_solve(block)
         if weak is not None:
             half = np.vstack([half, product(weak, block, is_adjoint=True)])
-        # The squares of a tiny gradient would underflow, and so prove too much.
-        estimate = np.array([linalg.norm(column, check_finite=False) for column in half.T])
+        estimate = safe_lengths(half)
         # A column whose squares underflow looks like zero, except in the gradient.
         is_unknown = block[self._unseen].any(axis=0) | np.isnan(estimate)
         may_be_singular = self.directions.has_null_space or not self.is_exact
         estimate[is_unknown | (is_projected & may_be_singular)] = math.inf
-        bound = self._slack * estimate
-        return (estimate, bound) if gradient.ndim == 2 else (float(estimate[0]), float(bound[0]))
+        return one_for_each(gradient, estimate), one_for_each(gradient, self._slack * estimate)
 
     def start(self, system: System, x: Array) -> Array:
         # The damped solution has no part in the null space, whatever x0 has.
@@ -165,7 +173,9 @@ class _Attempts:
         inverse, norms = self._inverse(0.0, self._resolved), np.sqrt(self._gram.diagonal)
         directions: Directions | None = _NO_DIRECTIONS
         if len(inverse.dropped):
-            directions = DroppedPivots(self._problem, inverse, norms, self._deadline).directions()
+            A, cutoff = rows_of(self._problem), rounding_cutoff(self._problem)
+            pivots = DroppedPivots(self._problem, A, norms, cutoff, inverse, self._deadline)
+            directions = pivots.directions()
         if directions is None:
             return None
         factor = SparseGramFactor(inverse, norms, directions)

@@ -11,8 +11,9 @@ from ...deadline import Deadline
 from ...linear_map import spread
 from ...problem import Problem
 from ..costs import OVERHEAD, SPARSE_PRODUCT, Cost, factor_dtype, flop_seconds
-from .arrays import entry_bytes, lengths, rows_of
-from .elimination import Elimination, kept_for_matrix, ordering_cost
+from .arrays import entry_bytes, lengths, patterns, rows_of
+from .elimination import Elimination, ordering_cost
+from .kept import kept_for_matrix
 
 # A row of length ℓ puts a dense ℓ×ℓ block into the Gram matrix. It is set aside if ℓ is above the
 # first figure and the block is larger than the second figure's number of vectors. Lower figures
@@ -23,7 +24,6 @@ _MOST_OPERATIONS_ASIDE = 1e9
 # The BLAS is about 64 times as fast as a sparse product, so it wins on a column that has an entry
 # in an eighth of the rows. Such columns are found in a sample of this many rows' worth of entries.
 _DENSE_SHARE, _SAMPLED_ROWS = 1 / 8, 256
-_ENTRIES_IN_A_BLOCK = 2**20
 # Seconds of the compiled product for a multiplication, and for an entry of A that it moves.
 _MULTIPLY, _MOVE = 2e-9, 4e-9
 
@@ -43,16 +43,13 @@ def survey(problem: Problem) -> Survey:
 
 def _survey(problem: Problem) -> Survey:
     m, n = problem.m, problem.n
-    height = 1 + _ENTRIES_IN_A_BLOCK * m // max(problem.total_entries, 1)
     share, sampled, row_lengths = min(1, _SAMPLED_ROWS / m), [], []
-    for block in problem.matrix.blocks(height):
-        indices, indptr = _pattern(block)
+    for indices, indptr in patterns(problem):
         row_lengths.append(np.diff(indptr))
         sampled.append(indices[spread(math.ceil(share * len(indices)), len(indices))])
     is_dense = np.bincount(np.concatenate(sampled), minlength=n) > _DENSE_SHARE * share * m
     if is_dense.any():
-        patterns = map(_pattern, problem.matrix.blocks(height))
-        row_lengths = [_count_in_rows(~is_dense, *pattern) for pattern in patterns]
+        row_lengths = [_count_in_rows(~is_dense, *pattern) for pattern in patterns(problem)]
     sparse_lengths = np.concatenate(row_lengths).astype(float)
     longest = max(_LONGEST_CHEAP_ROW, math.sqrt(_VECTORS_IN_A_BLOCK * n))
     rows = np.flatnonzero(sparse_lengths > longest)
@@ -61,14 +58,6 @@ def _survey(problem: Problem) -> Survey:
     sparse_lengths[rows] = 0
     columns = np.flatnonzero(is_dense).astype(np.int32)
     return Survey(rows, columns, float(np.square(sparse_lengths).sum()), sparse_lengths.sum())
-
-
-def _pattern(block: Array) -> tuple[Array, Array]:
-    """A sparse A can have a dense penalty below it."""
-    if isinstance(block, np.ndarray):
-        m, n = block.shape
-        return np.tile(np.arange(n), m), n * np.arange(m + 1)
-    return block.indices, block.indptr
 
 
 def _count_in_rows(counts_for: Array, indices: Array, indptr: Array) -> Array:
@@ -80,7 +69,10 @@ def gram_matrix_cost(problem: Problem) -> Cost:
     rows, columns, products, sparse_entries = survey(problem)
     m, n, k, size = problem.m, problem.n, len(columns), factor_dtype(problem).itemsize
     entries = min(products + 2 * n * k, n * n)
-    seconds, memory = ordering_cost(problem, n, entries)
+    # Rows that fall on the same places, as random ones would, make the matrix this much sparser.
+    likely = -n * n * math.expm1(-(products + n * k) / (n * n))
+    seconds = ordering_cost(problem, n, likely).seconds
+    memory = ordering_cost(problem, n, entries).memory
     if problem.backend.IS_NATIVE:
         seconds += _MULTIPLY * (products + sparse_entries * k / 2) * size / 8
         seconds += flop_seconds(problem) * m * k * (k + 100)

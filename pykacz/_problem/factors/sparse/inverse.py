@@ -41,6 +41,10 @@ class Inverse:
         self.dropped, self.trace = self._L.dropped, self._L.inverse_trace
         self.seconds = solve_seconds(problem, len(scales), 2 * float(tree.counts.sum(dtype=float)))
 
+    def rescale(self, scales: Array) -> None:
+        """From now on it inverts the matrix that these scales turn into the present one."""
+        self._scales = self._scales * scales[self.tree.order, None]
+
     def add_rows(self, D: Array, deadline: Deadline) -> None:
         """LLᴴ + DᴴD is L(I + VVᴴ)Lᴴ for V = L⁻¹Dᴴ, and an SVD of V gives the middle factor's root.
 

@@ -20,19 +20,28 @@ from ...system import System
 from ..base import Factor
 from ..costs import IMPOSSIBLE, OVERHEAD, Cost
 from ..inverse_iteration import start_vector
-from . import superlu
-from .arrays import MOST_LINES, as_block, entry_bytes, lengths, rows_of, with_entries
+from . import definite, superlu
+from .arrays import (
+    MOST_LINES,
+    as_block,
+    entry_bytes,
+    lengths,
+    one_for_each,
+    patterns,
+    rows_of,
+    with_entries,
+)
 from .elimination import (
     Elimination,
     cholesky_cost,
-    kept_for_matrix,
     most_seconds,
     ordering_cost,
     solve_seconds,
     superlu_cost,
     within,
 )
-from .inverse import Inverse
+from .kept import kept_for_matrix
+from .null_space import null_space_bytes
 
 # Pivots are taken from the diagonal if each entry of it has this share of its equilibrated column.
 # A lower share would spare more matrices the fill of partial pivoting, and waste more attempts.
@@ -43,6 +52,9 @@ _MOST_BACKWARD_ERROR = 1e-11
 # A solve in the weakest direction may leave this share of its right-hand side. For a matrix that is
 # singular but for rounding, it leaves about all of it.
 _MOST_LEFT = 0.1
+# A Cholesky factor is stable, and needs no such test while its inverse times the precision is below
+# this figure.
+_FAR_FROM_SINGULAR = 1e-4
 _SCALING_SECONDS = 2e-8  # for an entry of A, with the test for symmetry
 
 Solve = Callable[[Array, bool], Array]  # a block, and whether the adjoint is to be inverted
@@ -66,12 +78,8 @@ def analysis_cost(problem: Problem) -> Cost:
 
 
 def _short_row_products(problem: Problem) -> float:
-    n, total = problem.n, 0.0
-    for block in problem.matrix.blocks(2**16):
-        is_dense = isinstance(block, np.ndarray)
-        row_lengths = np.full(len(block), n) if is_dense else np.diff(block.indptr)
-        short = row_lengths[row_lengths <= superlu.longest_ordered_row(n)]
-        total += float(np.square(short, dtype=float).sum())
+    n = problem.n
+    total = sum(superlu.short_row_products(np.diff(indptr), n) for _, indptr in patterns(problem))
     return min(total, n * n)
 
 
@@ -83,7 +91,10 @@ def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None
 
 
 def factor(problem: Problem, deadline: Deadline) -> Factor | None:
-    """None if A with its rows and columns equilibrated is singular but for rounding."""
+    """None if A with its rows and columns equilibrated is singular but for rounding.
+
+    A semidefinite A is the exception. Its factor has `inverts_matrix` False, and is of A⁺.
+    """
     if analysis_cost(problem).seconds == math.inf:
         return None
     square = _square(problem)
@@ -93,16 +104,33 @@ def factor(problem: Problem, deadline: Deadline) -> Factor | None:
         if not (tree and cost.seconds < math.inf and is_allowed):
             return None
         with np.errstate(all="ignore"):
-            if not (made := square.factorise(problem, way, tree, deadline)):
-                continue
-            left, stretch = _probe(square.scaled, made[0])
-        if way is _Way.PIVOTED or left * stretch <= _MOST_BACKWARD_ERROR:
-            if left <= _MOST_LEFT and stretch > 2 * problem.epsilon:
-                return SparseSquareFactor(*made, square.row_scales, square.column_scales)
-            if left * stretch <= 4 * problem.epsilon:
-                return None  # no other pivots would be more accurate
-        del made
+            found, is_final = _attempt(problem, square, way, tree, deadline)
+        if found or is_final:
+            return found
     return None
+
+
+def _attempt(
+    problem: Problem, square: "_Square", way: _Way, tree: Tree, deadline: Deadline
+) -> tuple[Factor | None, bool]:
+    """A factor if that way leads to one, and whether it is certain that no other way will."""
+    A, scales = square.scaled, (square.row_scales, square.column_scales)
+    if way is _Way.CHOLESKY:
+        inverse = definite.factorise(problem, A, tree, deadline)
+        if len(inverse.dropped):
+            return definite.singular_factor(problem, A, *scales, inverse, deadline), False
+        solve, seconds = lambda block, is_adjoint: inverse.solve(block), inverse.seconds
+        if inverse.trace * problem.epsilon < _FAR_FROM_SINGULAR:
+            return SparseSquareFactor(solve, seconds, *scales), True
+    elif factors := superlu.factorise(problem, A, tree.order, way is _Way.PIVOTED, deadline):
+        solve, seconds = factors.solve, factors.seconds
+    else:
+        return None, False
+    left, stretch = _probe(A, solve)
+    is_stable = way is _Way.PIVOTED or left * stretch <= _MOST_BACKWARD_ERROR
+    if is_stable and left <= _MOST_LEFT and stretch > 2 * problem.epsilon:
+        return SparseSquareFactor(solve, seconds, *scales), True
+    return None, left * stretch <= 4 * problem.epsilon and stretch <= _MOST_BACKWARD_ERROR
 
 
 def _probe(A: Any, solve: Solve) -> tuple[float, float]:
@@ -140,7 +168,7 @@ class SparseSquareFactor(Factor):
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         """The least residual is zero, so only the residual itself can show that x is done."""
-        unknown = math.inf if gradient.ndim == 1 else np.full(gradient.shape[1], math.inf)
+        unknown = one_for_each(gradient, np.full(as_block(gradient).shape[1], math.inf))
         return unknown, unknown
 
 
@@ -157,7 +185,7 @@ class _Square:
         self._pivoted: superlu.PivotedElimination | None = None
         with np.errstate(all="ignore"):
             diagonal = A.diagonal()
-            scales = _definite_scales(A, diagonal) if problem.backend.IS_NATIVE else None
+            scales = definite.unit_diagonal_scales(A, diagonal)
             is_definite = scales is not None
             if not (scales := scales or _equilibration(A)):
                 return
@@ -188,40 +216,8 @@ class _Square:
             cost = superlu_cost(problem, tree, len(A.data), share)
         probe = 2 * solve_seconds(problem, n, 2 * share * float(tree.counts.sum(dtype=float)))
         memory = cost.memory + entry_bytes(problem) * (2 * len(A.data) + 8 * n)
+        memory += null_space_bytes(problem) if way is _Way.CHOLESKY else 0
         return tree, within(Cost(cost.seconds + probe, memory), seconds)
-
-    def factorise(
-        self, problem: Problem, way: _Way, tree: Tree, deadline: Deadline
-    ) -> tuple[Solve, float] | None:
-        """A solver for the scaled matrix, and the seconds that it takes."""
-        if way is not _Way.CHOLESKY:
-            is_pivoted = way is _Way.PIVOTED
-            factors = superlu.factorise(problem, self.scaled, tree.order, is_pivoted, deadline)
-            return (factors.solve, factors.seconds) if factors else None
-        ones = np.ones(problem.n)
-        inverse = Inverse(problem, Compressed.of(self.scaled), tree, ones, ones, 0.0, deadline)
-        if len(inverse.dropped):
-            return None
-        return (lambda block, is_adjoint: inverse.solve(block)), inverse.seconds
-
-
-def _definite_scales(A: Any, diagonal: Array) -> tuple[Array, Array] | None:
-    """Scales for a unit diagonal, if A is Hermitian and its diagonal has one sign."""
-    sign = np.sign(diagonal[0].real)
-    if not (sign * diagonal.real > 0).all():
-        return None
-    transposed = A.T.tocsr()
-    if not np.array_equal(A.indptr, transposed.indptr):
-        return None
-    if not np.array_equal(A.indices, transposed.indices):
-        A = transposed.T.tocsr()  # which is sorted
-    if not np.array_equal(A.indices, transposed.indices):
-        return None
-    scales = np.abs(diagonal) ** -0.5
-    is_hermitian = np.array_equal(A.data, transposed.data.conj())
-    # In a definite matrix no entry exceeds the geometric mean of its two diagonal entries.
-    sizes = np.abs(A.data) * scales[A.indices] * np.repeat(scales, np.diff(A.indptr))
-    return (sign * scales, scales) if is_hermitian and sizes.max() < 1 + 1e-12 else None
 
 
 def _equilibration(A: Any) -> tuple[Array, Array] | None:

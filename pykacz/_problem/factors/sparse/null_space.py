@@ -12,16 +12,16 @@ from scipy import linalg, sparse
 from ...._support import Array
 from ...deadline import Deadline
 from ...problem import Problem
-from ..costs import rounding_cutoff
+from ..costs import factor_dtype
 from ..inverse_iteration import start_vector
-from .arrays import adjoint_times, lengths, product, rows_of, with_entries
+from .arrays import adjoint_times, lengths, product, with_entries
 from .inverse import Inverse
 from .projection import Projection, dense_projection, sparse_projection
 
 # A dense block of vectors may have this many entries, or as many as this number of vectors have.
 # More would give more problems an exact factor, and would raise the memory that all have to allow.
 _FREE_ENTRIES, _FREE_VECTORS = 2**20, 4
-BLOCKS_AT_ONCE = 6
+_BLOCKS_AT_ONCE = 6
 # A dense factorisation of a block cannot be interrupted, so it gets at most this many operations.
 _MOST_OPERATIONS = 3e9
 # Below this many operations, a dense basis is quicker to set up than a sparse one.
@@ -30,9 +30,10 @@ _MOST_REFINEMENTS = 6
 # On unit columns, an entry of a null vector below this share of the largest may be rounding noise.
 # It has to go, since a small unit would make much of it.
 _NOISE = 1e-11
-# Removing the null part of an x may change Ax by this share of the norm of x on unit columns.
-# Refinement repairs that much, and a stricter limit would give up the least norm more often.
-_HARMLESS = 1e-10
+# Removing the null part of an x may change Ax by the first share of the norm of x on unit columns,
+# and by the second share of the least that Ax can be. The next step repairs that much. Stricter
+# limits would need dearer null vectors, and would give up the least norm more often.
+_HARMLESS, _HARMLESS_SHARE = 1e-8, 1e-3
 
 
 class Directions(NamedTuple):
@@ -43,22 +44,38 @@ class Directions(NamedTuple):
     projection: Projection | None = None  # None also if removing the null space would spoil the fit
 
 
-def most_block_entries(problem: Problem) -> float:
+def _most_block_entries(problem: Problem) -> float:
     rows = problem.m + problem.n
     return min(rows * problem.n, max(_FREE_ENTRIES, _FREE_VECTORS * rows))
 
 
-class DroppedPivots:
-    """`norms` are those of the columns of A. Blocks of vectors are in the caller's units."""
+def null_space_bytes(problem: Problem) -> float:
+    return _BLOCKS_AT_ONCE * _most_block_entries(problem) * factor_dtype(problem).itemsize
 
-    def __init__(self, problem: Problem, inverse: Inverse, norms: Array, deadline: Deadline) -> None:
+
+class DroppedPivots:
+    """`norms` are those of the columns of A, and v is null if ‖Av‖ ≤ `cutoff`·‖norms·v‖.
+
+    Blocks of vectors are in the caller's units.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        A: Any,
+        norms: Array,
+        cutoff: float,
+        inverse: Inverse,
+        deadline: Deadline,
+    ) -> None:
         self._problem, self._inverse, self._deadline = problem, inverse, deadline
-        self._A, self._norms = rows_of(problem), norms[:, None]
-        self._cutoff, self._most_entries = rounding_cutoff(problem), most_block_entries(problem)
+        self._A, self._norms = A, norms[:, None]
+        self._cutoff, self._most_entries = cutoff, _most_block_entries(problem)
 
     def directions(self) -> Directions | None:
-        """None if there are too many to examine."""
-        return self._as_null_space() or self._one_by_one()
+        """For a factor of AᴴA. None if there are too many to examine."""
+        quick = self.null_space(may_refine=True)
+        return quick if quick and quick.projection else self._one_by_one() or quick
 
     def _fits(self, height: int, count: int) -> bool:
         return height * count <= self._most_entries and height * count**2 <= _MOST_OPERATIONS
@@ -70,8 +87,10 @@ class DroppedPivots:
         units[inverse.dropped, columns] = 1
         return inverse.back_substitute(units, self._deadline)
 
-    def _as_null_space(self) -> Directions | None:
-        """The usual case, in which all the directions are null vectors as they stand.
+    def null_space(self, may_refine: bool = False) -> Directions | None:
+        """The usual case, in which all the directions are null vectors. None if they are not.
+
+        With `may_refine`, which needs a factor of AᴴA, it is enough that each is close to one.
 
         The direction of a pivot is zero outside the pivot's subtree. So pivots with equally many
         dropped ancestors can share a column, and thousands of separate groups cost one solve.
@@ -84,7 +103,7 @@ class DroppedPivots:
         is_dense = n * count**2 <= _FEW_OPERATIONS
         columns = np.arange(count) if is_dense and self._fits(n, count) else depths
         packed = self._vectors(columns)
-        if not self._are_null(packed, count):
+        if not self._are_null(packed, count, may_refine):
             return None
         packed = self._without_noise(packed)
         if packed.shape[1] == count and self._fits(n, count):
@@ -100,15 +119,14 @@ class DroppedPivots:
         weights = (2 + start_vector(block.shape[1])) / lengths(block * self._norms)
         return np.einsum("ij,j->i", block, weights)[:, None]
 
-    def _are_null(self, block: Array, count: int) -> bool:
-        """Whether each direction is within a harmless error of a null vector."""
+    def _are_null(self, block: Array, count: int, may_refine: bool) -> bool:
         mixture = self._mixture(block)
         # Each of the directions has to pass, so their number must not excuse one.
         size = lengths(mixture * self._norms)[0] / count**0.5
         image = self._A @ mixture
         if lengths(image)[0] <= self._cutoff * size:
             return True
-        if not lengths(image)[0] <= _HARMLESS * size:
+        if not (may_refine and lengths(image)[0] <= _HARMLESS * size):
             return False
         mixture -= self._inverse.solve(adjoint_times(self._A, image), self._deadline)
         return lengths(self._A @ mixture)[0] <= self._cutoff * size
@@ -164,7 +182,10 @@ class DroppedPivots:
             unit = np.where(self._norms > 0, start_vector(self._problem.n)[:, None], 0)
             x = unit / np.where(self._norms > 0, self._norms, 1)
             change = lengths(self._A @ (x - projection(x)))[0]
-            if not change <= max(_HARMLESS, 4 * self._cutoff) * lengths(unit)[0]:
+            growth2 = self._inverse.trace  # at least 1/σ² for the least singular value σ
+            growth2 += 0 if weak is None else np.sum(lengths(weak * self._norms) ** 2)
+            harmless = min(_HARMLESS, _HARMLESS_SHARE / max(growth2, 1) ** 0.5)
+            if not change <= max(harmless, 4 * self._cutoff) * lengths(unit)[0]:
                 projection = None
         return Directions(weak, True, projection)
 

@@ -54,7 +54,10 @@ def sparse_projection(
     gram = problem.backend.sparse_gram(Compressed.of(basis), k, no_columns, deadline.check)
     tree = Elimination(*gram[1:]).tree(problem, deadline, np.inf)
     assert tree
-    if cholesky_cost(problem, tree, len(gram.data)).memory > 4 * basis.dtype.itemsize * most_entries:
+    if (
+        cholesky_cost(problem, tree, len(gram.data)).memory
+        > 4 * basis.dtype.itemsize * most_entries
+    ):
         return None
     scales = inverse_or_zero(np.sqrt(gram.as_rows(k).diagonal().real))
     inverse = Inverse(problem, gram, tree, scales, np.ones(k), _LEAST_EIGENVALUE, deadline)

@@ -21,7 +21,7 @@ _LONGEST_ORDERED_ROW = 3
 
 
 class Triangles:
-    """The inverse of a square matrix. Unlike SuperLU's object, any thread may use it and free it."""
+    """The inverse of a square matrix. Unlike SuperLU's object, it may be freed by any thread."""
 
     def __init__(self, problem: Problem, factors: Any, rows: Array, columns: Array) -> None:
         """`factors` are SuperLU's, of the matrix with its rows and its columns in those orders."""
@@ -74,7 +74,7 @@ class PivotedElimination:
     def __init__(self, problem: Problem, A: Any, deadline: Deadline) -> None:
         n, row_lengths = A.shape[1], np.diff(A.indptr)
         self._pattern = with_entries(A, np.ones(len(A.data)))
-        is_short = row_lengths <= longest_ordered_row(n)
+        is_short = row_lengths <= _longest_ordered_row(n)
         rows = Compressed.of(self._pattern if is_short.all() else self._pattern[is_short])
         gram = problem.backend.sparse_gram(rows, n, np.empty(0, np.int32), deadline.check)
         self._short_rows, self._has_all_rows = Elimination(*gram[1:]), is_short.all()
@@ -95,5 +95,11 @@ class PivotedElimination:
         return self._tree
 
 
-def longest_ordered_row(n: int) -> float:
+def short_row_products(row_lengths: Array, n: int) -> float:
+    """A bound for the entries of the pattern that partial pivoting has to order."""
+    short = row_lengths[row_lengths <= _longest_ordered_row(n)]
+    return float(np.square(short, dtype=float).sum())
+
+
+def _longest_ordered_row(n: int) -> float:
     return max(_LONGEST_ORDERED_ROW * math.sqrt(n), 32)

@@ -1,0 +1,19 @@
+"""Analyses that are kept for as long as their matrix lives."""
+
+import weakref
+from collections.abc import Callable, Hashable
+from typing import TypeVar
+
+from ...linear_map import LinearMap
+from ...problem import Problem
+from ...shared_work import SharedWork
+
+Analysis = TypeVar("Analysis")
+
+# An analysis must not refer to its matrix or its problem, or it would keep them alive.
+_ANALYSES: weakref.WeakKeyDictionary[LinearMap, SharedWork] = weakref.WeakKeyDictionary()
+
+
+def kept_for_matrix(problem: Problem, key: Hashable, make: Callable[[], Analysis]) -> Analysis:
+    """Work that does not depend on the damping, so that `with_damp` copies share it too."""
+    return _ANALYSES.setdefault(problem.matrix, SharedWork()).once(key, make)
