@@ -73,7 +73,7 @@ class SparseCholesky:
                 is_dropped, shift = is_dropped | is_weak, 0.0
             elif is_weak is None or is_weak.any():
                 # A pivot that is mere rounding spoils the later ones, unless it is shifted.
-                shift = max(tolerance / 16, 10 * shift, 1e-15)
+                shift = max(tolerance / 256, 10 * shift, 1e-15)
             else:
                 self.inverse_trace = float(np.sum(lengths2 / pivots))
                 L = L @ sparse.diags_array(np.where(is_dropped, 0, np.sqrt(pivots)))

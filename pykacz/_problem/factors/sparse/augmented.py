@@ -38,11 +38,13 @@ from .elimination import most_seconds, ordering_cost, solve_seconds, superlu_cos
 from .kept import kept_for_matrix
 
 # The condition number is the larger of 1/α and α/σ², for the least singular value σ. So this α
-# resolves σ down to about 2e-12. A smaller one would cost digits where A is well-conditioned.
-_LEAST_ALPHA = 1e-9
+# resolves σ down to the second figure. A smaller α would cost digits where A is well-conditioned.
+_LEAST_ALPHA, _LEAST_RESOLVED = 1e-9, 5e-12
 # A step may leave this share of an error in the weakest direction. A bound for the excess is then
 # the estimate times the second figure.
 _MOST_LEFT, _SLACK = 0.1, 2.0
+# Rounding errors collect in a direction that only the damping holds, and by less than this.
+_LEAST_SAFE = 1e-5
 _ASSEMBLY_SECONDS = 5e-8  # for an entry of the augmented matrix
 
 
@@ -178,6 +180,5 @@ def _resolves(found: AugmentedFactor, problem: Problem, A: Any, norms: Array) ->
         error = column_norms * x
     least = objective(x)
     left = objective(x + found.step(x, -(A @ x)))
-    # Where only the damping holds a direction, rounding errors can collect in it.
-    found.keeps_row_space = bool(lengths(A @ x)[0] > _MOST_LEFT * least)
-    return least > rounding_cutoff(problem) and left <= _MOST_LEFT * least
+    found.keeps_row_space = bool(least > _LEAST_SAFE or lengths(A @ x)[0] > _MOST_LEFT * least)
+    return least > max(_LEAST_RESOLVED, rounding_cutoff(problem)) and left <= _MOST_LEFT * least

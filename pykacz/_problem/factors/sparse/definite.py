@@ -21,9 +21,9 @@ from .null_space import DroppedPivots
 from .projection import Projection
 
 # With a unit diagonal, a pivot is dropped if A shrinks its direction below the first figure.
-# The direction counts as null only if A shrinks it by the second, which rounding alone explains.
-# Between the two, A is merely ill-conditioned, and is left to SuperLU.
-_LEAST_RESOLVED, _ROUNDING = 1e-13, 7e-15
+# The direction counts as null only if rounding errors of the second size explain what is left of
+# it. Otherwise A is merely ill-conditioned, and is left to SuperLU.
+_LEAST_RESOLVED, _ROUNDING = 1e-13, 2e-15
 _SLACK = 2.0  # how many times the estimate of the excess its bound is
 
 
@@ -63,7 +63,9 @@ def singular_factor(
     """None unless the dropped pivots stand for a null space, as they do not for an indefinite A."""
     inverse.rescale(scales)
     A = with_entries(scaled, scaled.data / scales[scaled.indices])
-    cutoff = max(_ROUNDING, 4 * problem.epsilon) * math.sqrt(len(inverse.dropped))
+    # The errors of all rows add up in the row of a dropped pivot.
+    cutoff = max(_ROUNDING * math.sqrt(problem.n + 64), 4 * problem.epsilon)
+    cutoff *= math.sqrt(len(inverse.dropped))  # which the test of their mixture divides by
     try:
         found = DroppedPivots(problem, A, 1 / scales, cutoff, inverse, deadline).null_space()
     except linalg.LinAlgError:

@@ -14,7 +14,7 @@ from .arrays import entry_bytes
 _HOPELESS_SECONDS, _HOPELESS_PASSES = 10.0, 2e4
 
 # Seconds to order a node and an entry of a pattern and to count its fill, compiled and in Python.
-_ORDERING = {True: (5e-8, 3e-8), False: (3e-6, 4e-7)}
+_ORDERING = {True: (5e-8, 3e-8), False: (1e-6, 1.5e-7)}
 # Seconds of the compiled factorisation for a column, for an entry of the factor, and for an entry
 # that one panel adds to another.
 _COLUMN, _ENTRY, _SCATTERED = 7e-8, 1.1e-8, 1.2e-9
@@ -73,7 +73,7 @@ def cholesky_cost(problem: Problem, tree: Tree, matrix_entries: int) -> Cost:
     n, size = len(tree.counts), factor_dtype(problem).itemsize
     if not problem.backend.IS_NATIVE:
         seconds, memory = superlu_cost(problem, tree, matrix_entries)
-        return Cost(8 * OVERHEAD + 2 * seconds, 2 * memory)
+        return Cost(6 * OVERHEAD + 1.5 * seconds, 2 * memory)
     counts = tree.counts.astype(float)
     entries, squares = float(counts.sum()), counts * counts
     # A panel ends where the next column is no parent, or is much longer.
@@ -103,4 +103,4 @@ def superlu_cost(problem: Problem, tree: Tree, matrix_entries: int, share: float
 def solve_seconds(problem: Problem, n: int, entries: float) -> float:
     """For a substitution with each of two triangles, which have that many entries together."""
     seconds = 2e-5 + (2e-8 * n + 5e-10 * entries) * factor_dtype(problem).itemsize / 8
-    return seconds if problem.backend.IS_NATIVE else 4e-4 + 10 * seconds
+    return seconds if problem.backend.IS_NATIVE else 1.5e-4 + 4 * seconds

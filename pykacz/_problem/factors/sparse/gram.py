@@ -33,6 +33,9 @@ from .null_space import Directions, DroppedPivots, null_space_bytes
 # Rounding blurs the eigenvalues of a Gram matrix of unit columns by up to about 1e-14. A direction
 # below this figure is left to A itself, which is slower but resolves it.
 _LEAST_RESOLVED = 2e-13
+# Pivots are taken in a fixed order, so the columns that are kept can be nearly dependent although A
+# is well-conditioned on its row space. A second attempt leaves all directions below this to A.
+_WELL_RESOLVED = 1e-8
 # With damping, a null space shows as eigenvalues that are small but resolved. Below this figure
 # rounding errors would collect in it, so it is looked for, at the price of a second factorisation.
 _LEAST_SAFE_IF_DAMPED = 1e-10
@@ -67,8 +70,6 @@ def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None
     seconds, memory = cholesky_cost(problem, tree, entries)
     seconds += aside * solve_seconds(problem, n, float(tree.counts.sum(dtype=float))) / 2
     seconds += 20 * flop_seconds(problem) * n * aside**2
-    # A damped problem may hold the factor without damping too.
-    memory = memory * (2 if problem.damp else 1)
     memory += null_space_bytes(problem) + factor_dtype(problem).itemsize * 5 * n * aside
     memory += entry_bytes(problem) * (entries + 3 * problem.total_entries)
     return within(Cost(seconds, memory), allowed)
@@ -170,35 +171,44 @@ class _Attempts:
         return inverse
 
     def undamped(self) -> SparseGramFactor | None:
-        inverse, norms = self._inverse(0.0, self._resolved), np.sqrt(self._gram.diagonal)
+        first, is_worth_retrying = self._undamped(self._resolved)
+        if not is_worth_retrying or (first and first.keeps_row_space):
+            return first
+        was_exact, first = bool(first), None  # the memory is allowed for one factor at a time
+        second = self._undamped(_WELL_RESOLVED)[0]
+        return second or (self._undamped(self._resolved)[0] if was_exact else None)
+
+    def _undamped(self, tolerance: float) -> tuple[SparseGramFactor | None, bool]:
+        """The factor if it is exact, and whether it has kept columns that are nearly dependent."""
+        inverse, norms = self._inverse(0.0, tolerance), np.sqrt(self._gram.diagonal)
         directions: Directions | None = _NO_DIRECTIONS
         if len(inverse.dropped):
             A, cutoff = rows_of(self._problem), rounding_cutoff(self._problem)
             pivots = DroppedPivots(self._problem, A, norms, cutoff, inverse, self._deadline)
             directions = pivots.directions()
         if directions is None:
-            return None
+            return None, False
         factor = SparseGramFactor(inverse, norms, directions)
-        return factor if self._is_exact(factor, inverse, 0.0) else None
+        is_exact = self._is_exact(factor, inverse, 0.0)
+        return factor if is_exact else None, inverse.trace * _WELL_RESOLVED > 1
 
     def damped(self) -> SparseGramFactor | None:
-        shift = self._problem.damp**2
+        shift, directions = self._problem.damp**2, _NO_DIRECTIONS
         inverse = self._inverse(shift, max(self._resolved, _LEAST_SAFE_IF_DAMPED))
-        plain, directions = None, _NO_DIRECTIONS
         if len(inverse.dropped):
             del inverse
-            plain = self.undamped()
-            if not (plain and plain.keeps_row_space):
+            if not ((plain := self.undamped()) and plain.keeps_row_space):
                 return None
+            # Such weak damping often makes no difference outside the null space. The factor without
+            # it then serves, and can only overestimate the excess.
+            if self._damping_is_negligible(plain):
+                return plain
             directions = plain.directions._replace(weak=None)
+            del plain
             inverse = self._inverse(shift, self._resolved)
-        if not len(inverse.dropped):
-            factor = SparseGramFactor(inverse, self._norms, directions)
-            if self._is_exact(factor, inverse, shift):
-                return factor
-        # Damping that the Gram matrix cannot resolve often makes no difference outside the null
-        # space. The factor without it then serves, and can only overestimate the excess.
-        return plain if plain and self._damping_is_negligible(plain) else None
+        factor = SparseGramFactor(inverse, self._norms, directions)
+        is_exact = not len(inverse.dropped) and self._is_exact(factor, inverse, shift)
+        return factor if is_exact else None
 
     def _damping_is_negligible(self, plain: SparseGramFactor) -> bool:
         x, growth = start_vector(self._problem.n)[:, None], 0.0
@@ -206,7 +216,7 @@ class _Attempts:
             x = plain.solve(plain.without_null_part(x / lengths(x)))
             if not (growth := lengths(x)[0]):
                 break
-        return growth * self._problem.damp**2 <= _MOST_LEFT
+        return growth * self._problem.damp**2 <= _MOST_LEFT**2
 
     def _is_exact(self, factor: SparseGramFactor, inverse: Inverse, shift: float) -> bool:
         """Where there is doubt, whether steps shrink an error in the weakest directions."""

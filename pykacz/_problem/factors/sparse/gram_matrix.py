@@ -77,7 +77,7 @@ def gram_matrix_cost(problem: Problem) -> Cost:
         seconds += _MULTIPLY * (products + sparse_entries * k / 2) * size / 8
         seconds += flop_seconds(problem) * m * k * (k + 100)
     else:
-        seconds += 8 * OVERHEAD + SPARSE_PRODUCT * (products + k * (m * k + 2 * sparse_entries))
+        seconds += 4 * OVERHEAD + SPARSE_PRODUCT * (products + k * (m * k + 2 * sparse_entries))
     seconds += OVERHEAD + _MOVE * (problem.total_entries + 2 * m)
     # A may be copied when it is converted, when dense lines are taken out, and as its transpose.
     memory += entry_bytes(problem) * (entries + 5 * problem.total_entries) + 48 * (m + n)

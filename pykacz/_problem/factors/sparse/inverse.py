@@ -37,7 +37,8 @@ class Inverse:
         self._L = problem.backend.SparseCholesky(
             matrix, tree, scales, diagonal, tolerance, deadline.check
         )
-        self._scales, self._dense_part = scales[:, None], None
+        self._scales = scales[:, None]
+        self._dense_part: tuple[Array, Array] | None = None
         self.dropped, self.trace = self._L.dropped, self._L.inverse_trace
         self.seconds = solve_seconds(problem, len(scales), 2 * float(tree.counts.sum(dtype=float)))
 

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from ...._support import Array
 from ...deadline import Deadline
 from ...problem import Problem
+from ..base import inverse_or_zero
 from ..costs import factor_dtype
 from ..inverse_iteration import start_vector
 from .arrays import adjoint_times, lengths, product, with_entries
@@ -20,7 +21,7 @@ from .projection import Projection, dense_projection, sparse_projection
 
 # A dense block of vectors may have this many entries, or as many as this number of vectors have.
 # More would give more problems an exact factor, and would raise the memory that all have to allow.
-_FREE_ENTRIES, _FREE_VECTORS = 2**20, 4
+_FREE_ENTRIES, _FREE_VECTORS = 2**20, 2
 _BLOCKS_AT_ONCE = 6
 # A dense factorisation of a block cannot be interrupted, so it gets at most this many operations.
 _MOST_OPERATIONS = 3e9
@@ -46,11 +47,19 @@ class Directions(NamedTuple):
 
 def _most_block_entries(problem: Problem) -> float:
     rows = problem.m + problem.n
-    return min(rows * problem.n, max(_FREE_ENTRIES, _FREE_VECTORS * rows))
+    entries, least = min(rows * problem.n, _FREE_ENTRIES), min(problem.n, _FREE_VECTORS) * rows
+    # The blocks may never be needed, so under a tight `max_memory` they leave half to the factor.
+    while entries > least and not problem.settings.allows(2 * _bytes(problem, entries)):
+        entries //= 2
+    return max(entries, least)
+
+
+def _bytes(problem: Problem, block_entries: float) -> float:
+    return _BLOCKS_AT_ONCE * block_entries * factor_dtype(problem).itemsize
 
 
 def null_space_bytes(problem: Problem) -> float:
-    return _BLOCKS_AT_ONCE * _most_block_entries(problem) * factor_dtype(problem).itemsize
+    return _bytes(problem, _most_block_entries(problem))
 
 
 class DroppedPivots:
@@ -103,33 +112,41 @@ class DroppedPivots:
         is_dense = n * count**2 <= _FEW_OPERATIONS
         columns = np.arange(count) if is_dense and self._fits(n, count) else depths
         packed = self._vectors(columns)
-        if not self._are_null(packed, count, may_refine):
+        mixture = self._mixture(packed)
+        if not self._shrinking(mixture)[0] <= max(_HARMLESS, self._cutoff):
             return None
         packed = self._without_noise(packed)
         if packed.shape[1] == count and self._fits(n, count):
-            return self._with_projection(None, dense_projection(packed))
-        basis = _unpacked(packed, self._inverse.tree.order, dropped, columns)
-        projection = sparse_projection(self._problem, basis, self._most_entries, self._deadline)
-        if not projection and self._fits(n, count):
-            projection = dense_projection(basis.toarray())
-        return self._with_projection(None, projection)
+            projection: Projection | None = dense_projection(packed)
+        else:
+            basis = _unpacked(packed, self._inverse.tree.order, dropped, columns)
+            projection = sparse_projection(self._problem, basis, self._most_entries, self._deadline)
+            if not projection and self._fits(n, count):
+                projection = dense_projection(basis.toarray())
+        if projection:
+            # If the directions are nearly parallel, a weak one can hide in their differences. It
+            # shows in what the projection removes.
+            removed = self._removed_by(projection)
+            mixture = np.hstack([mixture, removed])
+            projection = projection if self._is_harmless(removed, None) else None
+        return Directions(None, True, projection) if self._are_null(mixture, may_refine) else None
 
     def _mixture(self, block: Array) -> Array:
         """A combination in which each column has about the same length on unit columns."""
         weights = (2 + start_vector(block.shape[1])) / lengths(block * self._norms)
         return np.einsum("ij,j->i", block, weights)[:, None]
 
-    def _are_null(self, block: Array, count: int, may_refine: bool) -> bool:
-        mixture = self._mixture(block)
+    def _shrinking(self, block: Array) -> Array:
+        return lengths(self._A @ block) / lengths(block * self._norms)
+
+    def _are_null(self, mixtures: Array, may_refine: bool) -> bool:
         # Each of the directions has to pass, so their number must not excuse one.
-        size = lengths(mixture * self._norms)[0] / count**0.5
-        image = self._A @ mixture
-        if lengths(image)[0] <= self._cutoff * size:
-            return True
-        if not (may_refine and lengths(image)[0] <= _HARMLESS * size):
-            return False
-        mixture -= self._inverse.solve(adjoint_times(self._A, image), self._deadline)
-        return lengths(self._A @ mixture)[0] <= self._cutoff * size
+        allowed = self._cutoff * lengths(mixtures * self._norms) / len(self._inverse.dropped) ** 0.5
+        image = self._A @ mixtures
+        if may_refine and (lengths(image) > allowed).any():
+            errors = self._inverse.solve(adjoint_times(self._A, image), self._deadline)
+            image = self._A @ (mixtures - errors)
+        return bool((lengths(image) <= allowed).all())
 
     def _without_noise(self, block: Array) -> Array:
         """With very uneven weights small entries are genuine. Some row then fails to cancel."""
@@ -149,20 +166,23 @@ class DroppedPivots:
         if not self._fits(problem.m + problem.n, count):
             return None
         block = self._refined(self._vectors(np.arange(count)))
-        if not np.isfinite(block).all():
-            return None
         # Combinations, unlike the Q of a QR factorisation, keep small entries accurate.
         R = _triangle(block * self._norms)
-        trsm = linalg.get_blas_funcs("trsm", (R,))
-        block = trsm(1, R, block, side=1)
+        block = linalg.get_blas_funcs("trsm", (R,))(1, R, block, side=1)
+        if count > 1:  # the differences of nearly parallel directions have magnified their errors
+            block = self._refined(block)
         self._deadline.check()
-        _, sizes, mixing = linalg.svd(_triangle(self._A @ block), lapack_driver="gesvd")
+        if not np.isfinite(R := _triangle(self._A @ block)).all():
+            return None
+        _, sizes, mixing = linalg.svd(R, lapack_driver="gesvd")
         self._deadline.check()
         block, rank = product(block, mixing.conj().T), np.count_nonzero(sizes > self._cutoff)
         weak = np.asfortranarray(block[:, :rank] / sizes[:rank]) if rank else None
         if rank == count:
             return Directions(weak)
-        return self._with_projection(weak, dense_projection(self._without_noise(block[:, rank:])))
+        projection = dense_projection(self._without_noise(block[:, rank:]))
+        is_harmless = self._is_harmless(self._removed_by(projection), weak)
+        return Directions(weak, True, projection if is_harmless else None)
 
     def _refined(self, block: Array) -> Array:
         """Takes from each image Av the part that the columns of the factor can cancel."""
@@ -176,18 +196,20 @@ class DroppedPivots:
                 break
         return block
 
-    def _with_projection(self, weak: Array | None, projection: Projection | None) -> Directions:
+    def _removed_by(self, projection: Projection) -> Array:
+        """The null part of an x without a pattern, whose norm on unit columns is about 1."""
+        n = self._problem.n
+        x = (start_vector(n) * inverse_or_zero(self._norms[:, 0]))[:, None] * (2 / n) ** 0.5
+        return x - projection(x)
+
+    def _is_harmless(self, removed: Array, weak: Array | None) -> bool:
         """Where units differ widely, an error in a null vector can move x far, and with it Ax."""
-        if projection:
-            unit = np.where(self._norms > 0, start_vector(self._problem.n)[:, None], 0)
-            x = unit / np.where(self._norms > 0, self._norms, 1)
-            change = lengths(self._A @ (x - projection(x)))[0]
-            growth2 = self._inverse.trace  # at least 1/σ² for the least singular value σ
-            growth2 += 0 if weak is None else np.sum(lengths(weak * self._norms) ** 2)
-            harmless = min(_HARMLESS, _HARMLESS_SHARE / max(growth2, 1) ** 0.5)
-            if not change <= max(harmless, 4 * self._cutoff) * lengths(unit)[0]:
-                projection = None
-        return Directions(weak, True, projection)
+        growth2 = self._inverse.trace  # at least 1/σ² for the least singular value σ
+        if weak is not None:
+            growth2 += np.sum(lengths(weak * self._norms) ** 2)
+        change = lengths(self._A @ removed)[0]
+        is_small = change <= max(_HARMLESS, 4 * self._cutoff)
+        return bool(is_small and change * growth2**0.5 <= _HARMLESS_SHARE)
 
 
 def _triangle(block: Array) -> Array:
