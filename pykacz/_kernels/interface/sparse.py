@@ -89,7 +89,7 @@ class SparseCholesky(Protocol):
     """
 
     dropped: Array  # columns of L, in rising order
-    inverse_trace: float  # an estimate for the inverse of the matrix without the dropped nodes
+    inverse_trace: float  # estimated, without the dropped nodes, and only if `tolerance` > 0
 
     def __init__(
         self,

@@ -473,7 +473,9 @@ cdef class SparseCholesky:
             return
         with nogil:
             if self.ops.is_complex:
-                substitute(<double complex*>data, k, <double complex*>below, self, is_forward, &pace)
+                substitute(
+                    <double complex*>data, k, <double complex*>below, self, is_forward, &pace
+                )
             else:
                 substitute(<double*>data, k, <double*>below, self, is_forward, &pace)
 

@@ -23,13 +23,13 @@ cdef enum:
     NONE = -1
     # A list is left stale if it is longer than this multiple of the pivot's clique, plus the second
     # figure. Lower figures save time, and make the degrees of its neighbours less accurate.
-    STALE_RATIO = 4
+    STALE_RATIO = 2
     STALE_LENGTH = 32
     # Reading an entry of a list takes about as long as this many operations of a factorisation.
     OPERATIONS_IN_A_VISIT = 100
 
-# Once a clique has this share of the variables, the rest of the factor is taken to be dense. A lower
-# share would end the ordering sooner, and add fill.
+# Once a clique has this share of the variables, the rest of the factor is taken to be dense.
+# A lower share would end the ordering sooner, and add fill.
 cdef double NEARLY_FULL = 0.8
 
 ctypedef struct Node:

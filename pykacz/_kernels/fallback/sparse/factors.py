@@ -3,7 +3,6 @@
 A SuperLU object has to be freed by the thread that made it, so none is kept past its call.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,6 @@ class SparseTriangle:
         self._unit = for_superlu(matrix @ sparse.diags_array(self._inverse[:, 0]))
 
     def substitute(self, x: Array, is_adjoint: bool) -> None:
-        if not x.size:
-            return
         if is_adjoint:
             x[:] = _substituted(self._unit.T, x.conj() * self._inverse, not self._is_lower).conj()
         else:
@@ -40,6 +37,8 @@ class SparseTriangle:
 def _substituted(unit_triangle: Any, x: Array, is_lower: bool) -> Array:
     from scipy.sparse.linalg import splu, spsolve_triangular
 
+    if not x.size:
+        return x
     if _HAS_FAST_SUBSTITUTION:
         return spsolve_triangular(unit_triangle, x, is_lower, unit_diagonal=True)
     return splu(unit_triangle.tocsc(), "NATURAL", **WITHOUT_PIVOTING).solve(x)
@@ -55,19 +54,15 @@ class SparseCholesky:
         tolerance: float,
         check: Check,
     ) -> None:
-        n, scaling = len(tree.order), sparse.diags_array(scales)
-        M = scaling @ matrix.as_rows(len(matrix.indptr) - 1)[tree.order][:, tree.order] @ scaling
-        off_diagonal = M - sparse.diags_array(M.diagonal())
-        probes = np.random.default_rng(0).standard_normal((n, _PROBES)).astype(M.dtype)
         is_dropped, shift = diagonal <= tolerance, 0.0
         for _ in range(_MOST_ATTEMPTS):
             check()
             entries = np.where(is_dropped, _OVERWHELMING, diagonal + shift)
-            factors = _unit_factor(off_diagonal + sparse.diags_array(entries))
+            factors = _unit_factor(_ordered(matrix, tree.order, scales, entries))
             is_weak = None
             if factors:
                 L, pivots = factors
-                lengths2 = np.mean(abs(_substituted(L, probes, True)) ** 2, axis=1)
+                lengths2 = _squared_lengths(L) if tolerance else np.ones(len(pivots))
                 is_weak = ~(pivots > tolerance * np.maximum(lengths2, 1)) & ~is_dropped
             if shift and is_weak is not None:
                 is_dropped, shift = is_dropped | is_weak, 0.0
@@ -75,18 +70,36 @@ class SparseCholesky:
                 # A pivot that is mere rounding spoils the later ones, unless it is shifted.
                 shift = max(tolerance / 256, 10 * shift, 1e-15)
             else:
-                self.inverse_trace = float(np.sum(lengths2 / pivots))
-                L = L @ sparse.diags_array(np.where(is_dropped, 0, np.sqrt(pivots)))
                 break
-        else:
-            is_dropped[:], L, self.inverse_trace = True, 0 * off_diagonal, math.inf
-        self.dropped = np.flatnonzero(is_dropped)
-        L = sparse.csc_array(L + sparse.diags_array(is_dropped.astype(float)))
-        self._L = SparseTriangle(Compressed.of(L), is_lower=True)
+        else:  # the matrix is indefinite
+            is_dropped[:], lengths2, pivots = True, np.ones(len(scales)), np.ones(len(scales))
+            L = for_superlu(sparse.eye_array(len(scales), dtype=matrix.data.dtype))
+        self.dropped, self.inverse_trace = np.flatnonzero(is_dropped), np.sum(lengths2 / pivots)
+        self._unit, self._roots = L, np.sqrt(np.where(is_dropped, 1, pivots))[:, None]
 
     def substitute(self, x: Array, is_forward: bool, check: Check) -> None:
         check()
-        self._L.substitute(x, not is_forward)
+        if is_forward:
+            x[:] = _substituted(self._unit, x, True) / self._roots
+        else:
+            x[:] = _substituted(self._unit.T, x.conj() / self._roots, False).conj()
+
+
+def _ordered(matrix: Compressed, order: Array, scales: Array, diagonal: Array) -> Any:
+    n, places = len(order), np.full(len(matrix.indptr) - 1, len(order))
+    places[order] = nodes = np.arange(n)
+    rows, columns = np.repeat(places, np.diff(matrix.indptr)), places[matrix.indices]
+    scales = np.append(scales, 0)  # for the nodes that are not in the order
+    values = matrix.data * scales[rows] * scales[columns]
+    kept = (rows != columns) & (values != 0)
+    where = np.append(rows[kept], nodes), np.append(columns[kept], nodes)
+    return sparse.csc_array((np.append(values[kept], diagonal), where), (n, n))
+
+
+def _squared_lengths(L: Any) -> Array:
+    """Estimates for the rows of L⁻¹, from its products with random vectors."""
+    probes = np.random.default_rng(0).standard_normal((L.shape[0], _PROBES)).astype(L.dtype)
+    return np.mean(abs(_substituted(L, probes, True)) ** 2, axis=1)
 
 
 def _unit_factor(M: Any) -> tuple[Any, Array] | None:
