@@ -89,7 +89,8 @@ class Outcomes:
 
     def pending(self) -> Array:
         """The numbers of the columns that have no outcome yet."""
-        return (self.status == _PENDING).nonzero()[0]
+        is_empty = self._quoted[1] == self._count
+        return np.arange(self._count) if is_empty else np.flatnonzero(self.status == _PENDING)
 
     def store(self, column: int, outcome: Outcome) -> None:
         rank = WORST_FIRST.index(outcome.status)

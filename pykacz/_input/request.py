@@ -40,9 +40,11 @@ class Request:
     upper: Array | None
     rng: np.random.Generator | None  # the first column draws from it
     unused_rng: np.random.Generator | None  # a copy from before any draw, for the other columns
+    count: int  # of the right-hand sides
     is_vector: bool
     dtype: np.dtype  # of A and b
     is_real: bool  # x is, whatever `dtype` is
+    has_bounds: bool
     rtol: float
     atol: float
     maxiter: int | None
@@ -54,15 +56,6 @@ class Request:
     history: bool
     report_every: int
     progress: bool
-
-    @property
-    def count(self) -> int:
-        """Of the right-hand sides."""
-        return len(self.b)
-
-    @property
-    def has_bounds(self) -> bool:
-        return self.lower is not None
 
     def column(self, k: int) -> Column:
         """Each column draws what it would draw if it were solved alone."""
@@ -165,9 +158,11 @@ def check_request(
         upper=None if upper is None else _rows("bounds", upper, n, k),
         rng=rng,
         unused_rng=copy.deepcopy(rng) if rng and k > 1 else None,
+        count=k,
         is_vector=is_vector,
         dtype=dtype,
         is_real=is_real,
+        has_bounds=lower is not None,
         rtol=real("rtol", rtol),
         atol=real("atol", atol),
         maxiter=_check_maxiter(maxiter),
