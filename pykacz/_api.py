@@ -233,6 +233,6 @@ class _Prepared:
         request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
         self.method._check_request(request)
         # These methods need no row norms, and may finish in less time than a pass for them takes.
-        trust_sample = is_only_call and self.method._minimises
+        trust_sample = is_only_call and self.method._minimises and request.callback is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         return drive(self.method, problem, request, began)

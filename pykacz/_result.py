@@ -174,6 +174,7 @@ class Result:
             "backend": self.backend,
             "elapsed": f"{self.elapsed:.3g} s",
             "history": self.history,
+            "plan": ", ".join(f"{each.name} ({each.iterations})" for each in self.plan),
         }
         lines = "".join(f"{name:>15}: {value}\n" for name, value in shown.items())
         return f"Result(\n{lines})"

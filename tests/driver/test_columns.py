@@ -166,7 +166,7 @@ def test_each_column_stops_by_its_own_test(method, passes):
     A, B = stack(9)
     B *= [0, 1e-250, 1e250, *10.0 ** np.arange(6)]
     atol = 1e-3
-    result, own = assert_like_own_calls(A, B, method, rtol=1e-7, atol=atol, rng=3)
+    result, own = assert_like_own_calls(A, B, method, rtol=1e-7, atol=atol, M=None, rng=3)
     assert result.status == Status.CONVERGED
     assert len({alone.iterations for alone in own}) > 3
     assert (residual_norm(A, B[:, 3:], result.x[:, 3:]) <= atol + 1e-7 * abs(B[:, 3:]).sum(0)).all()
@@ -192,7 +192,9 @@ def test_inconsistent_columns_beside_consistent_ones(method):
 def test_the_sweeps_of_auto_are_shared(weights, passes):
     A, _ = uneven(6000, 80, spread=1.5)
     X = normal(np.random.default_rng(1), (80, 8))
-    result, _ = assert_like_own_calls(A, A @ X, "auto", rtol=1e-8, workers=2, row_weights=weights)
+    result, _ = assert_like_own_calls(
+        A, A @ X, "auto", rtol=1e-8, M=None, workers=2, row_weights=weights
+    )
     assert (result.method, passes["project"][0]) == ("sweeps", 8)
     assert distance(result.x, X) < 1e-6
 

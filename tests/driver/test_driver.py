@@ -40,7 +40,11 @@ def test_result_describes_the_run(method, backend):
     assert 0 < result.elapsed <= time.perf_counter() - began
     assert result.converged is True
     assert result.status == Status.CONVERGED
-    assert result.method == ("cgls" if method == "auto" else method)
+    assert result.method == method or (method, result.iterations) == ("auto", 1)
+    assert [(stage.name, stage.iterations) for stage in result.plan] == [
+        (result.method, result.iterations)
+    ]
+    assert 0 < result.plan[0].seconds <= result.elapsed
     assert (result.backend, result.history) == (backend, None)
     assert type(result.iterations) is int
     assert isinstance(result.residual_norm, float)
@@ -52,7 +56,7 @@ def test_result_describes_the_run(method, backend):
 @each_kind
 @pytest.mark.parametrize(("rtol", "atol"), [(1e-2, 0), (0, 1e-3), (1e-12, 0.1), (1e-3, 1e-12)])
 def test_the_looser_tolerance_decides(method, rtol, atol, backend):
-    result = pykacz.solve(A, b, method, rtol=rtol, atol=atol, rng=0, backend=backend)
+    result = pykacz.solve(A, b, method, rtol=rtol, atol=atol, M=None, rng=0, backend=backend)
     tighter, looser = sorted([rtol * np.linalg.norm(b), atol])
     assert tighter + 1e-9 < residual_norm(A, b, result.x) <= looser
 
@@ -106,7 +110,7 @@ def test_a_fixed_count_on_a_homogeneous_system_decays_without_warning(method, ba
 @every_method
 def test_maxiter_gives_one_warning_at_the_callers_line(method, backend):
     with pytest.warns(ConvergenceWarning, match="maxiter") as caught:
-        result = pykacz.solve(A, b, method, maxiter=3, backend=backend)
+        result = pykacz.solve(A, b, method, maxiter=3, M=None, backend=backend)
     assert [(str(warning.message), warning.filename) for warning in caught] == [
         (result.message, __file__)
     ]
@@ -221,7 +225,7 @@ def test_stop_iteration_ends_the_run_without_warning(method, backend):
         if len(seen) == 2:
             raise StopIteration
 
-    result = pykacz.solve(A, b, method, callback=callback, report_every=2, backend=backend)
+    result = pykacz.solve(A, b, method, M=None, callback=callback, report_every=2, backend=backend)
     assert (result.status, result.converged, result.iterations) == (Status.STOPPED, False, 4)
     np.testing.assert_array_equal(result.x, seen[-1])
 

@@ -121,8 +121,7 @@ class Proof:
         if self._may_leak(factor):
             waste += self._loss_by_leak(factor)
         yield self._ratio(*factor.excess(gradient, self._is_projected), waste)
-        in_residual = factor.excess_in(self._r)
-        yield self._ratio(in_residual, in_residual, waste)
+        yield (factor.excess_in(self._r) + waste) / self._allowed
         if self._by_recurrence:
             gradient, offset = self._by_recurrence
             yield self._ratio(*factor.excess(gradient + pull, self._is_projected), waste + offset)

@@ -76,10 +76,16 @@ class Executor(Engine):
         if (reason or is_look) and self._inside is not None and self._has_left_bounds():
             return Exit.RUNNING
         if reason == Exit.EXHAUSTED and self._stage.route is routes.SWEEPS:
+            self._stages = (stage for stage in self._stages if stage.route is not routes.SWEEPS)
             self._is_stage_over = True
             if self._iterations < self._goal.maxiter:
                 self._begin(self._next_stage_or_last())
             return Exit.TARGET if self._leaf is not leaf and self._is_at_target() else Exit.RUNNING
+        if reason == Exit.TARGET and self._stage.is_trial:
+            assert self._smooth is not None
+            self._wishes = self._wishes._replace(exact_x_fits=True)
+            self._plan_again(self._smooth)
+            return Exit.RUNNING
         if reason and isinstance(leaf, LeastNorm):
             return self._after_least_norm(leaf)
         if is_look:
@@ -115,7 +121,7 @@ class Executor(Engine):
         x = self._x if stage.route.rank == ITERATIVE else self._x.copy()
         if stage.route is routes.SWEEPS:
             self._before_sweeps = x.copy()
-        elif stage.reach and self._smooth is None:
+        elif (stage.reach or stage.is_trial) and self._smooth is None:
             self._smooth = self._x.copy()
         given = Handover(system, self._goal, x, self._matrix_norm, stage.reach)
         if (leaf := stage.route.start(given)) is None:
@@ -219,11 +225,14 @@ class Executor(Engine):
         if self._is_inside(self._x):
             self._inside[:] = self._x
             return False
-        self._x, self._inside, self._before_sweeps, self._smooth = self._inside, None, None, None
+        self._plan_again(self._inside)
+        return True
+
+    def _plan_again(self, x: Array) -> None:
+        self._x, self._inside, self._before_sweeps, self._smooth = x, None, None, None
         self._stages, self._leaf = plan(self._facts, self._wishes), None
         self._stage, self.is_provisional = next(self._stages), False
         self._is_stage_over = True
-        return True
 
     def _residual_norm(self, x: Array) -> float:
         return self._system.b_norm if is_zero(x) else self._system.residual_norm(x)

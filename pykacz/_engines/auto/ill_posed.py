@@ -49,7 +49,7 @@ def _averages(entries: SampledEntries, n: int) -> bool:
     values = entries.values.real
     is_signed = values.min() < -_NEGLIGIBLE_NEGATIVE * values.max()
     if not is_signed and _share_of_columns(entries, n) < _LOCAL:
-        return not _is_one_hot(entries, n)
+        return not (_is_one_hot(entries, n) or _is_scattered(entries, n))
     return not _SMOOTH_IF_ALTERNATING <= _correlation_of_neighbours(entries, n) <= _SMOOTH
 
 
@@ -87,6 +87,17 @@ def _is_one_hot(entries: SampledEntries, n: int) -> bool:
         return False
     groups = entries.columns[is_one].reshape(rows, -1)
     return bool((groups.max(axis=0)[:-1] < groups.min(axis=0)[1:]).all())
+
+
+def _is_scattered(entries: SampledEntries, n: int) -> bool:
+    """Whether the rows are too short for rays, and their entries too irregular for a stencil.
+
+    On a grid of any dimension, the same few distances between columns come again and again.
+    """
+    if len(entries.values) >= entries.row_count * math.sqrt(n) / 2:
+        return False
+    gaps = np.abs(np.diff(entries.columns))[entries.rows[1:] == entries.rows[:-1]].tolist()
+    return 2 * len(set(gaps)) >= len(gaps)
 
 
 def _has_one_unit(column_norms: Array) -> bool:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._problem.factors.base import Factor
+from ..base import DEFAULT_TOLERANCE
 from . import routes
 from .facts import Facts
 from .ill_posed import has_shape_of_imaging
@@ -71,6 +72,7 @@ class Stage(NamedTuple):
     reach: float | None = None  # see `Handover`
     # The factor of a sample of rows. It shows that A has full rank, and can prove the answer.
     sample: Factor | None = None
+    is_trial: bool = False  # if its x meets the residual test, that x may be amplified noise
     may_leave_row_space: bool = False  # so x need not be brought back to the least norm
     may_factor_to_prove: bool = False  # the plan has no direct route that would prove x
 
@@ -85,7 +87,7 @@ def plan(facts: Facts, wishes: Wishes) -> Iterator[Stage]:
         yield _until_noise(facts, wishes, plain)
     elif wishes.is_fixed_count or not settings.may_precondition or not facts.m * facts.n:
         if _may_sweep(facts, wishes) and not is_ill_posed(facts, wishes):
-            yield from _sweeps(facts, wishes, plain, math.inf)
+            yield from _sweeps(facts, wishes, plain, None)
         cause = "a fixed count" if wishes.is_fixed_count else "M=None"
         yield _only(plain, f"{cause} asks for plain iterates")
     elif not facts.is_stored and wishes.ill_posed is None and has_shape_of_imaging(facts.problem):
@@ -135,28 +137,33 @@ def _well_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
     prices = Prices(facts, wishes._replace(ill_posed=False))
     step, iteration = plain.cost(facts, wishes).seconds, plain
     shortest = _SHORTEST_PROJECTED_RUN if wishes.has_bounds else _SHORTEST_RUN
-    cheap = _NEGLIGIBLE_SECONDS + shortest * step
+    cheap, spent = _NEGLIGIBLE_SECONDS + shortest * step, 0.0
     if not facts.is_stored:
         yield Stage(plain, "the entries of an operator are dear", _OPENING)
     elif kept := _kept_route(facts, wishes, prices):
         yield _direct(kept, "its factor is kept from an earlier solve")
         prices.drop_up_to(kept)
-    elif prices.least > (cheap if wishes.columns > 1 else _NEGLIGIBLE_SECONDS):
+    elif (
         # Sweeps can finish a tall A within one pass, so they come even before a cheap factor.
-        if _may_sweep(facts, wishes) and not facts.shows_unlike_units:
-            yield from _sweeps(facts, wishes, plain, prices.least)
-    if prices.least > cheap and not wishes.has_bounds and facts.can_sample_condition:
+        not prices.is_within(cheap if wishes.columns > 1 else _NEGLIGIBLE_SECONDS)
+        and _may_sweep(facts, wishes)
+        and not facts.shows_unlike_units
+    ):
+        yield from _sweeps(facts, wishes, plain, prices)
+    is_dear = not prices.is_within(cheap)
+    if is_dear and not wishes.has_bounds and facts.can_sample_condition:
         yield from _by_sample(facts, wishes, prices)
-    elif prices.least > cheap:
+    elif is_dear:
         if facts.is_stored and not facts.shows_unlike_units:
             opening = min(_OPENING, math.ceil(_SHARE * min(prices.least / step, 1e9)))
-            overtime = min(prices.least, _OPENING * step)
+            overtime = _OPENING * step + min(prices.least, _OPENING * step)
             yield Stage(plain, _iterating_reason(prices), opening, overtime=overtime)
+            spent = opening * step
         # A wide matrix has too large a null space for the way back from unit columns.
         if (wishes.has_bounds or facts.m >= facts.n) and facts.has_uneven_columns:
             iteration = _on_unit_columns(wishes)
             cheap += 0 if wishes.has_bounds else _SHORTEST_RUN_ON_UNIT_COLUMNS * step
-    yield from _ladder(prices, iteration, cheap)
+    yield from _ladder(prices, iteration, cheap, spent)
 
 
 def _iterating_reason(prices: Prices) -> str:
@@ -185,17 +192,19 @@ def _is_large_and_tall(facts: Facts) -> bool:
     return facts.problem.pass_seconds >= _LEAST_PASS_SECONDS_TO_SWEEP and facts.tallness >= 1
 
 
-def _sweeps(facts: Facts, wishes: Wishes, plain: Route, price: float) -> Iterator[Stage]:
+def _sweeps(facts: Facts, wishes: Wishes, plain: Route, prices: Prices | None) -> Iterator[Stage]:
     """They also end by themselves when they stop gaining, as they do on noisy data."""
     is_tall = _is_large_and_tall(facts)
     sweep = routes.SWEEPS.cost(facts, wishes).seconds
     if not (is_tall and facts.tallness >= _SURELY_TALL):
-        if _SHARE * price < _LEAST_SWEEPS * sweep:
-            return
         overtime = _TRIAL_OVERTIME * plain.cost(facts, wishes).seconds
         yield Stage(plain, "a well-conditioned A needs no sweeps", _TRIAL, overtime=overtime)
+        if prices and _SHARE * prices.after_survey() < _LEAST_SWEEPS * sweep:
+            return
     reason = "A is large and tall" if is_tall else "the rows differ in norm"
-    yield Stage(routes.SWEEPS, reason, _LEAST_SWEEPS, _SHARE * price, overtime=price)
+    yield Stage(routes.SWEEPS, reason, _LEAST_SWEEPS, overtime=_LEAST_SWEEPS * sweep)
+    price = prices.after_survey() if prices else math.inf
+    yield Stage(routes.SWEEPS, reason, 0, _SHARE * price - _LEAST_SWEEPS * sweep, price)
 
 
 def _by_sample(facts: Facts, wishes: Wishes, prices: Prices) -> Iterator[Stage]:
@@ -220,10 +229,13 @@ def _direct(route: Route, reason: str, reach: float | None = None) -> Stage:
 
 
 def _ladder(
-    prices: Prices, iteration: Route, cheap: float, reach: float | None = None
+    prices: Prices, iteration: Route, cheap: float, spent: float, reach: float | None = None
 ) -> Iterator[Stage]:
-    """The direct routes from cheap to dear, each after iterating for a share of its cost."""
-    reason, spent = "it is the cheapest direct route", 0.0
+    """The direct routes from cheap to dear, each after iterating for a share of its cost.
+
+    `spent` has gone into iterating already. A route that costs at most `cheap` needs no share.
+    """
+    reason = "it is the cheapest direct route"
     while (price := prices.least) < math.inf:
         if prices.last_taken:
             cheap = max(_MUCH_DEARER * prices.last_taken, _DEAR_SECONDS)
@@ -256,20 +268,24 @@ def _ill_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
         return
     is_loose = wishes.has_bounds and wishes.stands_for_noise
     smooth = LONGEST_EARLY_STOP if is_loose else _SMOOTH_ITERATIONS
-    if facts.is_stored or wishes.ill_posed or is_loose:
+    if (facts.is_stored or wishes.ill_posed or is_loose) and not wishes.exact_x_fits:
         yield Stage(plain, reason, smooth)
     prices = Prices(facts, wishes._replace(ill_posed=True))
     step = plain.cost(facts, wishes).seconds
-    # The plain iterations have spent the share of any route that costs less than this.
-    cheap = smooth * step / _SHARE
+    spent = smooth * step
     if facts.problem.is_damped or not wishes.may_leave_noise:
-        yield from _ladder(prices, plain, cheap)
-    elif wishes.has_bounds:
-        done = max(smooth, _SHARE * min(prices.least / step, 1e6))
-        yield from _ladder(prices, plain, cheap, reach=1 / done)
-    else:
+        yield from _ladder(prices, plain, 0, spent)
+    elif not wishes.has_bounds:
         yield from _regularised(facts, wishes, reason)
-        yield from _ladder(prices, plain, cheap=max(cheap, _MUCH_DEARER * prices.least))
+        yield from _ladder(prices, plain, _MUCH_DEARER * prices.after_survey(), spent)
+    elif wishes.tolerance <= 1.001 * DEFAULT_TOLERANCE and not wishes.exact_x_fits:
+        # Bounds seldom let x fit the noise so closely, and the exact minimum is much quicker.
+        prices = Prices(facts, wishes._replace(ill_posed=False))
+        for stage in _ladder(prices, plain, 0, spent):
+            yield stage._replace(is_trial=stage.route.rank > routes.ITERATIVE)
+    else:
+        done = max(smooth, _SHARE * min(prices.least / step, 1e6))
+        yield from _ladder(prices, plain, 0, spent, reach=1 / done)
 
 
 def _regularised(facts: Facts, wishes: Wishes, reason: str) -> Iterator[Stage]:
@@ -279,7 +295,7 @@ def _regularised(facts: Facts, wishes: Wishes, reason: str) -> Iterator[Stage]:
     only the singular values above δ, and k iterations with it reach down to about δ/k. So each
     factor takes up the shift at which the iterations before it left off.
     """
-    prices = Prices(facts, wishes._replace(ill_posed=True), (routes.GRAM, routes.PIVOTED_GRAM))
+    prices = Prices(facts, wishes._replace(ill_posed=True), routes.OF_GRAM_MATRICES)
     step, done = routes.CGLS.cost(facts, wishes).seconds, float(_SMOOTH_ITERATIONS)
     route: Route | None = None
     while not route:

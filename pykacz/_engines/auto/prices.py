@@ -1,6 +1,7 @@
 """What the direct routes that a plan has not yet taken would cost each column."""
 
 import math
+from typing import NamedTuple
 
 from ..._problem.factors.costs import Cost
 from ..._problem.factors.recipes import seconds_within_memory
@@ -9,58 +10,82 @@ from .facts import Facts
 from .routes import Route
 from .wishes import Wishes
 
-# Until its fill is known, a sparse factor is priced at this many times its analysis. A smaller
-# number finds a good factor sooner, and wastes more on one that fills in.
-_PRICE_PER_ANALYSIS = 2
+
+class _Offer(NamedTuple):
+    seconds: float
+    estimates_left: int  # 0 if the price is final
+    route: Route
 
 
 class Prices:
-    def __init__(self, facts: Facts, wishes: Wishes, ranks: tuple[int, ...] | None = None) -> None:
-        """With `ranks`, only the routes that have one of them are offered."""
+    """A sparse route's price begins as a guess, and is made exact only when it is the least."""
+
+    def __init__(self, facts: Facts, wishes: Wishes, among: tuple[Route, ...] = ()) -> None:
+        """By default all direct routes are offered."""
         self._facts, self._wishes = facts, wishes
         self.is_shared, self.is_ill_posed = wishes.columns > 1, bool(wishes.ill_posed)
         self.last_taken = 0.0  # the price of the route that was taken last
-        self._offers: list[tuple[float, bool, Route]] = []  # with whether the price is final
-        for route in routes.WITHIN_BOUNDS if wishes.has_bounds else routes.DIRECT:
-            if route.applies(facts) and (ranks is None or route.rank in ranks):
-                self._offer(route, is_final=not route.analysis)
+        self.least, self._offers = math.inf, list[_Offer]()
+        for route in among or (routes.WITHIN_BOUNDS if wishes.has_bounds else routes.DIRECT):
+            if route.applies(facts):
+                self._offer(route, len(route.estimates))
 
-    def _offer(self, route: Route, is_final: bool) -> None:
-        if is_final or not route.analysis:
-            seconds = self._seconds(route.cost(self._facts, self._wishes))
+    def _offer(self, route: Route, estimates_left: int) -> None:
+        price = route.estimates[-estimates_left] if estimates_left else route.cost
+        if (seconds := self._seconds(price(self._facts, self._wishes))) < math.inf:
+            self._offers.append(_Offer(seconds, estimates_left, route))
+            self.least = min(self.least, seconds)
         else:
-            seconds = _PRICE_PER_ANALYSIS * self._seconds(route.analysis(self._facts, self._wishes))
-        if seconds < math.inf:
-            self._offers.append((seconds, is_final, route))
-            self._offers.sort(key=lambda offer: offer[0])
+            self._offer_successor(route)
 
-    @property
-    def least(self) -> float:
-        return self._offers[0][0] if self._offers else math.inf
-
-    def can_afford(self, route: Route) -> bool:
-        return self._seconds(route.cost(self._facts, self._wishes)) < math.inf
+    def _offer_successor(self, route: Route) -> None:
+        if route.successor and route.successor.applies(self._facts):
+            self._offer(route.successor, len(route.successor.estimates))
 
     def _seconds(self, cost: Cost) -> float:
         return seconds_within_memory(cost, self._facts.problem, self._wishes.reserved_memory)
 
+    def _keep(self, offers: list[_Offer]) -> None:
+        self._offers, self.least = offers, min([math.inf, *(each.seconds for each in offers)])
+
+    def _cheapest(self) -> _Offer:
+        return next(each for each in self._offers if each.seconds == self.least)
+
+    def _sharpen(self, offer: _Offer) -> None:
+        self._keep([each for each in self._offers if each is not offer])
+        self._offer(offer.route, offer.estimates_left - 1)
+
+    def is_within(self, seconds: float) -> bool:
+        """Whether some route costs no more. Finding that out costs no more than that either."""
+        while self.least <= seconds and (offer := self._cheapest()).estimates_left:
+            self._sharpen(offer)
+        return self.least <= seconds
+
+    def after_survey(self) -> float:
+        """The least price, once the lengths of the rows have had their say in it."""
+        while self._offers and (offer := self._cheapest()).estimates_left > 1:
+            self._sharpen(offer)
+        return self.least
+
+    def can_afford(self, route: Route) -> bool:
+        return self._seconds(route.cost(self._facts, self._wishes)) < math.inf
+
     def kept(self) -> list[Route]:
         """The routes whose factors an earlier call has made."""
         problem, deadline = self._facts.problem, self._facts.deadline
-        offered = (route for _, _, route in self._offers if route.recipe)
+        offered = [offer.route for offer in self._offers]
         return [each for each in offered if each.recipe and each.recipe.was_kept(problem, deadline)]
 
     def take_cheapest(self) -> Route | None:
-        """None if the cheapest offer was an analysis. That is then made, and sets a new price."""
+        """None if the least price was only an estimate. A better one then takes its place."""
         if not self._offers:
             return None
-        price, is_final, route = self._offers.pop(0)
-        if not is_final:
-            self._offer(route, is_final=True)
+        if (offer := self._cheapest()).estimates_left:
+            self._sharpen(offer)
             return None
-        self.last_taken = price
-        self.drop_up_to(route)
-        return route
+        self.last_taken = offer.seconds
+        self.drop_up_to(offer.route)
+        return offer.route
 
     def drop_up_to(self, route: Route) -> None:
         """Where that route fails, those that resolve no more would fail too.
@@ -68,10 +93,9 @@ class Prices:
         An inverse is the exception: it suits a square A that is too ill-conditioned for a Gram
         matrix.
         """
-        inverses = routes.INVERSE, routes.PIVOTED_INVERSE
-        keeps_inverses = route.rank in (routes.GRAM, routes.PIVOTED_GRAM)
-        self._offers = [
-            offer
-            for offer in self._offers
-            if offer[2].rank > route.rank or (keeps_inverses and offer[2].rank in inverses)
-        ]
+        spared = routes.INVERSE if route.rank in (routes.GRAM, routes.SPARSE_GRAM) else None
+        dropped = [each for each in self._offers if spared != each.route.rank <= route.rank]
+        self._keep([each for each in self._offers if each not in dropped])
+        for offer in dropped:
+            if offer.route.successor and offer.route.successor.rank > route.rank:
+                self._offer_successor(offer.route)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..._problem.factors import recipes
 from ..._problem.factors.base import Factor
-from ..._problem.factors.costs import Cost
+from ..._problem.factors.costs import OVERHEAD, Cost
 from ..._problem.factors.recipes import Recipe
 from ..._problem.factors.simple import UnitColumns, asked_for
 from ..._problem.problem import Problem
@@ -37,9 +37,17 @@ _ROUND_SECONDS = 3e-5
 _COST_OF_A_FURTHER_COLUMN = 0.5
 
 # What a route can resolve. After a failure, only a route of a higher rank is worth its cost.
-ITERATIVE, SINGLE_PRECISION, INVERSE, PIVOTED_INVERSE, GRAM, PIVOTED_GRAM, ORTHOGONAL = range(7)
+ITERATIVE, SINGLE_PRECISION, INVERSE, GRAM, SPARSE_GRAM, _STIFF, ORTHOGONAL = range(7)
 # A wide A's factor sees its rows scaled, and so can overlook a column in a tiny unit.
 _ORTHOGONAL_ON_COLUMNS = ORTHOGONAL + 1
+
+# Until its fill is known, a sparse factor is priced at this many times the analysis that finds it.
+# A smaller number finds a good factor sooner, and wastes more on one that fills in.
+_PRICE_PER_ANALYSIS = 1.5
+# No analysis takes less than this for each entry of A.
+_LEAST_ANALYSIS_SECONDS = 8e-9
+
+Price = Callable[[Facts, Wishes], Cost]
 
 
 class Handover(NamedTuple):
@@ -57,12 +65,14 @@ class Route(NamedTuple):
     name: str
     rank: int
     applies: Callable[[Facts], bool]
-    cost: Callable[[Facts, Wishes], Cost]
+    cost: Price
     start: Callable[[Handover], Engine | None]  # None if A turns out not to suit it
-    # A sparse factor's cost depends on its fill. Finding that out has this cost of its own.
-    analysis: Callable[[Facts, Wishes], Cost] | None = None
+    # A sparse factor's cost depends on its fill, which is dear to find. These come before it.
+    estimates: tuple[Price, ...] = ()
     recipe: Recipe | None = None
     finisher: Finisher | None = None
+    # It is dearer, so it is priced only once this route has failed or has proved unaffordable.
+    successor: "Route | None" = None
 
 
 def _shared(factor: Cost, wishes: Wishes, own_seconds: float = 0.0) -> Cost:
@@ -112,12 +122,21 @@ def _projected(preconditioner: Callable[[Problem], Factor | None]) -> Route:
     return Route("projected-cgls", ITERATIVE, _always, cost, start)
 
 
+def _estimates(recipe: Recipe) -> tuple[Price, ...]:
+    def by_entries(facts: Facts, wishes: Wishes) -> Cost:
+        seconds = OVERHEAD + _LEAST_ANALYSIS_SECONDS * facts.problem.total_entries
+        return _shared(Cost(_PRICE_PER_ANALYSIS * seconds, 0), wishes)
+
+    def by_row_lengths(facts: Facts, wishes: Wishes) -> Cost:
+        seconds, memory = recipe.first_cost(facts.problem)
+        return _shared(Cost(_PRICE_PER_ANALYSIS * seconds, memory), wishes)
+
+    return (by_entries, by_row_lengths) if recipe.cost_after_analysis else ()
+
+
 def _direct(name: str, rank: int, applies: Callable[[Facts], bool], recipe: Recipe) -> Route:
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         return _shared(recipe.final_cost(facts.problem, facts.deadline), wishes)
-
-    def analysis(facts: Facts, wishes: Wishes) -> Cost:
-        return _shared(recipe.first_cost(facts.problem), wishes)
 
     def start(given: Handover) -> Engine | None:
         system, goal, x, norm, reach = given
@@ -129,9 +148,7 @@ def _direct(name: str, rank: int, applies: Callable[[Facts], bool], recipe: Reci
         factor = recipe.shifted_factor(problem, system.deadline, damp)
         return ConjugateEngine(system, goal, x, factor, norm) if factor else None
 
-    return Route(
-        name, rank, applies, cost, start, analysis if recipe.cost_after_analysis else None, recipe
-    )
+    return Route(name, rank, applies, cost, start, _estimates(recipe), recipe)
 
 
 def _bounded(rank: int, applies: Callable[[Facts], bool], finisher: Finisher) -> Route:
@@ -140,17 +157,14 @@ def _bounded(rank: int, applies: Callable[[Facts], bool], finisher: Finisher) ->
         factor, own_seconds = finisher.cost(facts.problem, facts.deadline, task)
         return _shared(factor, wishes, own_seconds)
 
-    def analysis(facts: Facts, wishes: Wishes) -> Cost:
-        return _shared(recipes.SPARSE_CHOLESKY.first_cost(facts.problem), wishes)
-
     def start(given: Handover) -> Engine | None:
         system, goal, x, norm, reach = given
         model = finisher.model(system)
         norm = max(norm, system.problem.norm_lower_bound)
         return NewtonEngine(system, goal, x, model, norm, reach) if model else None
 
-    own_analysis = analysis if finisher is finishers.SPARSE_BLOCKS else None
-    return Route(finisher.name, rank, applies, cost, start, own_analysis, finisher=finisher)
+    estimates = _estimates(recipes.SPARSE_CHOLESKY) if finisher is finishers.SPARSE_BLOCKS else ()
+    return Route(finisher.name, rank, applies, cost, start, estimates, finisher=finisher)
 
 
 def _unit_columns(problem: Problem) -> Factor:
@@ -177,6 +191,14 @@ def _is_sparse_and_wide(facts: Facts) -> bool:
     return _is_sparse(facts) and facts.is_wide
 
 
+def _is_sparse_and_not_very_wide(facts: Facts) -> bool:
+    return _is_sparse(facts) and facts.m >= 0.8 * facts.n
+
+
+def _is_sparse_but_not_square(facts: Facts) -> bool:
+    return _is_sparse_and_not_very_wide(facts) and not facts.can_be_inverted
+
+
 def _is_sparse_and_square(facts: Facts) -> bool:
     return _is_sparse(facts) and facts.can_be_inverted
 
@@ -189,15 +211,27 @@ PROJECTED_ON_UNIT_COLUMNS = _projected(_unit_columns)
 # A plan takes this one only where a sample of rows has shown that single precision will do.
 SINGLE_CHOLESKY = _direct("cholesky", SINGLE_PRECISION, _is_not_wide, recipes.SINGLE_CHOLESKY)
 
+_AUGMENTED = _direct("sparse-lu", _STIFF, _is_sparse, recipes.AUGMENTED)
+_SPARSE_CHOLESKY = _direct(
+    "sparse-cholesky", SPARSE_GRAM, _is_sparse_and_not_very_wide, recipes.SPARSE_CHOLESKY
+)._replace(successor=_AUGMENTED)
+_SPARSE_LU = _direct("sparse-lu", INVERSE, _is_sparse_and_square, recipes.SPARSE_LU)._replace(
+    successor=_SPARSE_CHOLESKY
+)
 DIRECT = (
-    _direct("lu", PIVOTED_INVERSE, _is_square, recipes.LU),
-    _direct("sparse-lu", INVERSE, _is_sparse_and_square, recipes.SPARSE_LU),
-    _direct("cholesky", PIVOTED_GRAM, _is_not_wide, recipes.CHOLESKY),
-    _direct("cholesky", PIVOTED_GRAM, _is_wide, recipes.CHOLESKY_OF_ROWS),
-    _direct("sparse-cholesky", GRAM, _is_sparse, recipes.SPARSE_CHOLESKY),
-    _direct("sparse-cholesky", GRAM, _is_sparse_and_wide, recipes.SPARSE_CHOLESKY_OF_ROWS),
+    _direct("lu", INVERSE, _is_square, recipes.LU),
+    _SPARSE_LU,
+    _SPARSE_CHOLESKY._replace(applies=_is_sparse_but_not_square),
+    _direct("cholesky", GRAM, _is_not_wide, recipes.CHOLESKY),
+    _direct("cholesky", GRAM, _is_wide, recipes.CHOLESKY_OF_ROWS),
+    _direct("sparse-cholesky", SPARSE_GRAM, _is_sparse_and_wide, recipes.SPARSE_CHOLESKY_OF_ROWS),
     _direct("qr", ORTHOGONAL, _is_wide, recipes.ORTHOGONAL_OF_ROWS),
     _direct("qr", _ORTHOGONAL_ON_COLUMNS, _always, recipes.ORTHOGONAL),
+)
+# These take a shift, and so can regularise.
+OF_GRAM_MATRICES = (
+    *(route for route in DIRECT if route.rank in (GRAM, SPARSE_GRAM) and not route.successor),
+    _SPARSE_CHOLESKY._replace(successor=None),
 )
 WITHIN_BOUNDS = (
     _bounded(GRAM, _always, finishers.ACTIVE_SET),

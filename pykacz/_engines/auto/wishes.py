@@ -19,6 +19,7 @@ class Wishes(NamedTuple):
     columns: int = 1
     reserved_memory: float = 0.0  # the part of max_memory that the columns in flight take
     ill_posed: bool | None = None  # None leaves it to the guess
+    exact_x_fits: bool = False  # a trial has shown that the exact minimum meets the residual test
 
     @property
     def may_leave_noise(self) -> bool:

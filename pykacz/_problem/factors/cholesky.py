@@ -68,12 +68,15 @@ def _shifted_cholesky(
     scales = inverse_or_zero(np.sqrt(gram.diagonal().real + shift))
     if kept is None and np.count_nonzero(scales) < len(scales):
         kept = np.flatnonzero(scales)
-    if kept is None:
-        scaled = unit_diagonal(gram, scales)
-    else:
-        scaled = unit_diagonal(gram[np.ix_(kept, kept)], scales[kept])
-    R = stepwise.cholesky(scaled, deadline)
+    R = stepwise.cholesky(_unit_diagonal_of(gram, scales, kept), deadline)
     return None if R is None else Triangular("cholesky", R, scales, kept, slack)
+
+
+def _unit_diagonal_of(gram: Array, scales: Array, kept: Array | None) -> Array:
+    if kept is None:
+        return unit_diagonal(gram, scales)
+    # Taking whole columns and then rows is several times as quick as one index for both.
+    return unit_diagonal(gram.T.take(kept, axis=0).take(kept, axis=1).T, scales[kept])
 
 
 def unit_diagonal(gram: Array, scales: Array) -> Array:
@@ -89,9 +92,12 @@ def _pivoted_cholesky(
 ) -> tuple[Triangular, Array] | None:
     """A factor of the columns that the Gram matrix resolves, and how the others depend on them."""
     scales = inverse_or_zero(np.sqrt(gram.diagonal().real))
-    R, order, rank = stepwise.pivoted_cholesky(unit_diagonal(gram, scales), resolved**2, deadline)
+    nonzero = np.flatnonzero(scales)
+    scaled = _unit_diagonal_of(gram, scales, nonzero if len(nonzero) < len(gram) else None)
+    R, order, rank = stepwise.pivoted_cholesky(scaled, resolved**2, deadline)
+    order = nonzero[order]
     factor = Triangular("cholesky", R[:rank, :rank], scales, order[:rank])
-    if not 0 < rank < len(gram) or factor.least_singular_value < resolved:
+    if not 0 < rank < len(nonzero) or factor.least_singular_value < resolved:
         return None
     noise = min(1e-14 / factor.least_singular_value**2, 1e-11)
     return factor, dependencies(R, order, rank, scales, noise, deadline)

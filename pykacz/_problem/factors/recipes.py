@@ -15,6 +15,7 @@ from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
 from .row_side import RowSide, adjoint_problem
 from .single_cholesky import sampled_gram, sampled_gram_cost, single_cholesky, single_cholesky_cost
+from .sparse import augmented
 from .sparse import gram as sparse_gram
 from .sparse import lu as sparse_lu
 from .square import lu, lu_cost
@@ -113,6 +114,7 @@ ORTHOGONAL_OF_ROWS = Recipe(
     is_of_rows=True,
 )
 LU = Recipe(lu_cost, lu)
+AUGMENTED = Recipe(augmented.analysis_cost, augmented.factor, augmented.factor_cost)
 SPARSE_LU = Recipe(sparse_lu.analysis_cost, sparse_lu.factor, sparse_lu.factor_cost)
 SPARSE_CHOLESKY = Recipe(sparse_gram.analysis_cost, sparse_gram.factor, sparse_gram.factor_cost)
 SPARSE_CHOLESKY_OF_ROWS = Recipe(

@@ -52,7 +52,9 @@ class RowSample(Factor):
 def row_sample_cost(problem: Problem) -> Cost:
     n = problem.n
     # Few sparse rows seldom reach all the columns.
-    is_full = problem.total_rows >= n and problem.total_entries >= problem.total_rows * min(n, 20)
+    is_full = problem.total_rows >= n > 0 and problem.total_entries >= problem.total_rows * min(
+        n, 20
+    )
     seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 / 2 + 2 * COPY * n * n
     return Cost(seconds if is_full else math.inf, 3 * factor_dtype(problem).itemsize * n * n)
 

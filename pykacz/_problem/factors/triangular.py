@@ -45,6 +45,7 @@ class Triangular(Factor):
         self._null_space: Array | None = None
         self._leaks: Array | None = None  # what a unit of each unknown may add to Ax unseen
         self._projects = True
+        self._has_zero_columns = kept is not None and not scales.all()
         self.apply_seconds, self.is_exact = 2e-5 + 6e-10 * R.size, slack == 1
 
     @cached_property
@@ -98,6 +99,8 @@ class Triangular(Factor):
         return self.without_null_part(z) if self._projects else z
 
     def without_null_part(self, vector: Array) -> Array:
+        if self._has_zero_columns:
+            vector = each_row_times(self._all_scales > 0, vector)
         if self._null_space is None:
             return vector
         along = stepwise.product(self._null_space, vector, NO_LIMIT, adjoint=True)
@@ -119,7 +122,7 @@ class Triangular(Factor):
             return math.inf, math.inf
         estimate = _lengths(self._forward(gradient))
         # A column whose squares underflow looks like zero, except in the gradient.
-        if len(self._scales) < len(gradient) and gradient[self._all_scales == 0].any():
+        if self._has_zero_columns and gradient[self._all_scales == 0].any():
             return math.inf, math.inf
         return estimate, self._slack * estimate
 
@@ -168,13 +171,16 @@ def dependencies(
 ) -> Array:
     """From a pivoted factor, a null vector for each column that follows the first `rank`.
 
-    Coefficients below `noise` are dropped, since a small unit would make much of them.
+    Zero columns get none. Coefficients below `noise` are dropped, since a small unit would make
+    much of them.
     """
-    coefficients = stepwise.solve_upper(R[:rank, :rank], R[:rank, rank:], deadline)
-    vectors = np.zeros((len(order), len(order) - rank), R.dtype, order="F")
-    vectors[order[:rank]] = np.where(np.abs(coefficients) > noise, -coefficients, 0)
-    vectors[order[rank:], np.arange(len(order) - rank)] = 1
-    vectors *= np.where(scales > 0, scales, 1)[:, None]
+    places = rank + np.flatnonzero(scales[order[rank:]])
+    coefficients = stepwise.solve_upper(R[:rank, :rank], R[:rank, places], deadline)
+    coefficients[np.abs(coefficients) <= noise] = 0
+    coefficients *= -scales[order[:rank], None]
+    vectors = np.zeros((len(scales), len(places)), R.dtype)
+    vectors[order[:rank]] = coefficients
+    vectors[order[places], np.arange(len(places))] = scales[order[places]]
     return vectors
 
 

@@ -133,7 +133,7 @@ def test_sweeps_find_the_minimum_norm_solution(name):
     A, b = SWEPT[name]()
     x = minimum_norm(A, b)
     for rtol in (1e-2, 1e-5, 1e-12):
-        result = pykacz.solve(A, b, rtol=rtol, workers=2, backend="compiled")
+        result = pykacz.solve(A, b, rtol=rtol, max_memory=0, workers=2, backend="compiled")
         assert result.status == Status.CONVERGED
         assert distance(A @ result.x, b) <= 1.01 * rtol
     assert "sweeps" in result.method
