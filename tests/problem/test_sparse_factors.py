@@ -128,6 +128,23 @@ def test_a_weak_direction_is_not_taken_for_a_null_vector(backend):
     assert factor.excess(A.T @ b, False)[0] == pytest.approx(norm(A @ expected), rel=1e-5)
 
 
+def test_the_leak_bounds_what_a_nearly_null_direction_adds(backend):
+    A = scattered(np.random.default_rng(0))
+    A[:, 0] = A[:, 1] + 1e-15 * A[:, 0]
+    factor, x = gram.factor(posed(A, backend), Deadline()), np.r_[1e9, -1e9, np.zeros(78)]
+    assert norm(1e9 * (A[:, 0] - A[:, 1])) < factor.leak(x) < 1e-3
+    assert not factor.unprojected().keeps_row_space
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_product_of_low_rank_gets_an_exact_factor(seed, backend):
+    rng = np.random.default_rng(seed)
+    A = scattered(rng, 180, 45, 0.1) @ scattered(rng, 45, 90, 0.1)
+    factor, b = gram.factor(posed(A, backend), Deadline()), rng.standard_normal((180, 1))
+    assert factor.is_exact
+    assert refined(factor, A, b) == pytest.approx(least_norm(A, b), abs=1e-6)
+
+
 @pytest.mark.parametrize("damp", [1.0, 1e-3, 1e-6, 1e-10])
 def test_damping_with_a_null_space(damp, backend):
     rng = np.random.default_rng(0)
@@ -176,7 +193,6 @@ def test_the_lu_factor_inverts(kind, backend):
     rng = np.random.default_rng(0)
     A = dense(SQUARE[kind](rng))
     factor, b = lu.factor(posed(A, backend), Deadline()), rng.standard_normal((len(A), 2))
-    assert factor.inverts_matrix
     expected = np.linalg.solve(A, b)
     assert factor.precondition(None, None, b, None) == pytest.approx(expected, abs=1e-9)
     assert factor.solve(A.conj().T @ b[:, 0]) == pytest.approx(expected[:, 0], abs=1e-7)
@@ -200,9 +216,9 @@ def test_a_laplacian_gets_its_pseudoinverse(sign, backend):
     A, b = sign * edges.T @ (rng.uniform(1, 9, (57, 1)) * edges), rng.standard_normal((60, 1))
     A = (A + A.T) / 2
     factor, expected = lu.factor(posed(A, backend), Deadline()), least_norm(A, b)
-    assert not factor.inverts_matrix
     assert refined(factor, A, b) == pytest.approx(expected)
     assert factor.excess(A @ b, False)[0] == pytest.approx(norm(A @ expected))
+    assert factor.excess_in(b) == pytest.approx(norm(A @ expected))
 
 
 @pytest.mark.parametrize(("order", "weight"), [(2, 1e12), (2, 1e16), (3, 1e16)])

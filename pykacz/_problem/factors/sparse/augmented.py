@@ -125,6 +125,7 @@ def factor(problem: Problem, deadline: Deadline) -> Factor | None:
 
 class AugmentedFactor(Factor):
     name = "sparse-lu"
+    needs_gradient = False
 
     def __init__(
         self, triangles: superlu.Triangles, problem: Problem, scales: Array, alpha: float

@@ -79,7 +79,7 @@ class SemidefiniteFactor(Factor):
     """(AᴴA)⁺Aᴴr is A⁺r. The range of a Hermitian A is all that is orthogonal to its null space."""
 
     name = "sparse-lu"
-    inverts_matrix = False  # the least residual need not be zero
+    needs_gradient = False
 
     def __init__(self, inverse: Inverse, projection: Projection, sign: float) -> None:
         self._inverse, self._projection, self._sign = inverse, projection, sign
@@ -97,6 +97,10 @@ class SemidefiniteFactor(Factor):
 
     def without_null_part(self, vector: Array) -> Array:
         return self._projection(as_block(vector)).reshape(vector.shape)
+
+    def excess_in(self, r: Array) -> Any:
+        """The part of the residual that lies in the range of A."""
+        return one_for_each(r, safe_lengths(self._projection(as_block(r))))
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         estimate = safe_lengths(self._pseudoinverse_times(as_block(gradient)))

@@ -73,7 +73,7 @@ def cholesky_cost(problem: Problem, tree: Tree, matrix_entries: int) -> Cost:
     n, size = len(tree.counts), factor_dtype(problem).itemsize
     if not problem.backend.IS_NATIVE:
         seconds, memory = superlu_cost(problem, tree, matrix_entries)
-        return Cost(OVERHEAD + seconds, memory + 80 * matrix_entries)
+        return Cost(OVERHEAD / 2 + 1.5 * seconds, memory + 80 * matrix_entries)
     counts = tree.counts.astype(float)
     entries, squares = float(counts.sum()), counts * counts
     # A panel ends where the next column is no parent, or is much longer.

@@ -1,5 +1,6 @@
 """The sparse Cholesky factor of AᴴA + damp²I, also where A is rank-deficient."""
 
+import copy
 import math
 from typing import Any
 
@@ -109,7 +110,8 @@ class SparseGramFactor(Factor):
     ) -> None:
         self._inverse, self.directions, self._slack = inverse, directions, slack
         self._unseen = np.flatnonzero(norms == 0)
-        weak, has_null_space, projection = directions
+        self._norms = norms[:, None]
+        weak, has_null_space, projection, _ = directions
         self.keeps_row_space = bool(projection or not has_null_space)
         self.apply_seconds = inverse.seconds + (projection.seconds if projection else 0)
         self.apply_seconds += 0 if weak is None else 2e-5 + 1e-9 * weak.size
@@ -130,6 +132,20 @@ class SparseGramFactor(Factor):
             vector = vector.copy()
             vector[self._unseen] = 0
         return vector
+
+    def unprojected(self) -> Factor | None:
+        if not self.directions.projection:
+            return None
+        other = copy.copy(self)
+        other.directions, other.keeps_row_space = self.directions._replace(projection=None), False
+        return other
+
+    def leak(self, x: Array) -> Any:
+        """At most what the directions that were taken for null add to Ax."""
+        if not self.directions.has_null_space:
+            return 0.0
+        null_part = self._inverse.along_dropped(as_block(x))
+        return one_for_each(x, self.directions.cutoff * safe_lengths(null_part * self._norms))
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         block, weak = as_block(gradient), self.directions.weak

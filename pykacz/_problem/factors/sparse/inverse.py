@@ -86,5 +86,11 @@ class Inverse:
         x[self.tree.order] = y
         return x
 
+    def along_dropped(self, block: Array) -> Array:
+        """The combination of the dropped directions that equals `block` on their nodes."""
+        y = np.zeros((len(self._scales), block.shape[1]), self.dtype)
+        y[self.dropped] = block[self.tree.order[self.dropped]] / self._scales[self.dropped]
+        return self.back_substitute(y, _NO_DEADLINE)
+
     def solve(self, block: Array, deadline: Deadline = _NO_DEADLINE) -> Array:
         return self.finish_solve(self.half_solve(block, deadline), deadline)

@@ -93,7 +93,7 @@ def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None
 def factor(problem: Problem, deadline: Deadline) -> Factor | None:
     """None if A with its rows and columns equilibrated is singular but for rounding.
 
-    A semidefinite A is the exception. Its factor has `inverts_matrix` False, and is of A⁺.
+    A semidefinite A is the exception. Its factor applies the pseudoinverse.
     """
     if analysis_cost(problem).seconds == math.inf:
         return None
@@ -148,7 +148,7 @@ class SparseSquareFactor(Factor):
     """(AᴴA)⁻¹Aᴴr is A⁻¹r. `solve_scaled` inverts A with its rows and columns scaled."""
 
     name = "sparse-lu"
-    inverts_matrix = True
+    needs_gradient = False
 
     def __init__(
         self, solve_scaled: Solve, seconds: float, row_scales: Array, column_scales: Array

@@ -43,6 +43,7 @@ class Directions(NamedTuple):
     weak: Array | None = None
     has_null_space: bool = False
     projection: Projection | None = None  # None also if removing the null space would spoil the fit
+    cutoff: float = 0.0  # on unit columns, A shrinks each null vector to this share or less
 
 
 def _most_block_entries(problem: Problem) -> float:
@@ -129,7 +130,9 @@ class DroppedPivots:
             removed = self._removed_by(projection)
             mixture = np.hstack([mixture, removed])
             projection = projection if self._is_harmless(removed, None) else None
-        return Directions(None, True, projection) if self._are_null(mixture, may_refine) else None
+        if not self._are_null(mixture, may_refine):
+            return None
+        return Directions(None, True, projection, self._cutoff)
 
     def _mixture(self, block: Array) -> Array:
         """A combination in which each column has about the same length on unit columns."""
@@ -182,7 +185,7 @@ class DroppedPivots:
             return Directions(weak)
         projection = dense_projection(self._without_noise(block[:, rank:]))
         is_harmless = self._is_harmless(self._removed_by(projection), weak)
-        return Directions(weak, True, projection if is_harmless else None)
+        return Directions(weak, True, projection if is_harmless else None, self._cutoff)
 
     def _refined(self, block: Array) -> Array:
         """Takes from each image Av the part that the columns of the factor can cancel."""
