@@ -214,7 +214,6 @@ def test_a_laplacian_gets_its_pseudoinverse(sign, backend):
     rng = np.random.default_rng(0)
     edges = differences(60)[np.isin(np.arange(59), [0, 30], invert=True)].toarray()
     A, b = sign * edges.T @ (rng.uniform(1, 9, (57, 1)) * edges), rng.standard_normal((60, 1))
-    A = (A + A.T) / 2
     factor, expected = lu.factor(posed(A, backend), Deadline()), least_norm(A, b)
     assert refined(factor, A, b) == pytest.approx(expected)
     assert factor.excess(A @ b, False)[0] == pytest.approx(norm(A @ expected))

@@ -41,9 +41,10 @@ def unit_diagonal_scales(A: Any, diagonal: Array) -> tuple[Array, Array] | None:
         return None
     scales = 1 / np.sqrt(np.abs(diagonal) + is_zero)
     # In a semidefinite matrix no entry exceeds the geometric mean of its two diagonal entries.
-    sizes = np.abs(A.data) * scales[A.indices] * np.repeat(scales, np.diff(A.indptr))
-    is_hermitian = np.array_equal(A.data, transposed.data.conj())
-    return (sign * scales, scales) if is_hermitian and sizes.max() < 1 + 1e-12 else None
+    units = scales[A.indices] * np.repeat(scales, np.diff(A.indptr))
+    is_dominated = np.max(np.abs(A.data) * units) < 1 + _LEAST_RESOLVED
+    is_hermitian = np.max(np.abs(A.data - transposed.data.conj()) * units) < _ROUNDING
+    return (sign * scales, scales) if is_hermitian and is_dominated else None
 
 
 def factorise(problem: Problem, scaled: Any, tree: Tree, deadline: Deadline) -> Inverse:

@@ -85,7 +85,10 @@ def _short_row_products(problem: Problem) -> float:
 
 def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None) -> Cost:
     """IMPOSSIBLE if the factor would take longer than `limit` seconds, or is hopeless."""
-    if analysis_cost(problem).seconds == math.inf or not (square := _square(problem)).ways:
+    if (
+        analysis_cost(problem).seconds == math.inf
+        or not (square := _square(problem, deadline)).ways
+    ):
         return IMPOSSIBLE
     return square.plan(problem, square.ways[0], deadline, most_seconds(problem, limit))[1]
 
@@ -97,7 +100,7 @@ def factor(problem: Problem, deadline: Deadline) -> Factor | None:
     """
     if analysis_cost(problem).seconds == math.inf:
         return None
-    square = _square(problem)
+    square = _square(problem, deadline)
     for way in square.ways:
         tree, cost = square.plan(problem, way, deadline, most_seconds(problem))
         is_allowed = way is square.ways[0] or problem.settings.allows(cost.memory)
@@ -172,26 +175,29 @@ class SparseSquareFactor(Factor):
         return unknown, unknown
 
 
-def _square(problem: Problem) -> "_Square":
-    return kept_for_matrix(problem, _Square, lambda: _Square(problem))
+def _square(problem: Problem, deadline: Deadline) -> "_Square":
+    return kept_for_matrix(problem, _Square, lambda: _Square(problem, deadline))
 
 
 class _Square:
     """A with its rows and columns scaled, the ways that apply to it, and their orderings."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, deadline: Deadline) -> None:
         A, self.ways = rows_of(problem), list[_Way]()
         self._symmetric: Elimination | None = None
         self._pivoted: superlu.PivotedElimination | None = None
         with np.errstate(all="ignore"):
             diagonal = A.diagonal()
+            deadline.check()
             scales = definite.unit_diagonal_scales(A, diagonal)
             is_definite = scales is not None
+            deadline.check()
             if not (scales := scales or _equilibration(A)):
                 return
             self.row_scales, self.column_scales = rows, columns = scales
             data = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
             has_diagonal = (np.abs(diagonal * rows * columns) >= _LEAST_DIAGONAL).all()
+        deadline.check()
         self.scaled = with_entries(A, data)
         if is_definite:
             self._symmetric = Elimination(*Compressed.of(A)[1:])

@@ -16,8 +16,9 @@ from .elimination import Elimination, cholesky_cost
 from .inverse import Inverse
 
 # The Gram matrix of a basis serves if its least eigenvalue, on unit vectors, is about this or more.
-# Projecting twice then leaves only rounding errors. Householder's method is safer, but slower.
-_LEAST_EIGENVALUE = 1e-8
+# Projecting twice then leaves only rounding errors. Down to the second figure, a dense basis can
+# be repaired by a second Gram matrix. Householder's method is safer, but slower.
+_LEAST_EIGENVALUE, _LEAST_REPAIRABLE = 1e-8, 1e-14
 
 
 class Projection(NamedTuple):
@@ -30,17 +31,35 @@ class Projection(NamedTuple):
 
 
 def dense_projection(basis: Array) -> Projection:
-    basis = np.divide(basis, lengths(basis), order="F")
-    herk = linalg.get_blas_funcs("herk" if basis.dtype.kind == "c" else "syrk", (basis,))
-    potrf, potrs, pocon = linalg.get_lapack_funcs(("potrf", "potrs", "pocon"), (basis,))
-    R, failed = potrf(herk(1, basis, trans=2), overwrite_a=True)
-    seconds = 3e-5 + 1.5e-9 * basis.size
-    if not failed and pocon(R, 1)[0] > _LEAST_EIGENVALUE:
-        return Projection(lambda x: product(basis, potrs(R, product(basis, x, True))[0]), seconds)
+    """Null vectors often share a few of the unknowns, and only those take part."""
+    rows = np.flatnonzero(basis.any(axis=1))
+    Q = _nearly_orthonormal(np.asfortranarray(basis[rows]))
+
+    def null_part(block: Array) -> Array:
+        part = np.zeros(block.shape, Q.dtype)
+        part[rows] = product(Q, product(Q, block[rows], is_adjoint=True))
+        return part
+
+    return Projection(null_part, 3e-5 + 1.5e-9 * Q.size + 6e-9 * (len(basis) + len(rows)))
+
+
+def _nearly_orthonormal(basis: Array) -> Array:
+    """With the same span. It overwrites `basis`."""
+    basis /= lengths(basis)
+    name = "herk" if basis.dtype.kind == "c" else "syrk"
+    herk, trsm = linalg.get_blas_funcs((name, "trsm"), (basis,))
+    potrf, pocon = linalg.get_lapack_funcs(("potrf", "pocon"), (basis,))
+    for least_eigenvalue in (_LEAST_REPAIRABLE, _LEAST_EIGENVALUE):
+        R, failed = potrf(herk(1, basis, trans=2), overwrite_a=True)
+        if failed or not (eigenvalue := pocon(R, 1)[0]) > least_eigenvalue:
+            break
+        basis = trsm(1, R, basis, side=1, overwrite_b=True)
+        if eigenvalue > _LEAST_EIGENVALUE:
+            return basis
     # Householder's method keeps rows of very different sizes accurate if the largest come first.
     order = np.argsort(-np.abs(basis).max(axis=1), kind="stable")
     basis[order] = linalg.qr(basis[order], mode="economic", pivoting=True, check_finite=False)[0]
-    return Projection(lambda x: product(basis, product(basis, x, True)), seconds)
+    return basis
 
 
 def sparse_projection(
@@ -54,10 +73,8 @@ def sparse_projection(
     gram = problem.backend.sparse_gram(Compressed.of(basis), k, no_columns, deadline.check)
     tree = Elimination(*gram[1:]).tree(problem, deadline, np.inf)
     assert tree
-    if (
-        cholesky_cost(problem, tree, len(gram.data)).memory
-        > 4 * basis.dtype.itemsize * most_entries
-    ):
+    memory = cholesky_cost(problem, tree, len(gram.data)).memory
+    if memory > 4 * basis.dtype.itemsize * most_entries:
         return None
     scales = inverse_or_zero(np.sqrt(gram.as_rows(k).diagonal().real))
     inverse = Inverse(problem, gram, tree, scales, np.ones(k), _LEAST_EIGENVALUE, deadline)
