@@ -41,9 +41,10 @@ def unit_diagonal_scales(A: Any, diagonal: Array) -> tuple[Array, Array] | None:
         return None
     scales = 1 / np.sqrt(np.abs(diagonal) + is_zero)
     # In a semidefinite matrix no entry exceeds the geometric mean of its two diagonal entries.
-    sizes = np.abs(A.data) * scales[A.indices] * np.repeat(scales, np.diff(A.indptr))
-    is_hermitian = np.array_equal(A.data, transposed.data.conj())
-    return (sign * scales, scales) if is_hermitian and sizes.max() < 1 + 1e-12 else None
+    units = scales[A.indices] * np.repeat(scales, np.diff(A.indptr))
+    is_dominated = np.max(np.abs(A.data) * units) < 1 + _LEAST_RESOLVED
+    is_hermitian = np.max(np.abs(A.data - transposed.data.conj()) * units) < _ROUNDING
+    return (sign * scales, scales) if is_hermitian and is_dominated else None
 
 
 def factorise(problem: Problem, scaled: Any, tree: Tree, deadline: Deadline) -> Inverse:
@@ -79,7 +80,7 @@ class SemidefiniteFactor(Factor):
     """(AᴴA)⁺Aᴴr is A⁺r. The range of a Hermitian A is all that is orthogonal to its null space."""
 
     name = "sparse-lu"
-    inverts_matrix = False  # the least residual need not be zero
+    needs_gradient = False
 
     def __init__(self, inverse: Inverse, projection: Projection, sign: float) -> None:
         self._inverse, self._projection, self._sign = inverse, projection, sign
@@ -97,6 +98,10 @@ class SemidefiniteFactor(Factor):
 
     def without_null_part(self, vector: Array) -> Array:
         return self._projection(as_block(vector)).reshape(vector.shape)
+
+    def excess_in(self, r: Array) -> Any:
+        """The part of the residual that lies in the range of A."""
+        return one_for_each(r, safe_lengths(self._projection(as_block(r))))
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         estimate = safe_lengths(self._pseudoinverse_times(as_block(gradient)))
