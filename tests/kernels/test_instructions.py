@@ -45,7 +45,7 @@ def test_bounded_row_loops(dtype, layout, instructions):
 def test_sweeps_of_auto(dtype, layout, instructions):
     for n in (7, 16, 21, 35, 67):
         A, b = uneven(6 * n + 1, n, dtype, spread=1.5, seed=n)
-        result = pykacz.solve(stored_as(A, layout), b, backend="compiled")
+        result = pykacz.solve(stored_as(A, layout), b, M=None, backend="compiled")
         assert "sweeps" in result.method
         assert residual_norm(A, b, result.x) < 1.1e-5 * np.linalg.norm(b)
 

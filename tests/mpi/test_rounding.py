@@ -76,9 +76,9 @@ def test_the_answer_is_numpys(outcomes, name):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        ("auto-1e-14", "cgls+cholesky"),
-        ("auto-null-space", "cgls+cholesky"),
-        ("auto-sketch", "cgls+sketch"),
+        ("auto-1e-14", "cholesky"),
+        ("auto-null-space", "cholesky"),
+        ("auto-sketch", "sketch"),
         ("auto-no-factor", "cgls"),
         ("cgls-unit-columns", "unit-columns"),
         ("cgls-given-M", "preconditioned-cgls"),

@@ -310,7 +310,7 @@ def time_limit_on_one(rank):
 def warning_is_an_error_on_one(rank):
     with warnings.catch_warnings():
         warnings.simplefilter("error" if rank.is_last else "ignore")
-        return rank.solve(rtol=1e-9, maxiter=1, history=True)
+        return rank.solve(rtol=1e-9, maxiter=1, M=None, history=True)
 
 
 def inconsistent_blocks(rank):

@@ -151,7 +151,7 @@ class Proof:
         if not some(is_too_rough):
             return ratio
         size = self._system.size_on_unit_columns(self._x) + self._objective
-        rounding = 4 * self._problem.epsilon * size
+        rounding = 0.0 if self._evidence.is_mostly_noise else 4 * self._problem.epsilon * size
         return choose(is_too_rough, estimate / larger(self._allowed, rounding), ratio)
 
     def _by_unit_columns(self, gradient: Array, offset: float) -> float:

@@ -28,6 +28,7 @@ _MOSTLY_NOISE = 100
 _FIT_WINS = (
     "x may not have the least norm: A is so nearly singular that shortening x would spoil the fit."
 )
+_AMPLIFIED = "A is ill-posed, and x is mostly amplified noise: try stop='noise' or damp."
 _NORM_UNKNOWN = "x may not have the least norm: the null space of A could not be resolved."
 
 
@@ -43,6 +44,7 @@ class Executor(Engine):
         self._before_sweeps: Array | None = None
         self._smooth: Array | None = None  # an ill-posed A's last plain iterate
         self._records: list[StageRecord] = []
+        self._note = ""
         self._done, self._counted_at = 0, time.perf_counter()  # the leaf's iterations
         self.name = "cgls"
         self.step_seconds = routes.CGLS.cost(self._facts, wishes).seconds
@@ -170,7 +172,7 @@ class Executor(Engine):
         return self._counted_at - earlier
 
     def _enter(self, leaf: Engine, reason: str) -> None:
-        self._leaf, self.restarts_at_checks, self.note = leaf, leaf.restarts_at_checks, ""
+        self._leaf, self.restarts_at_checks, self._note = leaf, leaf.restarts_at_checks, ""
         self._records.append(StageRecord(leaf.name, reason, 0, self._lap()))
         self._done, self._pace = 0, Pace(self._gaps(leaf))
         self._set_limits(self._stage)
@@ -242,13 +244,13 @@ class Executor(Engine):
         assert self._leaf
         if isinstance(self._leaf, LeastNorm):
             return
-        leaf = LeastNorm(self._system, self._goal, self._leaf)
+        leaf, self._is_proving = LeastNorm(self._system, self._goal, self._leaf), False
         self._enter(leaf, "scaled columns may have left a part of x in the null space")
 
     def _after_least_norm(self, leaf: LeastNorm) -> Exit:
         if not leaf.has_succeeded and self._begin_stronger_stage():
             return Exit.RUNNING
-        self.is_provisional, self.note = False, "" if leaf.has_succeeded else _NORM_UNKNOWN
+        self.is_provisional, self._note = False, "" if leaf.has_succeeded else _NORM_UNKNOWN
         return Exit.EXHAUSTED
 
     def _begin_stronger_stage(self, only_if_cheap: bool = False) -> bool:
@@ -277,7 +279,7 @@ class Executor(Engine):
             return False
         leaf = DirectEngine(self._system, self._goal, unprojected, self._matrix_norm)
         self._enter(leaf, "removing the null space has spoilt the fit")
-        self.note = _FIT_WINS
+        self._note = _FIT_WINS
         return True
 
     def retarget(self, goal: Goal) -> None:
@@ -301,10 +303,10 @@ class Executor(Engine):
         leaf = self._leaf
         if isinstance(leaf, LeastNorm) and not self.is_provisional:
             # Removing the null part has cost a little of the fit, which a few steps restore.
-            note, norm = self.note, self._matrix_norm
+            note, norm = self._note, self._matrix_norm
             steps = ConjugateEngine(self._system, self._goal, self._x, leaf.factor, norm)
             self._enter(steps, "the fit has to be restored")
-            self.note = note
+            self._note = note
         elif leaf:
             leaf.resume(reason, ratio)
             self._skip_regularised_stages(reason)
@@ -325,7 +327,8 @@ class Executor(Engine):
             factor = None  # with its shift it is above H, and a proof needs a lower bound
         elif stage.sample and not (factor and not factor.is_diagonal):
             factor = stage.sample
-        return evidence._replace(factor=factor, may_factor=stage.may_factor_to_prove)
+        may_factor, is_noise = stage.may_factor_to_prove, self._is_mostly_noise()
+        return evidence._replace(factor=factor, may_factor=may_factor, is_mostly_noise=is_noise)
 
     def _within_bounds(self, x: Array) -> Array:
         return x if self._inside is None else np.clip(x, self._system.lower, self._system.upper)
@@ -349,6 +352,10 @@ class Executor(Engine):
     @property
     def estimate(self) -> float:
         return self._leaf.estimate if self._leaf else math.inf
+
+    @property
+    def note(self) -> str:  # type: ignore[override]
+        return f"{self._note} {_AMPLIFIED}".strip() if self._is_mostly_noise() else self._note
 
     def stages(self) -> list[StageRecord]:
         return self._records

@@ -219,8 +219,8 @@ def _by_sample(facts: Facts, wishes: Wishes, prices: Prices) -> Iterator[Stage]:
     elif facts.problem.is_damped:  # the sample knows nothing of the damping, which may cure it
         share = _SHARE * prices.least
         yield Stage(routes.CGLS, _iterating_reason(prices), _SHORTEST_RUN, share, prices.least)
-    if route := prices.take_cheapest():
-        yield _direct(route, "a sample of rows shows that iterating would not be quicker")
+    if cheapest := prices.take_cheapest():
+        yield _direct(cheapest, "a sample of rows shows that iterating would not be quicker")
 
 
 def _direct(route: Route, reason: str, reach: float | None = None) -> Stage:
@@ -297,15 +297,15 @@ def _regularised(facts: Facts, wishes: Wishes, reason: str) -> Iterator[Stage]:
     """
     prices = Prices(facts, wishes._replace(ill_posed=True), routes.OF_GRAM_MATRICES)
     step, done = routes.CGLS.cost(facts, wishes).seconds, float(_SMOOTH_ITERATIONS)
-    route: Route | None = None
-    while not route:
+    while True:
         price = prices.least
         if (more := _SHARE * price / step - done) > 0:
             yield Stage(routes.CGLS, reason, 0, more * step, price)
             done += more
         if price == math.inf:
             return
-        route = prices.take_cheapest()
+        if route := prices.take_cheapest():
+            break
     reach, counts = 1.0, _ITERATIONS_FOR_A_SHIFT
     while reach > _LEAST_REACH:
         reach = max(reach / done, _LEAST_REACH)

@@ -94,6 +94,7 @@ def _expand(
     part: Array, r: Array, scales: Array, cutoff: float, deadline: Deadline
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
     """With the rows scaled: the singular values above the cutoff, Uᴴr for them, and c ↦ Vc."""
+    deadline.check()
     order: Any = "F" if part.shape[0] >= part.shape[1] else "C"  # which spares a copy
     svd = stepwise.SingularValues(np.multiply(part, scales[:, None], order=order), deadline)
     rank = np.count_nonzero(svd.values > cutoff * svd.values[0])

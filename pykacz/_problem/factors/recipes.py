@@ -13,7 +13,7 @@ from .cholesky import cholesky, cholesky_cost
 from .costs import Cost
 from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
-from .row_side import RowSide, adjoint_problem
+from .row_side import RowSide, adjoint_bytes, adjoint_problem
 from .single_cholesky import sampled_gram, sampled_gram_cost, single_cholesky, single_cholesky_cost
 from .sparse import augmented
 from .sparse import gram as sparse_gram
@@ -43,7 +43,10 @@ class Recipe:
         """It is the same for a factor that is already kept, so that every solve sees one cost."""
         key = self, "cost"
         if (cost := problem.work.get(key)) is None:
-            cost = problem.work[key] = _with_listing(problem, self.cost(self._subject(problem)))
+            cost = _with_listing(problem, self.cost(self._subject(problem)))
+            if self.is_of_rows:
+                cost = cost._replace(memory=cost.memory + adjoint_bytes(problem))
+            problem.work[key] = cost
         return cost
 
     def final_cost(self, problem: Problem, deadline: Deadline) -> Cost:
@@ -72,7 +75,7 @@ class Recipe:
         It is kept beyond that only if there is room for all the shifts that a plan may take.
         """
         in_use = problem.work.setdefault((self, "shifted"), weakref.WeakValueDictionary())
-        if factor := in_use.get(damp) or self._build(with_damp(problem, damp), deadline):
+        if factor := in_use.get(damp) or self._build(problem, deadline, damp):
             in_use[damp], memory = factor, self.final_cost(problem, deadline).memory
             if problem.holds_all_rows and problem.settings.allows(_SHIFTS_KEPT * memory):
                 kept = problem.work.setdefault((self, "kept shifts"), {})
@@ -80,10 +83,11 @@ class Recipe:
                     kept[damp] = factor
         return factor
 
-    def _build(self, problem: Problem, deadline: Deadline) -> Factor | None:
+    def _build(self, problem: Problem, deadline: Deadline, damp: float = 0.0) -> Factor | None:
         problem.matrix.list_entries(deadline)
+        subject = self._subject(problem)
         try:
-            factor = self.make(self._subject(problem), deadline)
+            factor = self.make(with_damp(subject, damp) if damp else subject, deadline)
         except MemoryError:
             if not problem.holds_all_rows:
                 raise  # the other processes cannot know

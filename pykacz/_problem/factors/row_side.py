@@ -53,6 +53,12 @@ class _Adjoint(LinearMap):
         return float(np.einsum("i,i", r, r.conj()).real)
 
 
+def adjoint_bytes(problem: Problem) -> float:
+    """The transpose of a plain dense A is a view. Any other is a copy, and may be made from one."""
+    is_view = problem.matrix is problem.plain and not problem.matrix.is_sparse
+    return 0 if is_view else 2 * (problem.dtype.itemsize + 8) * problem.total_entries
+
+
 def adjoint_problem(problem: Problem) -> Problem:
     adjoint = Problem(_Adjoint(problem.matrix), problem.settings, problem.group, problem.exponent)
     adjoint.damp = problem.damp

@@ -18,6 +18,7 @@ _GAIN, _SHIFT_CUT = 10, 100
 _LEAST_GRAM_SHIFT, _MOST_FRUITLESS_STEPS = 1e-14, 30
 # How many times smaller a gradual run makes the square root of its shift with each step.
 _GRADUAL_CUTS = 4, 30
+_NOTABLE_FALL = 1e-4  # of the objective in one step
 
 
 def first_shift(problem: Problem) -> float:
@@ -82,7 +83,8 @@ class NewtonEngine(Engine):
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         before, gradient = self._point.objective, self._unit_gradient
-        self._move(self._accelerated(self._newton_step()))
+        self._move(step := self._accelerated(self._newton_step()))
+        self._held_back = self._shift * math.sqrt(self._problem.backend.norm2(step))
         is_slow = self._unit_gradient > gradient / _GAIN and self._point.objective > before / 2
         is_slow = is_slow and not self._is_at_rounding_level()
         self._reason = self._exit_reason(before, is_slow)
@@ -191,11 +193,15 @@ class NewtonEngine(Engine):
 
     def _exit_reason(self, before: float, is_slow: bool) -> Exit:
         point = self._point
+        is_falling = point.objective < (1 - _NOTABLE_FALL) * before
         if self.residual_norm <= self._thresholds.residual:
             return Exit.TARGET
-        if self._is_at_rounding_level() or self._fruitless >= _MOST_FRUITLESS_STEPS:
+        # A gradient that the shift has left is no rounding, however small. One more step takes it.
+        is_by_shift = self._held_back / 2 < self._unit_gradient < 2 * self._held_back
+        is_rounding = self._is_at_rounding_level() and not (is_by_shift and is_falling)
+        if is_rounding or self._fruitless >= _MOST_FRUITLESS_STEPS:
             return Exit.EXHAUSTED
-        if not (is_slow or self._is_gradual):
+        if not (self._is_gradual or (is_slow and self._shift <= self._least_shift)):
             return Exit.RUNNING  # another step or two are cheaper than any other proof
         decrease = (before / point.objective) ** 2 - 1
         if self._is_gradual:  # the step stands for about 1/√shift plain iterations

@@ -83,7 +83,7 @@ def _elimination(problem: Problem, deadline: Deadline) -> superlu.PivotedElimina
         pattern = _augmented(rows_of(problem), np.ones(problem.m), np.ones(problem.n))
         return superlu.PivotedElimination(problem, pattern, deadline)
 
-    return kept_for_matrix(problem, _elimination, analyse)
+    return kept_for_matrix(problem, _elimination, analyse, deadline)
 
 
 def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None) -> Cost:

@@ -110,4 +110,4 @@ def _set_aside(rows: Compressed, aside: Array, dense: Array) -> Compressed:
 
 
 def gram_matrix(problem: Problem, deadline: Deadline) -> GramMatrix:
-    return kept_for_matrix(problem, GramMatrix, lambda: GramMatrix(problem, deadline))
+    return kept_for_matrix(problem, GramMatrix, lambda: GramMatrix(problem, deadline), deadline)

@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
+from ...deadline import Deadline
 from ...linear_map import LinearMap
 from ...problem import Problem
 from ...shared_work import SharedWork
@@ -14,6 +15,8 @@ Analysis = TypeVar("Analysis")
 _ANALYSES: weakref.WeakKeyDictionary[LinearMap, SharedWork] = weakref.WeakKeyDictionary()
 
 
-def kept_for_matrix(problem: Problem, key: Hashable, make: Callable[[], Analysis]) -> Analysis:
+def kept_for_matrix(
+    problem: Problem, key: Hashable, make: Callable[[], Analysis], deadline: Deadline | None = None
+) -> Analysis:
     """Work that does not depend on the damping, so that `with_damp` copies share it too."""
-    return _ANALYSES.setdefault(problem.matrix, SharedWork()).once(key, make)
+    return _ANALYSES.setdefault(problem.matrix, SharedWork()).once(key, make, deadline)

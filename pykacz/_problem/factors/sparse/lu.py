@@ -176,7 +176,7 @@ class SparseSquareFactor(Factor):
 
 
 def _square(problem: Problem, deadline: Deadline) -> "_Square":
-    return kept_for_matrix(problem, _Square, lambda: _Square(problem, deadline))
+    return kept_for_matrix(problem, _Square, lambda: _Square(problem, deadline), deadline)
 
 
 class _Square:
