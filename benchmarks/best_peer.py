@@ -21,7 +21,7 @@ _ACCURACY = 1e-4
 _TARGET, _LOWER_TARGETS, _TARGET_OF_THE_MEAN = 0.5, {"deltaX": 0.33}, 1.2
 # Peers first get this many seconds. While none finishes, they get this many times as long, up to a
 # limit. So a peer is dropped for being slower than another peer, and never than auto.
-_FIRST_PATIENCE, _GROWTH, _LAST_PATIENCE = 1.0, 4, 64.0
+_FIRST_PATIENCE, _GROWTH, _LAST_PATIENCE = 1.0, 4, 4.0
 # SuperLU's set-up for a symmetric pattern. Without it a Gram matrix can take 20 times as long.
 _SYMMETRIC = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -156,14 +156,15 @@ def _row(bench, name, system):
     ratio = seconds / own.seconds
     target = _LOWER_TARGETS.get(name, _TARGET)
     cells = duration(own.seconds), best, duration(seconds), *against_target(ratio, target)
-    return [name, *cells, own.answer.method], ratio
+    # Without a peer the ratio is only a lower bound, and it would flatter the mean.
+    return [name, *cells, own.answer.method], ratio if peers else None
 
 
 def real(bench):
     """`auto` against the best of five peers on ill-conditioned and real problems"""
     chosen = real_problems.generated(bench) + ([] if bench.quick else real_problems.files(bench))
     results = [_row(bench, name, system) for name, system in cases.built(bench, chosen)]
-    ratios = [ratio for _, ratio in results]
+    ratios = [ratio for _, ratio in results if ratio]
     mean = geometric_mean_row(_HEADER, "geometric mean", ratios, _TARGET_OF_THE_MEAN)
     table = markdown_table(_HEADER, [*(row for row, _ in results), mean])
     sets = sorted(bench.matrices.parent.glob("real/nist/*.dat")) if bench.matrices else []

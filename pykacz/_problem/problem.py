@@ -61,7 +61,8 @@ class Problem:
 
     def shared(self, make: Callable[["Problem"], Work]) -> Work:
         """`make(self)`, worked out once."""
-        return self.work.once(make, lambda: make(self))
+        work = self.work
+        return work[make] if make in work else work.once(make, lambda: make(self))
 
     @cached_property
     def rows(self) -> Rows:

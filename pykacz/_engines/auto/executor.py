@@ -125,7 +125,7 @@ class Executor(Engine):
             self._before_sweeps = x.copy()
         elif (stage.reach or stage.is_trial) and self._smooth is None:
             self._smooth = self._x.copy()
-        given = Handover(system, self._goal, x, self._matrix_norm, stage.reach)
+        given = Handover(system, self._goal, x, self._matrix_norm, stage.reach, stage.sample)
         if (leaf := stage.route.start(given)) is None:
             self._records.append(StageRecord(stage.route.name, UNSUITABLE, 0, self._lap()))
             self._is_stage_over = True
@@ -174,13 +174,16 @@ class Executor(Engine):
     def _enter(self, leaf: Engine, reason: str) -> None:
         self._leaf, self.restarts_at_checks, self._note = leaf, leaf.restarts_at_checks, ""
         self._records.append(StageRecord(leaf.name, reason, 0, self._lap()))
-        self._done, self._pace = 0, Pace(self._gaps(leaf))
+        self._done, self._pace = (
+            0,
+            Pace(leaf.estimate if leaf.estimate < math.inf else self._system.b_norm),
+        )
         self._set_limits(self._stage)
 
     def _set_limits(self, stage: Stage) -> None:
         assert self._leaf
         step = self._leaf.step_seconds + 1e-9
-        length = max(stage.iterations, stage.seconds / step, 1)
+        length = max(stage.iterations - self._done, stage.seconds / step, 1)
         self._overtime = stage.overtime / step
         self._end = self._done + (math.ceil(length) if length < math.inf else length)
         self._is_stage_over = False
@@ -199,24 +202,26 @@ class Executor(Engine):
             self._next_look = self._end
 
     def _look(self, leaf: Engine) -> None:
-        self._pace.mark(self._done, self._gaps(leaf))
+        self._pace.mark(self._done, leaf.estimate, leaf.slope)
         if self._done >= self._end:
             # Half of the overtime may go by before the pace has to promise a nearer end.
             left = min(self._overtime, 1.5 * self._overtime - (self._done - self._end))
-            self._is_stage_over = not self._pace.iterations_left() < left
+            needed = self._pace.iterations_left(
+                0 if self._is_proving else leaf.target, self._last_slope
+            )
+            if self.is_provisional and not isinstance(leaf, LeastNorm):
+                needed += (self._done + needed) / 2  # for the way back to the least norm
+            self._is_stage_over = not needed < left
         self._schedule_look()
 
-    def _gaps(self, leaf: Engine) -> tuple[float, float]:
-        """By which factors the estimate and the slope are above the values that end the run."""
-        slope = self._goal.tolerance
-        if self._is_proving and slope < 1e-4:  # with no factor, only a tiny slope is a proof
-            slope = min(slope, rounding_cutoff(self._problem) / 20)
-        estimate = leaf.estimate if leaf.estimate < math.inf else self._system.b_norm
-        is_met_by_estimate = leaf.target > 0 and not self._is_proving
-        return (
-            estimate / leaf.target if is_met_by_estimate else math.inf,
-            min(leaf.slope, 1.0) / slope if slope else math.inf,
-        )
+    @property
+    def _last_slope(self) -> float:
+        """At which a least-squares answer will be proven. With no factor, only a tiny one does."""
+        slope, stage = self._goal.tolerance, self._stage
+        has_proof = stage.sample or stage.route.rank > ITERATIVE or self._facts.has_cheap_proof
+        if slope < 1e-4 and (self._is_proving or not has_proof):
+            return min(slope, rounding_cutoff(self._problem) / 20)
+        return slope
 
     def _is_inside(self, x: Array) -> bool:
         return bool((self._system.lower < x).all() and (x < self._system.upper).all())
@@ -287,7 +292,6 @@ class Executor(Engine):
         self.target = goal.thresholds.gradient if self._problem.is_damped else goal.residual
         if self._leaf:
             self._leaf.retarget(goal)
-            self._pace = Pace(self._gaps(self._leaf), self._done)
 
     def _skip_regularised_stages(self, reason: Exit) -> None:
         """The run is at a minimum, so no x meets the tolerance, and the exact one is wanted."""
@@ -315,9 +319,7 @@ class Executor(Engine):
         assert self._leaf
         self._leaf.tighten(reason, ratio)
         self._skip_regularised_stages(reason)
-        if not self._is_proving:
-            self._is_proving = True
-            self._pace.rescale(self._gaps(self._leaf))
+        self._is_proving = True
 
     def evidence(self) -> Evidence | None:
         if not (self._leaf and (evidence := self._leaf.evidence())):

@@ -10,11 +10,12 @@ import numpy as np
 from ..._problem.deadline import Deadline
 from ..._problem.factors.costs import OVERHEAD
 from ..._problem.factors.inverse_iteration import start_vector
-from ..._problem.factors.recipes import SAMPLED_GRAM
+from ..._problem.factors.recipes import ROW_SAMPLE, SAMPLED_GRAM
+from ..._problem.factors.row_sample import is_cheap_proof
 from ..._problem.factors.triangular import Triangular
 from ..._problem.problem import Problem
 from ..._problem.sampled_entries import sampled_entries
-from .ill_posed import looks_ill_posed
+from .ill_posed import has_shape_of_imaging, looks_ill_posed
 
 # Rows are uneven if their mean squared norm is this many times the lower decile. Conjugate
 # gradients suffer from that, and sweeps do not.
@@ -48,7 +49,7 @@ class Facts:
 
     @property
     def is_ill_posed(self) -> bool:
-        return self.problem.shared(looks_ill_posed)
+        return has_shape_of_imaging(self.problem) and self.problem.shared(looks_ill_posed)
 
     @property
     def norm(self) -> float:
@@ -90,6 +91,12 @@ class Facts:
     @property
     def has_uneven_columns(self) -> bool:
         return self.problem.shared(_column_spreads)[0] > _UNEVEN_COLUMNS or self.has_unlike_units
+
+    @property
+    def has_cheap_proof(self) -> bool:
+        """Whether the damping or n of the rows can prove a least-squares answer of CGLS."""
+        problem = self.problem
+        return problem.is_damped or is_cheap_proof(problem, ROW_SAMPLE.seconds(problem))
 
     @property
     def can_sample_condition(self) -> bool:

@@ -23,6 +23,8 @@ _SMOOTH, _SMOOTH_IF_ALTERNATING = 0.6, -0.85
 # A row is local if its weight lies on less than this share of the columns. Uniform random entries
 # give 0.75, and a table of positive features is usually near that.
 _LOCAL = 0.5
+# But a row whose weight lies on fewer entries than this averages nothing.
+_LEAST_AVERAGED = 1.5
 # Pixels share one unit. So most column norms are within the first factor of one another, and none
 # is the second factor above the median. Rays that graze the image may be as short as they like.
 _SPREAD_OF_MOST, _SPREAD_OF_LONGEST = 5, 30
@@ -48,8 +50,10 @@ def _averages(entries: SampledEntries, n: int) -> bool:
     """Whether each row takes a weighted mean of some part of x."""
     values = entries.values.real
     is_signed = values.min() < -_NEGLIGIBLE_NEGATIVE * values.max()
-    if not is_signed and _share_of_columns(entries, n) < _LOCAL:
-        return not (_is_one_hot(entries, n) or _is_scattered(entries, n))
+    if not is_signed and (share := _share_of_columns(entries, n)) < _LOCAL:
+        return share * n > _LEAST_AVERAGED and not (
+            _is_one_hot(entries, n) or _is_scattered(entries, n)
+        )
     return not _SMOOTH_IF_ALTERNATING <= _correlation_of_neighbours(entries, n) <= _SMOOTH
 
 

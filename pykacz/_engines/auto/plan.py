@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._problem.factors.base import Factor
+from ..._problem.factors.triangular import Triangular
 from ..base import DEFAULT_TOLERANCE
 from . import routes
 from .facts import Facts
@@ -19,13 +19,20 @@ from .routes import Route
 from .wishes import Wishes
 
 # The share of a direct route's cost that is spent on iterating first. More helps the problems that
-# iterating would solve, and is wasted on the others.
-_SHARE = 0.25
-# A direct route comes first if it costs less than these seconds plus the shortest likely run.
+# iterating would solve, and is wasted on the others. CGLS can stall for many steps and then speed
+# up. So the share grows with the iterations that the route is worth, by the last figure for each.
+_LEAST_SHARE, _LARGEST_SHARE, _SHARE_PER_ITERATION = 0.1, 0.8, 4e-4
+# After that, an iteration goes on while its pace promises the end within this share of the cost.
+# The pace of CGLS usually falls off, so a promise has to leave room.
+_OVERTIME = 0.6
+# A price that is only an estimate leaves out the factor itself, so it gets more.
+_OVERTIME_IF_ESTIMATED = 1.5
+# A direct route comes first if it costs no more than the shortest likely run. That is these seconds
+# for setting it up, and so many iterations.
 _NEGLIGIBLE_SECONDS = 4e-4
 _SHORTEST_RUN, _SHORTEST_PROJECTED_RUN = 4, 30
 # Unit columns need a second run to find the solution of least norm, and a long one for a proof.
-_SHORTEST_RUN_ON_UNIT_COLUMNS = 80
+_SHORTEST_RUN_ON_UNIT_COLUMNS = 25
 # Iterations before the column norms are looked at. A run that ends sooner saves that pass.
 _OPENING = 10
 # Conjugate gradients with a factor that is not exact, or Newton steps, before the next route.
@@ -36,9 +43,14 @@ _MUCH_DEARER, _DEAR_SECONDS = 8, 0.05
 
 # Where sweeps are not sure to win, CGLS gets these iterations first, and goes on if it is on course
 # to arrive within about the cost of a few sweeps.
-_TRIAL, _TRIAL_OVERTIME, _SURELY_TALL, _LEAST_SWEEPS = 2, 8, 2, 3
+_TRIAL, _TRIAL_OVERTIME, _SURELY_TALL = 2, 8, 2
+# Sweeps get the first number of passes before they are judged, and often need the second.
+_LEAST_SWEEPS, _USUAL_SWEEPS = 3, 20
 # With a cheaper pass, steering a round of sweeps costs more than several iterations of CGLS.
 _LEAST_PASS_SECONDS_TO_SWEEP = 1e-4
+# With so many entries, sweeps that fail have cost a small part of one pass. They can also finish
+# within one pass, so they then come even before a cheap factor.
+_LEAST_ENTRIES_TO_SWEEP_FIRST = 2**21
 # A resumed run this short could spend all of every call on sweeps that noise defeats.
 _SHORT_RESUMPTION = 50
 
@@ -59,7 +71,7 @@ UNSUITABLE = "A turned out not to suit it"
 
 
 class Stage(NamedTuple):
-    """It runs for `iterations` or for the nominal `seconds`, whichever is more.
+    """It runs for the nominal `seconds`, and until its route has had at least `iterations`.
 
     It then goes on for at most `overtime` seconds, while its pace promises the end within them.
     """
@@ -71,7 +83,7 @@ class Stage(NamedTuple):
     overtime: float = 0.0
     reach: float | None = None  # see `Handover`
     # The factor of a sample of rows. It shows that A has full rank, and can prove the answer.
-    sample: Factor | None = None
+    sample: Triangular | None = None
     is_trial: bool = False  # if its x meets the residual test, that x may be amplified noise
     may_leave_row_space: bool = False  # so x need not be brought back to the least norm
     may_factor_to_prove: bool = False  # the plan has no direct route that would prove x
@@ -143,27 +155,31 @@ def _well_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
     elif kept := _kept_route(facts, wishes, prices):
         yield _direct(kept, "its factor is kept from an earlier solve")
         prices.drop_up_to(kept)
-    elif (
-        # Sweeps can finish a tall A within one pass, so they come even before a cheap factor.
-        not prices.is_within(cheap if wishes.columns > 1 else _NEGLIGIBLE_SECONDS)
-        and _may_sweep(facts, wishes)
-        and not facts.shows_unlike_units
-    ):
-        yield from _sweeps(facts, wishes, plain, prices)
+    else:
+        is_huge = (
+            wishes.columns == 1 and facts.problem.total_entries >= _LEAST_ENTRIES_TO_SWEEP_FIRST
+        )
+        is_worth_sweeping = is_huge or not prices.is_within(cheap)
+        if is_worth_sweeping and _may_sweep(facts, wishes) and not facts.shows_unlike_units:
+            yield from _sweeps(facts, wishes, plain, prices)
     is_dear = not prices.is_within(cheap)
     if is_dear and not wishes.has_bounds and facts.can_sample_condition:
         yield from _by_sample(facts, wishes, prices)
     elif is_dear:
         if facts.is_stored and not facts.shows_unlike_units:
-            opening = min(_OPENING, math.ceil(_SHARE * min(prices.least / step, 1e9)))
-            overtime = _OPENING * step + min(prices.least, _OPENING * step)
-            yield Stage(plain, _iterating_reason(prices), opening, overtime=overtime)
+            opening = min(_OPENING, math.ceil(min(_share_of(prices.least, step) / step, 1e9)))
+            yield Stage(plain, _iterating_reason(prices), opening, overtime=_OPENING * step)
             spent = opening * step
         # A wide matrix has too large a null space for the way back from unit columns.
         if (wishes.has_bounds or facts.m >= facts.n) and facts.has_uneven_columns:
             iteration = _on_unit_columns(wishes)
             cheap += 0 if wishes.has_bounds else _SHORTEST_RUN_ON_UNIT_COLUMNS * step
     yield from _ladder(prices, iteration, cheap, spent)
+
+
+def _share_of(price: float, step_seconds: float) -> float:
+    share = _SHARE_PER_ITERATION * price / step_seconds
+    return price * min(max(share, _LEAST_SHARE), _LARGEST_SHARE)
 
 
 def _iterating_reason(prices: Prices) -> str:
@@ -199,12 +215,13 @@ def _sweeps(facts: Facts, wishes: Wishes, plain: Route, prices: Prices | None) -
     if not (is_tall and facts.tallness >= _SURELY_TALL):
         overtime = _TRIAL_OVERTIME * plain.cost(facts, wishes).seconds
         yield Stage(plain, "a well-conditioned A needs no sweeps", _TRIAL, overtime=overtime)
-        if prices and _SHARE * prices.after_survey() < _LEAST_SWEEPS * sweep:
+        if prices and _OVERTIME * prices.after_survey() < _USUAL_SWEEPS * sweep:
             return
     reason = "A is large and tall" if is_tall else "the rows differ in norm"
     yield Stage(routes.SWEEPS, reason, _LEAST_SWEEPS, overtime=_LEAST_SWEEPS * sweep)
     price = prices.after_survey() if prices else math.inf
-    yield Stage(routes.SWEEPS, reason, 0, _SHARE * price - _LEAST_SWEEPS * sweep, price)
+    seconds = _share_of(price, sweep) - _LEAST_SWEEPS * sweep
+    yield Stage(routes.SWEEPS, reason, 0, seconds, _OVERTIME * price)
 
 
 def _by_sample(facts: Facts, wishes: Wishes, prices: Prices) -> Iterator[Stage]:
@@ -217,10 +234,10 @@ def _by_sample(facts: Facts, wishes: Wishes, prices: Prices) -> Iterator[Stage]:
     elif sample and prices.can_afford(routes.SINGLE_CHOLESKY):
         yield _direct(routes.SINGLE_CHOLESKY, "a sample of rows shows that float32 resolves A")
     elif facts.problem.is_damped:  # the sample knows nothing of the damping, which may cure it
-        share = _SHARE * prices.least
-        yield Stage(routes.CGLS, _iterating_reason(prices), _SHORTEST_RUN, share, prices.least)
+        yield _iterating(prices, routes.CGLS, _LEAST_SHARE * prices.least, prices.least)
     if cheapest := prices.take_cheapest():
         yield _direct(cheapest, "a sample of rows shows that iterating would not be quicker")
+        prices.drop_up_to(cheapest)
 
 
 def _direct(route: Route, reason: str, reach: float | None = None) -> Stage:
@@ -240,18 +257,21 @@ def _ladder(
         if prices.last_taken:
             cheap = max(_MUCH_DEARER * prices.last_taken, _DEAR_SECONDS)
             reason = "the route before it did not suit A"
-        if price > cheap and _SHARE * price > spent:
-            yield _iterating(prices, iteration, _SHARE * price - spent, price)
-            spent = _SHARE * price
+        if price > cheap:
+            share = max(_share_of(price, prices.cost_of(iteration)), spent)
+            yield _iterating(prices, iteration, share - spent, price)
+            spent = share
         elif not (spent or prices.last_taken):
             reason = "many columns share it" if prices.is_shared else "it costs next to nothing"
         if route := prices.take_cheapest():
             yield _direct(route, reason, reach)
+            prices.drop_up_to(route)
     yield _iterating(prices, iteration, math.inf, 0)
 
 
-def _iterating(prices: Prices, route: Route, seconds: float, overtime: float) -> Stage:
+def _iterating(prices: Prices, route: Route, seconds: float, price: float) -> Stage:
     reason = _iterating_reason(prices)
+    overtime = price * (_OVERTIME if prices.is_final else _OVERTIME_IF_ESTIMATED)
     if route in (routes.UNIT_COLUMNS, routes.PROJECTED_ON_UNIT_COLUMNS):
         reason = f"the columns differ in norm, and {reason}"
     elif seconds < math.inf and prices.kept() and not prices.is_ill_posed:
@@ -284,7 +304,7 @@ def _ill_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
         for stage in _ladder(prices, plain, 0, spent):
             yield stage._replace(is_trial=stage.route.rank > routes.ITERATIVE)
     else:
-        done = max(smooth, _SHARE * min(prices.least / step, 1e6))
+        done = max(smooth, min(_share_of(prices.least, step) / step, 1e6))
         yield from _ladder(prices, plain, 0, spent, reach=1 / done)
 
 
@@ -295,12 +315,12 @@ def _regularised(facts: Facts, wishes: Wishes, reason: str) -> Iterator[Stage]:
     only the singular values above δ, and k iterations with it reach down to about δ/k. So each
     factor takes up the shift at which the iterations before it left off.
     """
-    prices = Prices(facts, wishes._replace(ill_posed=True), routes.OF_GRAM_MATRICES)
+    prices = Prices(facts, wishes._replace(ill_posed=True), routes.WITH_A_SHIFT)
     step, done = routes.CGLS.cost(facts, wishes).seconds, float(_SMOOTH_ITERATIONS)
     while True:
         price = prices.least
-        if (more := _SHARE * price / step - done) > 0:
-            yield Stage(routes.CGLS, reason, 0, more * step, price)
+        if (more := _share_of(price, step) / step - done) > 0:
+            yield Stage(routes.CGLS, reason, 0, more * step, _OVERTIME * price)
             done += more
         if price == math.inf:
             return

@@ -1,20 +1,28 @@
 """What the direct routes that a plan has not yet taken would cost each column."""
 
 import math
+import operator
 from typing import NamedTuple
 
 from ..._problem.factors.costs import Cost
-from ..._problem.factors.recipes import seconds_within_memory
+from ..._problem.factors.recipes import FIRST_MAKER, seconds_within_memory
 from . import routes
 from .facts import Facts
 from .routes import Route
 from .wishes import Wishes
 
 
+_SECONDS = operator.attrgetter("seconds")
+
+
 class _Offer(NamedTuple):
     seconds: float
     estimates_left: int  # 0 if the price is final
     route: Route
+
+
+def _with_successors(route: Route | None) -> list[Route]:
+    return [route, *_with_successors(route.successor)] if route else []
 
 
 class Prices:
@@ -26,21 +34,26 @@ class Prices:
         self.is_shared, self.is_ill_posed = wishes.columns > 1, bool(wishes.ill_posed)
         self.last_taken = 0.0  # the price of the route that was taken last
         self.least, self._offers = math.inf, list[_Offer]()
-        for route in among or (routes.WITHIN_BOUNDS if wishes.has_bounds else routes.DIRECT):
-            if route.applies(facts):
-                self._offer(route, len(route.estimates))
+        unbounded = routes.FOR_A_SQUARE if facts.can_be_inverted else routes.FOR_ANY_SHAPE
+        for route in among or (routes.WITHIN_BOUNDS if wishes.has_bounds else unbounded):
+            self._offer_if_it_applies(route)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the least price is more than an estimate."""
+        return not (self._offers and self._cheapest().estimates_left)
 
     def _offer(self, route: Route, estimates_left: int) -> None:
         price = route.estimates[-estimates_left] if estimates_left else route.cost
         if (seconds := self._seconds(price(self._facts, self._wishes))) < math.inf:
             self._offers.append(_Offer(seconds, estimates_left, route))
             self.least = min(self.least, seconds)
-        else:
-            self._offer_successor(route)
+        elif route.successor:
+            self._offer_if_it_applies(route.successor)
 
-    def _offer_successor(self, route: Route) -> None:
-        if route.successor and route.successor.applies(self._facts):
-            self._offer(route.successor, len(route.successor.estimates))
+    def _offer_if_it_applies(self, route: Route) -> None:
+        if route.applies(self._facts):
+            self._offer(route, len(route.estimates))
 
     def _seconds(self, cost: Cost) -> float:
         return seconds_within_memory(cost, self._facts.problem, self._wishes.reserved_memory)
@@ -49,7 +62,7 @@ class Prices:
         self._offers, self.least = offers, min([math.inf, *(each.seconds for each in offers)])
 
     def _cheapest(self) -> _Offer:
-        return next(each for each in self._offers if each.seconds == self.least)
+        return min(self._offers, key=_SECONDS)
 
     def _sharpen(self, offer: _Offer) -> None:
         self._keep([each for each in self._offers if each is not offer])
@@ -67,13 +80,18 @@ class Prices:
             self._sharpen(offer)
         return self.least
 
+    def cost_of(self, iteration: Route) -> float:
+        return iteration.cost(self._facts, self._wishes).seconds
+
     def can_afford(self, route: Route) -> bool:
         return self._seconds(route.cost(self._facts, self._wishes)) < math.inf
 
     def kept(self) -> list[Route]:
         """The routes whose factors an earlier call has made."""
         problem, deadline = self._facts.problem, self._facts.deadline
-        offered = [offer.route for offer in self._offers]
+        if problem.work.get(FIRST_MAKER, deadline) is deadline:
+            return []
+        offered = [each for offer in self._offers for each in _with_successors(offer.route)]
         return [each for each in offered if each.recipe and each.recipe.was_kept(problem, deadline)]
 
     def take_cheapest(self) -> Route | None:
@@ -84,18 +102,19 @@ class Prices:
             self._sharpen(offer)
             return None
         self.last_taken = offer.seconds
-        self.drop_up_to(offer.route)
         return offer.route
 
     def drop_up_to(self, route: Route) -> None:
-        """Where that route fails, those that resolve no more would fail too.
+        """That route has failed, so those that resolve no more would fail too.
 
         An inverse is the exception: it suits a square A that is too ill-conditioned for a Gram
         matrix.
         """
         spared = routes.INVERSE if route.rank in (routes.GRAM, routes.SPARSE_GRAM) else None
         dropped = [each for each in self._offers if spared != each.route.rank <= route.rank]
-        self._keep([each for each in self._offers if each not in dropped])
-        for offer in dropped:
-            if offer.route.successor and offer.route.successor.rank > route.rank:
-                self._offer_successor(offer.route)
+        self._keep([each for each in self._offers if not spared != each.route.rank <= route.rank])
+        for successor in [route.successor, *(each.route.successor for each in dropped)]:
+            while successor and spared != successor.rank <= route.rank:
+                successor = successor.successor
+            if successor and all(each.route is not successor for each in self._offers):
+                self._offer_if_it_applies(successor)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from ..._problem.factors import recipes
 from ..._problem.factors.base import Factor
-from ..._problem.factors.costs import OVERHEAD, Cost
+from ..._problem.factors.costs import Cost
 from ..._problem.factors.recipes import Recipe
 from ..._problem.factors.simple import UnitColumns, asked_for
-from ..._problem.problem import Problem
+from ..._problem.factors.triangular import Triangular
 from ..._problem.system import System
 from ..._support import Array
 from ..base import Engine, Goal
@@ -31,7 +31,7 @@ from .wishes import Wishes
 # conjugate gradients would be slow too.
 _PATIENCE, _PATIENCE_IF_UNEVEN = 1, 8
 # The Python that steers one round of sweeps.
-_ROUND_SECONDS = 3e-5
+_ROUND_SECONDS = 4e-5
 # Columns that iterate together share their passes, so each further one adds only this share to the
 # work that a factor would save.
 _COST_OF_A_FURTHER_COLUMN = 0.5
@@ -44,8 +44,8 @@ _ORTHOGONAL_ON_COLUMNS = ORTHOGONAL + 1
 # Until its fill is known, a sparse factor is priced at this many times the analysis that finds it.
 # A smaller number finds a good factor sooner, and wastes more on one that fills in.
 _PRICE_PER_ANALYSIS = 1.5
-# No analysis takes less than this for each entry of A.
-_LEAST_ANALYSIS_SECONDS = 8e-9
+# No analysis takes less than the first figure, plus the second for each entry of A.
+_LEAST_ANALYSIS_SECONDS, _SECONDS_PER_ENTRY = 8e-4, 8e-9
 
 Price = Callable[[Facts, Wishes], Cost]
 
@@ -59,6 +59,7 @@ class Handover(NamedTuple):
     matrix_norm: float  # a lower bound for ‖A‖₂
     # For a regularised stage: it fits only singular values above about this share of ‖A‖₂.
     reach: float | None
+    sample: Triangular | None  # see `Stage`
 
 
 class Route(NamedTuple):
@@ -98,25 +99,25 @@ def _start_sweeps(given: Handover) -> Engine:
     return AcceleratedSweeps(given.system, given.goal, given.x, patience)
 
 
-def _conjugate(name: str, preconditioner: Callable[[Problem], Factor | None]) -> Route:
+def _conjugate(name: str, preconditioner: Callable[[Handover], Factor | None]) -> Route:
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         problem = facts.problem
         fused = problem.matrix.fuses_products
         return Cost(step_seconds(problem.pass_seconds, fused, problem.backend), 0)
 
     def start(given: Handover) -> Engine:
-        factor = preconditioner(given.system.problem)
+        factor = preconditioner(given)
         return ConjugateEngine(given.system, given.goal, given.x, factor, given.matrix_norm)
 
     return Route(name, ITERATIVE, _always, cost, start)
 
 
-def _projected(preconditioner: Callable[[Problem], Factor | None]) -> Route:
+def _projected(preconditioner: Callable[[Handover], Factor | None]) -> Route:
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         return Cost(iteration_seconds(facts.problem), 0)
 
     def start(given: Handover) -> Engine:
-        factor = preconditioner(given.system.problem)
+        factor = preconditioner(given)
         return ProjectedEngine(given.system, given.goal, given.x, factor, given.matrix_norm)
 
     return Route("projected-cgls", ITERATIVE, _always, cost, start)
@@ -124,7 +125,7 @@ def _projected(preconditioner: Callable[[Problem], Factor | None]) -> Route:
 
 def _estimates(recipe: Recipe) -> tuple[Price, ...]:
     def by_entries(facts: Facts, wishes: Wishes) -> Cost:
-        seconds = OVERHEAD + _LEAST_ANALYSIS_SECONDS * facts.problem.total_entries
+        seconds = _LEAST_ANALYSIS_SECONDS + _SECONDS_PER_ENTRY * facts.problem.total_entries
         return _shared(Cost(_PRICE_PER_ANALYSIS * seconds, 0), wishes)
 
     def by_row_lengths(facts: Facts, wishes: Wishes) -> Cost:
@@ -134,12 +135,18 @@ def _estimates(recipe: Recipe) -> tuple[Price, ...]:
     return (by_entries, by_row_lengths) if recipe.cost_after_analysis else ()
 
 
-def _direct(name: str, rank: int, applies: Callable[[Facts], bool], recipe: Recipe) -> Route:
+def _direct(
+    name: str,
+    rank: int,
+    applies: Callable[[Facts], bool],
+    recipe: Recipe,
+    successor: Route | None = None,
+) -> Route:
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         return _shared(recipe.final_cost(facts.problem, facts.deadline), wishes)
 
     def start(given: Handover) -> Engine | None:
-        system, goal, x, norm, reach = given
+        system, goal, x, norm, reach, _ = given
         problem = system.problem
         if reach is None:
             factor = recipe.factor(problem, system.deadline)
@@ -148,7 +155,7 @@ def _direct(name: str, rank: int, applies: Callable[[Facts], bool], recipe: Reci
         factor = recipe.shifted_factor(problem, system.deadline, damp)
         return ConjugateEngine(system, goal, x, factor, norm) if factor else None
 
-    return Route(name, rank, applies, cost, start, _estimates(recipe), recipe)
+    return Route(name, rank, applies, cost, start, _estimates(recipe), recipe, None, successor)
 
 
 def _bounded(rank: int, applies: Callable[[Facts], bool], finisher: Finisher) -> Route:
@@ -158,7 +165,7 @@ def _bounded(rank: int, applies: Callable[[Facts], bool], finisher: Finisher) ->
         return _shared(factor, wishes, own_seconds)
 
     def start(given: Handover) -> Engine | None:
-        system, goal, x, norm, reach = given
+        system, goal, x, norm, reach, _ = given
         model = finisher.model(system)
         norm = max(norm, system.problem.norm_lower_bound)
         return NewtonEngine(system, goal, x, model, norm, reach) if model else None
@@ -167,7 +174,15 @@ def _bounded(rank: int, applies: Callable[[Facts], bool], finisher: Finisher) ->
     return Route(finisher.name, rank, applies, cost, start, estimates, finisher=finisher)
 
 
-def _unit_columns(problem: Problem) -> Factor:
+def _as_asked(given: Handover) -> Factor | None:
+    return asked_for(given.system.problem)
+
+
+def _unit_columns(given: Handover) -> Factor:
+    """A sample's column norms are near enough, and save a pass."""
+    problem = given.system.problem
+    if given.sample and not problem.is_damped:
+        return UnitColumns(problem, given.sample.column_norms)
     return problem.shared(UnitColumns)
 
 
@@ -177,10 +192,6 @@ def _is_wide(facts: Facts) -> bool:
 
 def _is_not_wide(facts: Facts) -> bool:
     return not facts.is_wide
-
-
-def _is_square(facts: Facts) -> bool:
-    return facts.can_be_inverted
 
 
 def _is_sparse(facts: Facts) -> bool:
@@ -195,44 +206,38 @@ def _is_sparse_and_not_very_wide(facts: Facts) -> bool:
     return _is_sparse(facts) and facts.m >= 0.8 * facts.n
 
 
-def _is_sparse_but_not_square(facts: Facts) -> bool:
-    return _is_sparse_and_not_very_wide(facts) and not facts.can_be_inverted
-
-
-def _is_sparse_and_square(facts: Facts) -> bool:
-    return _is_sparse(facts) and facts.can_be_inverted
-
-
 SWEEPS = Route("sweeps", ITERATIVE, _can_sweep, _sweep_cost, _start_sweeps)
-CGLS = _conjugate("cgls", asked_for)
+CGLS = _conjugate("cgls", _as_asked)
 UNIT_COLUMNS = _conjugate("unit-columns", _unit_columns)
-PROJECTED = _projected(asked_for)
+PROJECTED = _projected(_as_asked)
 PROJECTED_ON_UNIT_COLUMNS = _projected(_unit_columns)
 # A plan takes this one only where a sample of rows has shown that single precision will do.
 SINGLE_CHOLESKY = _direct("cholesky", SINGLE_PRECISION, _is_not_wide, recipes.SINGLE_CHOLESKY)
 
+# Each direct route is given its name, its rank, when it applies, its factor and its successor.
+_QR = _direct("qr", _ORTHOGONAL_ON_COLUMNS, _always, recipes.ORTHOGONAL)
+_QR_OF_ROWS = _direct("qr", ORTHOGONAL, _is_wide, recipes.ORTHOGONAL_OF_ROWS, _QR)
 _AUGMENTED = _direct("sparse-lu", _STIFF, _is_sparse, recipes.AUGMENTED)
+_CHOLESKY = _direct("cholesky", GRAM, _is_not_wide, recipes.CHOLESKY, _QR)
+_CHOLESKY_OF_ROWS = _direct("cholesky", GRAM, _is_wide, recipes.CHOLESKY_OF_ROWS, _QR_OF_ROWS)
 _SPARSE_CHOLESKY = _direct(
-    "sparse-cholesky", SPARSE_GRAM, _is_sparse_and_not_very_wide, recipes.SPARSE_CHOLESKY
-)._replace(successor=_AUGMENTED)
-_SPARSE_LU = _direct("sparse-lu", INVERSE, _is_sparse_and_square, recipes.SPARSE_LU)._replace(
-    successor=_SPARSE_CHOLESKY
+    "sparse-cholesky",
+    SPARSE_GRAM,
+    _is_sparse_and_not_very_wide,
+    recipes.SPARSE_CHOLESKY,
+    _AUGMENTED,
 )
-DIRECT = (
-    _direct("lu", INVERSE, _is_square, recipes.LU),
-    _SPARSE_LU,
-    _SPARSE_CHOLESKY._replace(applies=_is_sparse_but_not_square),
-    _direct("cholesky", GRAM, _is_not_wide, recipes.CHOLESKY),
-    _direct("cholesky", GRAM, _is_wide, recipes.CHOLESKY_OF_ROWS),
-    _direct("sparse-cholesky", SPARSE_GRAM, _is_sparse_and_wide, recipes.SPARSE_CHOLESKY_OF_ROWS),
-    _direct("qr", ORTHOGONAL, _is_wide, recipes.ORTHOGONAL_OF_ROWS),
-    _direct("qr", _ORTHOGONAL_ON_COLUMNS, _always, recipes.ORTHOGONAL),
+_SPARSE_CHOLESKY_OF_ROWS = _direct(
+    "sparse-cholesky", SPARSE_GRAM, _is_sparse_and_wide, recipes.SPARSE_CHOLESKY_OF_ROWS
 )
-# These take a shift, and so can regularise.
-OF_GRAM_MATRICES = (
-    *(route for route in DIRECT if route.rank in (GRAM, SPARSE_GRAM) and not route.successor),
-    _SPARSE_CHOLESKY._replace(successor=None),
-)
+_LU = _direct("lu", INVERSE, _always, recipes.LU, _CHOLESKY)
+_SPARSE_LU = _direct("sparse-lu", INVERSE, _is_sparse, recipes.SPARSE_LU, _SPARSE_CHOLESKY)
+
+# The routes that are priced first.
+FOR_A_SQUARE = _LU, _SPARSE_LU
+FOR_ANY_SHAPE = _CHOLESKY, _CHOLESKY_OF_ROWS, _SPARSE_CHOLESKY, _SPARSE_CHOLESKY_OF_ROWS
+# A Gram matrix takes a shift, and so can regularise.
+WITH_A_SHIFT = tuple(route._replace(successor=None) for route in FOR_ANY_SHAPE)
 WITHIN_BOUNDS = (
     _bounded(GRAM, _always, finishers.ACTIVE_SET),
     _bounded(GRAM, _always, finishers.DENSE_BLOCKS),

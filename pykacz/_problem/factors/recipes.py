@@ -22,6 +22,8 @@ from .square import lu, lu_cost
 from .variants import with_damp
 
 _SHIFTS_KEPT = 5
+# The key under which a problem notes the deadline of the first call that made a factor of it.
+FIRST_MAKER = "first maker"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ class Recipe:
 
     def factor(self, problem: Problem, deadline: Deadline) -> Factor | None:
         def build() -> tuple[Factor | None, Deadline]:
+            problem.work.setdefault(FIRST_MAKER, deadline)
             return self._build(problem, deadline), deadline
 
         return problem.work.once(self, build, deadline)[0]

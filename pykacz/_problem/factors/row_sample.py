@@ -19,6 +19,7 @@ from .row_side import densified
 # Rounding changes the factors by some ε. They show the true S if its least singular value on unit
 # columns is this many times larger. Single precision is tried first from this size on.
 _CLEAR_OF_ROUNDING, _LEAST_FOR_SINGLE = 300, 200
+_PASSES_OF_A_PROOF, _NEGLIGIBLE_SECONDS = 40, 5e-4
 
 
 class RowSample(Factor):
@@ -57,6 +58,11 @@ def row_sample_cost(problem: Problem) -> Cost:
     )
     seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 / 2 + 2 * COPY * n * n
     return Cost(seconds if is_full else math.inf, 3 * factor_dtype(problem).itemsize * n * n)
+
+
+def is_cheap_proof(problem: Problem, seconds: float) -> bool:
+    """Whether it costs less than the iterations that would otherwise prove an answer."""
+    return seconds <= _PASSES_OF_A_PROOF * problem.pass_seconds + _NEGLIGIBLE_SECONDS
 
 
 def row_sample(problem: Problem, deadline: Deadline) -> RowSample | None:

@@ -10,6 +10,7 @@ from ..._support import Array
 from ..._support.cached import cached_property
 from ..linear_map import LinearMap
 from ..problem import Problem
+from ..stored_matrix import StoredMatrix
 from ..system import System
 from .base import Factor
 
@@ -26,6 +27,18 @@ def whole(matrix: LinearMap) -> Any:
     if matrix.is_sparse or any(map(sparse.issparse, blocks)):
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
     return np.vstack(blocks)
+
+
+def as_dense(matrix: LinearMap) -> Array:
+    """For a small matrix, making a SciPy array first would take longer than its factorisation."""
+    if not isinstance(matrix, StoredMatrix):
+        return densified(whole(matrix))
+    data, indices, indptr, shape = matrix.stored
+    if indptr is None:
+        return data
+    dense = np.zeros(shape, data.dtype)
+    dense[np.arange(matrix.m).repeat(indptr[1:] - indptr[:-1]), indices] = data
+    return dense
 
 
 class _Adjoint(LinearMap):

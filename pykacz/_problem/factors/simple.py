@@ -14,8 +14,9 @@ class UnitColumns(Factor):
     name = "unit-columns"
     is_diagonal, is_exact, keeps_row_space = True, False, False
 
-    def __init__(self, problem: Problem) -> None:
-        norms = problem.column_norms
+    def __init__(self, problem: Problem, norms: Array | None = None) -> None:
+        """`norms` may stand in for those of the columns, at any scale."""
+        norms = problem.column_norms if norms is None else norms
         # Relative to the largest, so that single precision can hold them.
         squares = inverse_or_zero(norms / (norms.max(initial=0) or 1)) ** 2
         real = np.finfo(problem.dtype)

@@ -13,7 +13,7 @@ from . import stepwise
 from .base import Factor, each_row_times
 from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds
 from .inverse_iteration import least_stretch
-from .row_side import densified, whole
+from .row_side import as_dense
 from .stepwise.routines import wrapped
 
 _DOUBLE_EPSILON = float(np.finfo(float).eps)
@@ -53,7 +53,7 @@ def lu_cost(problem: Problem) -> Cost:
 
 def lu(problem: Problem, deadline: Deadline) -> Factor | None:
     """None only if A is singular to rounding: its pivots would then put anything into x."""
-    transposed = densified(whole(problem.matrix)).T
+    transposed = as_dense(problem.matrix).T
     rows = 1 / column_norms(transposed)
     scaled = np.multiply(transposed, rows, order="F")
     deadline.check()

@@ -13,7 +13,7 @@ from ..._support.scaling import column_norms
 from ..deadline import Deadline
 from ..system import System
 from . import stepwise
-from .base import Factor, each_row_times
+from .base import Factor, each_row_times, inverse_or_zero
 from .inverse_iteration import weakest_direction
 from .stepwise.routines import wrapped
 
@@ -52,6 +52,10 @@ class Triangular(Factor):
     def least_singular_value(self) -> float:
         """On unit columns."""
         return reciprocal_condition(self._R)
+
+    @property
+    def column_norms(self) -> Array:
+        return inverse_or_zero(self._all_scales)
 
     @cached_property
     def spread_of_columns(self) -> float:

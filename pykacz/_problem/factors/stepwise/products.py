@@ -8,7 +8,7 @@ from .routines import call, is_block, wrapped
 from .steps import half, steps_in
 
 # Up to this many entries, letting SciPy's wrapper copy a matrix is quicker than a call by ctypes.
-_MOST_ENTRIES_TO_COPY = 2**14
+_MOST_ENTRIES_TO_COPY, _MOST_WITH_THE_GIL = 2**14, 2**22
 
 
 def product(A: Array, B: Array, deadline: Deadline, adjoint: bool = False) -> Array:
@@ -17,6 +17,8 @@ def product(A: Array, B: Array, deadline: Deadline, adjoint: bool = False) -> Ar
     height, inner = A.shape[::-1] if adjoint else A.shape
     if inner != len(B):
         raise ValueError(f"cannot multiply {inner} columns by {len(B)} rows")
+    if A.size and B.ndim == 1 and _needs_no_copy(A, dtype):
+        return wrapped("gemv", dtype)(1.0, A, B, trans=2 * adjoint)
     if 0 < A.size <= _MOST_ENTRIES_TO_COPY and 0 < B.size <= _MOST_ENTRIES_TO_COPY:
         if B.ndim == 1:
             return wrapped("gemv", dtype)(1.0, A, B, trans=2 * adjoint)
@@ -34,13 +36,19 @@ def solve_upper(R: Array, B: Array, deadline: Deadline, adjoint: bool = False) -
     dtype = R.dtype if R.dtype == B.dtype else np.promote_types(R.dtype, B.dtype)
     if R.shape != (len(B), len(B)):
         raise ValueError(f"cannot solve a system of shape {R.shape} for {len(B)} rows")
-    if R.size <= _MOST_ENTRIES_TO_COPY and 0 < B.size <= _MOST_ENTRIES_TO_COPY:
+    is_quick = R.size <= _MOST_ENTRIES_TO_COPY or (B.ndim == 1 and _needs_no_copy(R, dtype))
+    if is_quick and 0 < B.size <= _MOST_ENTRIES_TO_COPY:
         if B.ndim == 1:
             return wrapped("trsv", dtype)(R, B, trans=2 * adjoint)
         return wrapped("trsm", dtype)(1.0, R, B, trans_a=2 * adjoint)
     result = np.array(B, dtype, order="F")
     solve_in_place(_as_block(R, dtype), as_columns(result), deadline, "UCN" if adjoint else "UNN")
     return result
+
+
+def _needs_no_copy(matrix: Array, dtype: np.dtype) -> bool:
+    """And it is small enough that SciPy's wrapper may hold the GIL for a product with a vector."""
+    return matrix.flags.f_contiguous and matrix.dtype == dtype and matrix.size <= _MOST_WITH_THE_GIL
 
 
 def as_columns(array: Array) -> Array:
