@@ -18,6 +18,7 @@ from ._problem.forms.whole import pose_objective
 from ._problem.problem import Problem
 from ._result import Result
 from ._support import Array
+from ._support.float_errors import with_current_errstate
 
 
 def solve(
@@ -127,10 +128,12 @@ def solve(
     (True, array([2., 3.]))
     """
     given, began = locals(), time.perf_counter()
-    settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-    prepared = _Prepared(A, method, settings, damp, row_weights, real)
     options = {name: given[name] for name in Solver.solve.__kwdefaults__ or ()}
-    return prepared.solve(b, options, began, is_only_call=True)
+    options["callback"] = with_current_errstate(callback)
+    with np.errstate(all="ignore"):
+        settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
+        prepared = _Prepared(A, method, settings, damp, row_weights, real)
+        return prepared.solve(b, options, began, is_only_call=True)
 
 
 class Solver:
@@ -162,9 +165,10 @@ class Solver:
     ) -> None:
         self._arguments = dict(damp=damp, backend=backend, workers=workers, max_memory=max_memory)
         self._arguments |= dict(row_weights=row_weights, real=real, M=M)
-        settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-        self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
-        prepared.problem(prepared.dtype, prepared.objective.is_real)
+        with np.errstate(all="ignore"):
+            settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
+            self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
+            prepared.problem(prepared.dtype, prepared.objective.is_real)
 
     def solve(
         self,
@@ -187,7 +191,9 @@ class Solver:
     ) -> Result:
         """Solve ``A @ x = b``. The parameters are those of `pykacz.solve`."""
         options = {name: value for name, value in locals().items() if name not in ("self", "b")}
-        return self._prepared.solve(b, options, time.perf_counter())
+        options["callback"] = with_current_errstate(callback)
+        with np.errstate(all="ignore"):
+            return self._prepared.solve(b, options, time.perf_counter())
 
     def __repr__(self) -> str:
         m, n = self._prepared.A.shape

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._driver.loop import drive
 from .._input.objective import scalar_part
 from .._input.request import check_request
@@ -12,6 +14,7 @@ from .._methods import Method
 from .._problem.forms.whole import pose_objective
 from .._result import Result
 from .._support import Array
+from .._support.float_errors import with_current_errstate
 from ._agreement import (
     agree_on_request,
     agree_on_system,
@@ -93,7 +96,7 @@ def solve(
         "x_true": x_true,
         "stop": stop,
         "rng": rng,
-        "callback": callback,
+        "callback": with_current_errstate(callback),
         "history": history,
         "report_every": report_every,
         "progress": progress,
@@ -123,4 +126,5 @@ def solve(
             result = drive(checked, problem, request, began)
         return common_result(ranks, result, edges, began)
 
-    return run_together(comm, work)
+    with np.errstate(all="ignore"):
+        return run_together(comm, work)
