@@ -13,6 +13,7 @@ from ._input.operators import Operator
 from ._input.request import check_request
 from ._input.settings import Settings
 from ._kernels.group import ALONE
+from ._kernels.stored import Stored
 from ._methods import Method, check_method
 from ._problem.forms.whole import pose_objective
 from ._problem.problem import Problem
@@ -163,8 +164,7 @@ class Solver:
         workers: int | None = None,
         max_memory: float | None = None,
     ) -> None:
-        self._arguments = dict(damp=damp, backend=backend, workers=workers, max_memory=max_memory)
-        self._arguments |= dict(row_weights=row_weights, real=real, M=M)
+        self._resources = dict(backend=backend, workers=workers, max_memory=max_memory)
         with np.errstate(all="ignore"):
             settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
             self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
@@ -201,9 +201,7 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         """For sending to another process, which redoes the kept work."""
-        A, method = self._prepared.A, self._prepared.method
-        given = A.source if isinstance(A, Operator) else A.as_array()
-        return {"A": given, "method": method, **self._arguments}
+        return self._prepared.arguments() | self._resources
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Solver.__init__(self, **state)
@@ -225,6 +223,18 @@ class _Prepared:
         self.method._check_rows(self.A.shape[0])
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 
+    def arguments(self) -> dict[str, Any]:
+        """From the checked copies, since the caller may have changed their own arrays by now."""
+        weights, penalty, is_real = self.objective
+        return {
+            "A": _as_argument(self.A),
+            "method": self.method,
+            "damp": self._settings.damp if penalty is None else _as_argument(penalty),
+            "row_weights": weights,
+            "real": is_real,
+            "M": self._settings.M,
+        }
+
     def problem(self, dtype: np.dtype, is_real: bool, trust_sample: bool = False) -> Problem:
         key = dtype, is_real and dtype.kind == "c"
         if key not in self._problems:
@@ -242,3 +252,9 @@ class _Prepared:
         trust_sample = is_only_call and self.method._minimises and request.callback is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         return drive(self.method, problem, request, began)
+
+
+def _as_argument(checked: Array | Stored | Operator) -> Any:
+    if isinstance(checked, Operator):
+        return checked.source
+    return checked.as_array() if isinstance(checked, Stored) else checked

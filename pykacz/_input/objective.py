@@ -4,6 +4,7 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._kernels.stored import Stored
 from .._support import Array
@@ -13,6 +14,7 @@ from .matrix import check_matrix_or_operator
 from .operators import Operator
 from .scalars import flag
 from .settings import Settings
+from .sparse_formats import densified
 
 
 class Objective(NamedTuple):
@@ -71,6 +73,8 @@ def _check_penalty(damp: Any, n: int, settings: Settings) -> Array | Stored | Op
 
 def _nonnegative(name: str, value: Any, length: int, part: str) -> Array:
     """A new vector in double precision."""
+    if sparse.issparse(value) and value.ndim == 1:
+        value = densified(name, value)
     values = as_numbers(name, value)
     if values.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {values.dtype}")
