@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ._driver.inexact_adjoint import drive_without_proofs
 from ._driver.loop import drive
 from ._input.matrix import check_matrix_or_operator
 from ._input.objective import check_objective, scalar_part
@@ -251,7 +252,8 @@ class _Prepared:
         # These methods need no row norms, and may finish in less time than a pass for them takes.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
-        return drive(self.method, problem, request, began)
+        run = drive_without_proofs if problem.inexact_adjoint else drive
+        return run(self.method, problem, request, began)
 
 
 def _as_argument(checked: Array | Stored | Operator) -> Any:

@@ -72,6 +72,11 @@ def explain(
     gap = f"{found}, above the tolerance {tolerance:.3g}"
     if verdict.unproven_by or ending == Stall.UNPROVEN:
         gap = f"{found}, but without proof that no other x is better"
+    if problem.inexact_adjoint and ending in (Stall.PRECISION, Stall.UNPROVEN, Stall.DIVERGED):
+        return (
+            f"Stalled with {gap}. {problem.inexact_adjoint} x may be as good as such a pair "
+            "allows. Use a matched pair, or ask for a number of iterations with rtol=0 and maxiter."
+        )
     if ending == Stall.PRECISION and request.stop_on_error:
         cause = (
             "Damping moves the solution, so give the damped one as x_true, or drop damp."
@@ -100,7 +105,7 @@ def explain(
     if is_strongest:
         wider = "Use double precision, raise" if is_single else "Raise"
         remedy = f"{wider} damp or max_memory, or loosen rtol to 1e-3, which asks for less proof."
-    return _ENDINGS[ending].format(
+    message = _ENDINGS[ending].format(
         gap=gap,
         iterations=iterations,
         method=ran,
@@ -114,3 +119,4 @@ def explain(
         or_widen=", or use double precision" if is_single else "",
         or_inconsistent="" if problem.damp else " or inconsistent",
     )
+    return f"{message} {problem.inexact_adjoint}".rstrip()

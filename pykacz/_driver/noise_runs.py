@@ -79,18 +79,23 @@ class ConjugateNoiseRun(NoiseRun):
         self._validate(system, goal)
         return super()._new_engine(system, goal)
 
-    def _ending_after_best(self, iterates: BestIterate) -> Status | None:
+    def _ending_after_best(self, iterates: BestIterate) -> Status | Stall | None:
         # Twice in a row, since the twin falls out of step now and then.
         is_noise = fits_only_noise(self._system, iterates)
         is_sure, self._was_noise = is_noise and self._was_noise, is_noise
         if is_sure or cannot_be_fitted(self._system, iterates.latest.x):
             return Status.NOISE_LEVEL
+        # An inexact adjoint may never come to a minimum. The mismatch is then noise of its own.
+        if self._system.problem.inexact_adjoint and iterates.has_levelled_off:
+            return Stall.UNPROVEN if iterates.latest.may_be_bias else Status.NOISE_LEVEL
         return None
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
         """At a minimum that leaves a residual, an earlier iterate may have been better."""
         is_damped_minimum = ending == Status.CONVERGED and self._system.problem.is_damped
-        if self._iterates and (ending == Status.LEAST_SQUARES or is_damped_minimum):
+        # With an inexact adjoint no minimum is proven, and the run stalls near it instead.
+        has_settled = isinstance(ending, Stall) and bool(self._system.problem.inexact_adjoint)
+        if self._iterates and (ending == Status.LEAST_SQUARES or is_damped_minimum or has_settled):
             best, last = self._iterates.best, alone(self._score(x))
             is_overfitted = best.score < last.score and best.freedom - last.freedom >= 1
             if is_overfitted and not last.may_be_bias:

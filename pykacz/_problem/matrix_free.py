@@ -22,6 +22,11 @@ _PROBES_OF_COLUMNS = 6
 _LEAST_ESTIMATE, _MOST_ESTIMATE = 0.05, 4.0
 # The error of an adjoint, as a share of the Frobenius norm, that rounding may explain.
 _MOST_MISMATCH, _MOST_MISMATCH_IF_SINGLE, _MISMATCH_OF_DOUBLE = 1e-4, 1e-3, 1e-12
+# Up to this share the adjoint is inexact, and beyond it wrong. Two different projectors for one
+# scan differ by up to 0.4. A missing factor of 2 makes 1, and a reversed axis about 1.4.
+_MOST_MISMATCH_IF_INEXACT = 0.6
+# This many vectors on each side make 64 pairs, which show the share to about a tenth of itself.
+_PROBES_OF_MISMATCH = 8
 _SINGLE_EPSILON = limits(np.dtype(np.float32)).epsilon
 
 
@@ -32,6 +37,7 @@ class MatrixFree(GivenMatrix):
     """
 
     is_stored = False
+    inexact_adjoint = ""  # says how far rmatvec is from the adjoint, if rounding is not the cause
 
     def __init__(self, operator: Operator, dtype: np.dtype, real_x: bool, backend: Backend) -> None:
         self._operator, self._backend, self.dtype = operator, backend, dtype
@@ -66,7 +72,7 @@ class MatrixFree(GivenMatrix):
             # Both norms are about the Frobenius norm.
             mismatch = max(gap / (math.sqrt(max(norm2(image), norm2(back))) or 1), mismatch)
             self._backs.append(back)
-        self._judge_adjoint(mismatch)
+        self._judge_adjoint(mismatch, own, real_x)
         # The mean squared row norm, estimated so that it is never above the squared 2-norm.
         self.sample = [norm2(back) / (norm2(v) or 1)]
 
@@ -90,17 +96,40 @@ class MatrixFree(GivenMatrix):
         self._overwrites |= not np.array_equal(given, vector)
         return result
 
-    def _judge_adjoint(self, mismatch: float) -> None:
+    def _judge_adjoint(self, mismatch: float, dtype: np.dtype, real_x: bool) -> None:
         name, is_single = self._operator.name, self._precision >= _SINGLE_EPSILON
-        if not mismatch <= (_MOST_MISMATCH_IF_SINGLE if is_single else _MOST_MISMATCH):
-            hint = " Look for a missing conjugate, or pass real=True if it takes only a real x."
-            raise ValueError(
-                f"{name}.rmatvec is not the adjoint of {name}.matvec: for random u and v, "
-                f"vdot(v, matvec(u)) and vdot(rmatvec(v), u) differ by {mismatch:.1e} of their "
-                f"usual size, so the two do not match.{hint * (self._operator.dtype.kind == 'c')}"
-            )
-        if mismatch > _MISMATCH_OF_DOUBLE:  # it works in a lower precision than it shows
-            self.epsilon = max(self.epsilon, min(30 * mismatch, _SINGLE_EPSILON))
+        if mismatch <= (_MOST_MISMATCH_IF_SINGLE if is_single else _MOST_MISMATCH):
+            if mismatch > _MISMATCH_OF_DOUBLE:  # it works in a lower precision than it shows
+                self.epsilon = max(self.epsilon, min(30 * mismatch, _SINGLE_EPSILON))
+            return
+        mismatch = self._measured_mismatch(dtype, real_x)
+        hint = " Look for a missing conjugate, or pass real=True if it takes only a real x."
+        finding = (
+            f"{name}.rmatvec is not the adjoint of {name}.matvec: for random u and v, "
+            f"vdot(v, matvec(u)) and vdot(rmatvec(v), u) differ by {mismatch:.1e} of their "
+            f"usual size, so the two do not match.{hint * (self._operator.dtype.kind == 'c')}"
+        )
+        if not mismatch <= _MOST_MISMATCH_IF_INEXACT:
+            raise ValueError(finding)
+        self.inexact_adjoint = finding
+
+    def _measured_mismatch(self, dtype: np.dtype, real_x: bool) -> float:
+        """‖A − Bᴴ‖ over the smaller of ‖A‖ and ‖B‖, in the Frobenius norm, where B is rmatvec.
+
+        One pair of vectors can tell rounding from a mismatch, but not a small one from a large one.
+        """
+        rng, count = np.random.default_rng(2), _PROBES_OF_MISMATCH
+        x_dtype = np.finfo(dtype).dtype if real_x else dtype
+        us = [_noise(rng, self.n, x_dtype).astype(dtype, copy=False) for _ in range(count)]
+        vs = [_noise(rng, self.m, dtype) for _ in range(count)]
+
+        def inner_products(vectors: list[Array], others: list[Array], is_adjoint: bool) -> Array:
+            images = (shifted(self._first_product(v, is_adjoint), -self.exponent) for v in vectors)
+            return np.array([[self._backend.inner(y, w) for w in others] for y in images])
+
+        forward, backward = inner_products(us, vs, False), inner_products(vs, us, True).T
+        size = min(np.linalg.norm(forward), np.linalg.norm(backward))
+        return float(np.linalg.norm(forward - backward) / size) if size else math.inf
 
     def _not_finite(self, is_adjoint: bool) -> ValueError:
         call = self._operator.call(is_adjoint)

@@ -36,6 +36,7 @@ class Problem:
 
     is_weighted = has_penalty = False
     has_plain_residual = True  # the residual of `matrix` has the norm of the caller's b − Ax
+    inexact_adjoint = ""  # a sentence on the operator whose rmatvec is only near its adjoint
     rows_per_equation = 1  # a complex equation in a real x is two rows
     penalty_floor: Array | None = None  # a diagonal that penalises no x more than the penalty does
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._driver.inexact_adjoint import drive_without_proofs
 from .._driver.loop import drive
 from .._input.objective import scalar_part
 from .._input.request import check_request
@@ -123,7 +124,8 @@ def solve(
             checked._check_problem(False, objective.penalty is not None, settings)
             checked._check_request(request)
             problem = pose_objective(stored, objective, request.dtype, settings, ranks)
-            result = drive(checked, problem, request, began)
+            run = drive_without_proofs if problem.inexact_adjoint else drive
+            result = run(checked, problem, request, began)
         return common_result(ranks, result, edges, began)
 
     with np.errstate(all="ignore"):

@@ -149,6 +149,8 @@ class Criterion:
     def _unproven_by(
         self, x: Array, r: Array, gradient: Array, objective: Any, context: CheckContext
     ) -> Any:
+        if self._problem.inexact_adjoint:  # the gradient is then not that of the objective
+            return choose(objective == 0, 0.0, math.inf)
         proof = Proof(self._system, x, r, gradient, objective, self.relative, context.evidence)
         return proof.missed_by(math.inf if context.is_last else context.seconds)
 
@@ -277,7 +279,7 @@ class DampedCriterion(Criterion):
             return Findings(False, False, measure)
         objective = np.hypot(norm, problem.damp * problem.norm(x))
         # An atol that is meant for the gradient says nothing of how small an objective will do.
-        is_small = objective <= self._request.rtol * system.b_norm
+        is_small = (objective <= self._request.rtol * system.b_norm) & (not problem.inexact_adjoint)
         if some(is_small) and (rest := self._hidden_rest(x, objective, context)):
             is_small = objective <= self._request.rtol * rest.norm or conditions.is_mere_rounding(
                 objective, system.b_norm, system.b_norm, problem.epsilon

@@ -31,6 +31,7 @@ _LEAST_FREEDOM = 8  # for an estimate of the noise's variance
 _PROVEN_SHARE = 0.75  # of ‖r‖², that is the most that could still be fitted
 # A new best has to gain this much to renew the wait for a better one.
 _GAIN, _CLEARLY_WORSE = 0.995, 1.02
+_LEVEL = 0.95  # a residual above this share of the one halfway through the run has levelled off
 _SCORES_PER_DOUBLING, _LEAST_SWEEPS_TO_WAIT = 8, 4
 # Fitting noise uses up freedom, and lowers the residual slowly and in proportion.
 _LEAST_FREEDOM_USED, _GAIN_PER_FREEDOM = 10, (0.3, 2.5)
@@ -87,6 +88,13 @@ class BestIterate:
         return self.latest.iteration >= self._last_gain.iteration + wait
 
     @property
+    def has_levelled_off(self) -> bool:
+        """Whether the later half of a run, and not of a short one, has hardly lowered ‖r‖."""
+        is_long = self.latest.iteration - self.best.iteration >= _LEAST_ITERATIONS
+        is_long |= self.latest.iteration >= _LEAST_ITERATIONS_IF_SUSPECT
+        return is_long and self.latest.residual_norm > _LEVEL * self.halfway()[0]
+
+    @property
     def has_clearly_worsened(self) -> bool:
         """Since an iterate other than the first, so that runs resumed from the best do advance."""
         is_worse = self.latest.score > _CLEARLY_WORSE * self.best.score
@@ -129,7 +137,7 @@ def _falls_like_noise(residual_norm: float, freedom: float, later: Scored) -> bo
 
 def cannot_be_fitted(system: System, x: Array) -> bool:
     """Whether the bounds are proven to keep every x from a residual far below this one's."""
-    if system.lower is None or system.problem.is_damped:
+    if system.lower is None or system.problem.is_damped or system.problem.inexact_adjoint:
         return False
     r = system.residual(x)
     return duality_gap(system, x, r) < _PROVEN_SHARE * system.problem.norm(r, over_rows=True) ** 2

@@ -100,6 +100,8 @@ class Stalls:
             return Stall.OUT_OF_RANGE
         if iteration >= self.maxiter:
             return Status.MAX_ITER
+        if verdict.unproven_by and system.problem.inexact_adjoint and not self._is_fixed_count:
+            return Stall.UNPROVEN  # x has settled, and no further iteration would bring a proof
         is_false_alarm = reason and self._engine.restarts_at_checks and not verdict.unproven_by
         if reason == Exit.EXHAUSTED or is_false_alarm:
             stall = self._at_restart(iteration, x, verdict)

@@ -54,7 +54,7 @@ class _Parts:
         settings: Settings,
         group: Group,
     ) -> None:
-        self.settings, self.group = settings, group
+        self.settings, self.group, self.inexact_adjoint = settings, group, ""
         weights, L, is_real = objective
         self.is_real = is_real and dtype.kind == "c"
         self.scales = None if weights is None else np.sqrt(weights)
@@ -72,6 +72,7 @@ class _Parts:
             stored = with_dtype(given, dtype, settings)
             return StoredMatrix(stored, settings.backend, settings.workers), 0
         free = MatrixFree(given, dtype, self.is_real, settings.backend)
+        self.inexact_adjoint = self.inexact_adjoint or free.inexact_adjoint
         return free, free.exponent
 
     def _add_penalty(self, L: Stored | Operator) -> None:
@@ -133,7 +134,7 @@ class WholeProblem(Problem):
                 matrix = Stacked(matrix, self._formed(L, _rescaled(None, L.m, shift)))
         super().__init__(matrix, given.settings, given.group, exponent)
         self.plain, self.plain_exponent = given.plain, given.plain_exponent
-        self.is_weighted = given.scales is not None
+        self.is_weighted, self.inexact_adjoint = given.scales is not None, given.inexact_adjoint
         self.has_penalty, self.rows_per_equation = L is not None, 1 + given.is_real
         self.is_damped |= self.has_penalty
         self.has_plain_residual = self._scales is None and L is None
