@@ -16,6 +16,8 @@ def squares(x: Array) -> Array:
 
 
 def norm2(x: Array) -> float:
+    if x.dtype.kind == "c":  # a complex product that overflows gives NaN, where infinity is wanted
+        x = np.ascontiguousarray(x).view(x.real.dtype)
     return inner(x, x)
 
 
