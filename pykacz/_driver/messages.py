@@ -8,6 +8,9 @@ from .._support.scaling import shifted_number
 from .stopping.criteria import Criterion, Verdict
 from .stopping.stalls import Stall
 
+# A misfit above this share of b is not taken for noise. The iterates scatter about a noisy fit, so
+# the tolerance that is advised is this many times the misfit.
+_MOST_NOISE, _ROOM_FOR_NOISE = 0.3, 1.5
 _ENDINGS = {
     Status.MAX_ITER: "Reached the limit of {iterations} iterations with {gap}. Raise maxiter"
     "{or_resume}.{or_auto}",
@@ -38,6 +41,19 @@ _ENDINGS = {
 def converged(label: str, measure: float, tolerance: float) -> str:
     within = f"the tolerance {tolerance:.3g}" if measure <= tolerance else "the rounding errors"
     return f"Converged: {label} = {measure:.3g}, within {within}."
+
+
+def _advice_for_noisy_rows(measure: float, tolerance: float, request: Request) -> str:
+    """The tolerance that would accept x, if the rows that are not outliers nearly fit it."""
+    if not tolerance > request.atol:  # rtol has not set it, so the size of their b is not known
+        return ""
+    if not request.rtol < (share := request.rtol * measure / tolerance) < _MOST_NOISE:
+        return ""
+    return (
+        f"Those rows fit to {share:.2g} of their part of b. If that is their noise, x is as good "
+        f"as this method can make it, and rtol={_ROOM_FOR_NOISE * share:.2g} accepts such an x. "
+        "Otherwise change q, or use method='auto' for the least-squares solution."
+    )
 
 
 def explain(
@@ -90,6 +106,9 @@ def explain(
             f"Stalled with {gap}: the sweeps and prox have settled on an x that does not fit b. If "
             "that is meant, ask for a number of iterations with rtol=0 and maxiter."
         )
+    is_at_rest = criterion.ignores_outliers and ending in (Stall.FLAT, Stall.SLOW)
+    if is_at_rest and (advice := _advice_for_noisy_rows(measure, tolerance, request)):
+        return f"Stalled with {gap}. {advice}"
     if ending == Stall.INCONSISTENT and method._weights_residual:
         return (
             f"Stalled with {gap}: {ran} minimises a residual that is weighted by the inverse row "

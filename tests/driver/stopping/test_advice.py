@@ -1,5 +1,7 @@
 """A run that cannot converge ends soon and says why, and what it advises works."""
 
+import re
+
 import numpy as np
 import pytest
 from optimum import best_x, objective
@@ -83,3 +85,16 @@ def test_a_scalar_b_for_one_row(backend):
 def test_an_infinite_maxiter_is_no_limit():
     A, b = uneven(40, 12)
     assert pykacz.solve(A, b, "grmk", maxiter=np.inf, rng=0).converged
+
+
+@pytest.mark.parametrize(("m", "n", "noise"), [(1000, 20, 0.01), (400, 8, 1e-3), (800, 10, 0.05)])
+def test_quantile_names_the_tolerance_that_noisy_rows_allow(m, n, noise, backend):
+    A, clean = uneven(m, n, spread=0)
+    b = noisy(clean, noise)
+    b[::10] += 100
+    with pytest.warns(ConvergenceWarning, match="If that is their noise"):
+        stalled = pykacz.solve(A, b, "quantile", rng=0, backend=backend)
+    rtol = float(re.search(r"rtol=(\S+)", stalled.message)[1])
+    result = pykacz.solve(A, b, "quantile", rtol=rtol, rng=1, backend=backend)
+    assert result.converged
+    assert max(distance(each.x, best_x(A, clean)) for each in (stalled, result)) < 3 * noise
