@@ -14,6 +14,8 @@ from ...._support.scaling import is_zero
 from ...base import Engine, Evidence, Goal
 
 _MOST_HALVINGS = 60
+# The steps for which the same bounds must hold before the first fresh start. See `_has_new_face`.
+_FIRST_WAIT = 10
 _PYTHON_SECONDS_PER_ITERATION, _SECONDS_PER_UNKNOWN = 6e-5, 2e-8
 
 
@@ -43,10 +45,13 @@ class ProjectedEngine(Engine):
             problem.damp**2,
             problem.is_damped,
         )
+        if factor:  # its directions avoid the long columns, and so do not show the norm of A
+            norm = max(norm, problem.norm_lower_bound)
         self.matrix_norm, self._preconditioned_norm = norm, 0.0
         self.step_seconds = iteration_seconds(problem) + (factor.apply_seconds if factor else 0)
         self.target = goal.thresholds.gradient if self._is_damped else goal.residual
         self._r, self._next_r = np.empty_like(system.b), np.empty_like(system.b)
+        self._wait = _FIRST_WAIT
         self._restart()
 
     def _restart(self) -> None:
@@ -59,6 +64,7 @@ class ProjectedEngine(Engine):
             self._descent, self._residual2 = alone(self._evaluate(x, x, system.b, self._r))
         self._find_free_descent()
         self._direction = self._z
+        self._is_free, self._steps_to_fresh_start = self._free == self._descent, math.inf
 
     def _evaluate(
         self, x: Array, move: Array, before: Array, r: Array
@@ -118,9 +124,27 @@ class ProjectedEngine(Engine):
         self._find_free_descent()
         free, z = self._free, self._z
         beta = max(0.0, self._along - inner(free, earlier_z)) / earlier_along
-        direction = np.where(free == self._descent, z + beta * self._direction, 0)
+        if self._has_new_face():
+            beta = 0.0
+        direction = np.where(self._is_free, z + beta * self._direction, 0)
         direction = self._system.feasible(self._x, direction)
         self._direction = direction if inner(direction, free) > 0.1 * self._along else z
+
+    def _has_new_face(self) -> bool:
+        """Whether the bounds that hold have changed, and have then stayed the same for a while.
+
+        Directions are conjugate only if the first of them was the gradient of the same unknowns.
+        Otherwise they can crawl for ever, as they do beside a very heavy row or column. A fresh
+        start also forgets what the directions have learnt, so each one doubles the wait.
+        """
+        was_free, self._is_free = self._is_free, self._free == self._descent
+        self._steps_to_fresh_start -= 1
+        if not np.array_equal(was_free, self._is_free):
+            self._steps_to_fresh_start = self._wait
+        if self._steps_to_fresh_start:
+            return False
+        self._wait *= 2
+        return True
 
     def _exit_reason(self, decrease: float) -> Exit:
         if not decrease:
