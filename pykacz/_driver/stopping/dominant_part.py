@@ -3,6 +3,7 @@
 The test ‖r‖ ≤ rtol·‖b‖ says nothing about that rest. With a mean of 1e7 in b, or one row with a
 weight of 1e12, it holds while every slope is wrong. Three kinds of large part are looked for: the
 mean of b, the rows that are far heavier than most, and a few columns that hold nearly all of Ax.
+Those columns may be many if b has a large level for each group of rows.
 """
 
 import math
@@ -21,6 +22,10 @@ _DWARFS = 300
 # A row is heavy if its norm is this many times the lower quartile.
 _HEAVY = 30
 _ENTRIES_LOOKED_AT, _PROBES, _MOST_LARGE_COLUMNS = 128, 2, 4
+
+# Among k sorted entries of an ordinary b, neighbours differ by about 1/k of their size. Entries
+# that gather at a few levels are at least this many times closer.
+_CLOSER_AT_LEVELS, _ENTRIES_SORTED = 30, 2048
 
 
 class Rest(NamedTuple):
@@ -98,12 +103,28 @@ def _row_scales(problem: Problem) -> Array | None:
 def _without_large_columns(system: System, x: Array) -> float:
     """Roughly the norm of Ax without its few largest terms, or infinite if those are not large."""
     problem = system.problem
-    count = min(_MOST_LARGE_COLUMNS, problem.n // 2)
+    count, has_levels = min(_MOST_LARGE_COLUMNS, problem.n // 2), _has_levels(system)
     parts = np.square(np.abs(x), dtype=float)
     if Facts(problem, system.deadline).may_have_unlike_units:
         parts *= problem.column_norms**2
     if not (count and (total := parts.sum()) > 0):
         return math.inf
+    # A sparse x also has many columns that dwarf the others, so b has to show a sign of them too.
+    if has_levels:
+        count = max(count, int(np.count_nonzero(parts * _DWARFS**2 > total)))
     parts.partition(problem.n - count)
     (share,) = problem.group.share(None, float(parts[:-count].sum() / total))
     return system.b_norm * math.sqrt(share)
+
+
+def _has_levels(system: System) -> bool:
+    """Whether the entries of b gather closely around a few values, such as large group means."""
+    problem, step = system.problem, 1 + len(system.b) // _ENTRIES_SORTED
+    sizes = np.abs(system.b[::step])
+    if (ones := problem.shared(_image_of_constant)) is not None:
+        sizes = sizes / np.where(ones[::step] > 0, ones[::step], math.inf)  # without the weights
+    sizes = np.sort(sizes[sizes > 0])
+    gaps = 1 - sizes[:-1] / sizes[1:]
+    gaps = gaps[gaps > 10 * problem.epsilon]  # equal entries hide nothing
+    are_close = 2 * np.count_nonzero(gaps * (_CLOSER_AT_LEVELS * len(gaps)) < 1) > len(gaps)
+    return bool(problem.group.summarise(float(are_close))[0])
