@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from designs import blur, scan
 from numpy.testing import assert_array_equal
 from systems import DTYPES, GREEDY, distance, noisy, normal, solve_quietly, stored_as, uneven
 
@@ -87,6 +88,20 @@ def test_a_callback_or_a_history(method, backend):
 @pytest.mark.parametrize("method", ["auto"])
 def test_a_callback_or_a_history_with_the_default(method, backend):
     check_random_cases(method, backend)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+@pytest.mark.parametrize("bounds", [None, (0, None), (-50, 50)], ids=str)
+@pytest.mark.parametrize(
+    ("make", "size", "noise", "rtol"),
+    [(blur, (80, 2), 0.01, 1e-5), (blur, (60, 3), 1e-7, 1e-6), (scan, (10, 12), 1e-3, 5e-4)],
+    ids=["noisy blur", "clean blur", "scan"],
+)
+def test_the_default_on_blurs_and_scans(make, size, noise, rtol, bounds, k, backend):
+    A, image = make(*size)
+    B = noisy(A @ np.c_[image, image[::-1], image**2][:, :k], noise)
+    options = dict(bounds=bounds, rtol=rtol, backend=backend)
+    assert_watching_changes_nothing(A, B[:, 0] if k == 1 else B, "auto", options, watchers(k))
 
 
 @pytest.mark.parametrize("method", ["grmk", "gmbk", *SWEEPS, "cgls", "auto"], ids=str)
