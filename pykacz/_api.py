@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ._driver.inexact_adjoint import drive_without_proofs
 from ._driver.loop import drive
 from ._input.matrix import check_matrix_or_operator
 from ._input.objective import check_objective, scalar_part
@@ -13,11 +14,13 @@ from ._input.operators import Operator
 from ._input.request import check_request
 from ._input.settings import Settings
 from ._kernels.group import ALONE
+from ._kernels.stored import Stored
 from ._methods import Method, check_method
 from ._problem.forms.whole import pose_objective
 from ._problem.problem import Problem
 from ._result import Result
 from ._support import Array
+from ._support.float_errors import with_current_errstate
 
 
 def solve(
@@ -127,10 +130,12 @@ def solve(
     (True, array([2., 3.]))
     """
     given, began = locals(), time.perf_counter()
-    settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-    prepared = _Prepared(A, method, settings, damp, row_weights, real)
     options = {name: given[name] for name in Solver.solve.__kwdefaults__ or ()}
-    return prepared.solve(b, options, began, is_only_call=True)
+    options["callback"] = with_current_errstate(callback)
+    with np.errstate(all="ignore"):
+        settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
+        prepared = _Prepared(A, method, settings, damp, row_weights, real)
+        return prepared.solve(b, options, began, is_only_call=True)
 
 
 class Solver:
@@ -160,11 +165,11 @@ class Solver:
         workers: int | None = None,
         max_memory: float | None = None,
     ) -> None:
-        self._arguments = dict(damp=damp, backend=backend, workers=workers, max_memory=max_memory)
-        self._arguments |= dict(row_weights=row_weights, real=real, M=M)
-        settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-        self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
-        prepared.problem(prepared.dtype, prepared.objective.is_real)
+        self._resources = dict(backend=backend, workers=workers, max_memory=max_memory)
+        with np.errstate(all="ignore"):
+            settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
+            self._prepared = prepared = _Prepared(A, method, settings, damp, row_weights, real)
+            prepared.problem(prepared.dtype, prepared.objective.is_real)
 
     def solve(
         self,
@@ -187,7 +192,9 @@ class Solver:
     ) -> Result:
         """Solve ``A @ x = b``. The parameters are those of `pykacz.solve`."""
         options = {name: value for name, value in locals().items() if name not in ("self", "b")}
-        return self._prepared.solve(b, options, time.perf_counter())
+        options["callback"] = with_current_errstate(callback)
+        with np.errstate(all="ignore"):
+            return self._prepared.solve(b, options, time.perf_counter())
 
     def __repr__(self) -> str:
         m, n = self._prepared.A.shape
@@ -195,9 +202,7 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         """For sending to another process, which redoes the kept work."""
-        A, method = self._prepared.A, self._prepared.method
-        given = A.source if isinstance(A, Operator) else A.as_array()
-        return {"A": given, "method": method, **self._arguments}
+        return self._prepared.arguments() | self._resources
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Solver.__init__(self, **state)
@@ -219,6 +224,18 @@ class _Prepared:
         self.method._check_rows(self.A.shape[0])
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 
+    def arguments(self) -> dict[str, Any]:
+        """From the checked copies, since the caller may have changed their own arrays by now."""
+        weights, penalty, is_real = self.objective
+        return {
+            "A": _as_argument(self.A),
+            "method": self.method,
+            "damp": self._settings.damp if penalty is None else _as_argument(penalty),
+            "row_weights": weights,
+            "real": is_real,
+            "M": self._settings.M,
+        }
+
     def problem(self, dtype: np.dtype, is_real: bool, trust_sample: bool = False) -> Problem:
         key = dtype, is_real and dtype.kind == "c"
         if key not in self._problems:
@@ -235,4 +252,11 @@ class _Prepared:
         # These methods need no row norms, and may finish in less time than a pass for them takes.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
-        return drive(self.method, problem, request, began)
+        run = drive_without_proofs if problem.inexact_adjoint else drive
+        return run(self.method, problem, request, began)
+
+
+def _as_argument(checked: Array | Stored | Operator) -> Any:
+    if isinstance(checked, Operator):
+        return checked.source
+    return checked.as_array() if isinstance(checked, Stored) else checked

@@ -8,6 +8,9 @@ from .._support.scaling import shifted_number
 from .stopping.criteria import Criterion, Verdict
 from .stopping.stalls import Stall
 
+# A misfit above this share of b is not taken for noise. The iterates scatter about a noisy fit, so
+# the tolerance that is advised is this many times the misfit.
+_MOST_NOISE, _ROOM_FOR_NOISE = 0.3, 1.5
 _ENDINGS = {
     Status.MAX_ITER: "Reached the limit of {iterations} iterations with {gap}. Raise maxiter"
     "{or_resume}.{or_auto}",
@@ -38,6 +41,19 @@ _ENDINGS = {
 def converged(label: str, measure: float, tolerance: float) -> str:
     within = f"the tolerance {tolerance:.3g}" if measure <= tolerance else "the rounding errors"
     return f"Converged: {label} = {measure:.3g}, within {within}."
+
+
+def _advice_for_noisy_rows(measure: float, tolerance: float, request: Request) -> str:
+    """The tolerance that would accept x, if the rows that are not outliers nearly fit it."""
+    if not tolerance > request.atol:  # rtol has not set it, so the size of their b is not known
+        return ""
+    if not request.rtol < (share := request.rtol * measure / tolerance) < _MOST_NOISE:
+        return ""
+    return (
+        f"Those rows fit to {share:.2g} of their part of b. If that is their noise, x is as good "
+        f"as this method can make it, and rtol={_ROOM_FOR_NOISE * share:.2g} accepts such an x. "
+        "Otherwise change q, or use method='auto' for the least-squares solution."
+    )
 
 
 def explain(
@@ -72,6 +88,11 @@ def explain(
     gap = f"{found}, above the tolerance {tolerance:.3g}"
     if verdict.unproven_by or ending == Stall.UNPROVEN:
         gap = f"{found}, but without proof that no other x is better"
+    if problem.inexact_adjoint and ending in (Stall.PRECISION, Stall.UNPROVEN, Stall.DIVERGED):
+        return (
+            f"Stalled with {gap}. {problem.inexact_adjoint} x may be as good as such a pair "
+            "allows. Use a matched pair, or ask for a number of iterations with rtol=0 and maxiter."
+        )
     if ending == Stall.PRECISION and request.stop_on_error:
         cause = (
             "Damping moves the solution, so give the damped one as x_true, or drop damp."
@@ -85,6 +106,9 @@ def explain(
             f"Stalled with {gap}: the sweeps and prox have settled on an x that does not fit b. If "
             "that is meant, ask for a number of iterations with rtol=0 and maxiter."
         )
+    is_at_rest = criterion.ignores_outliers and ending in (Stall.FLAT, Stall.SLOW)
+    if is_at_rest and (advice := _advice_for_noisy_rows(measure, tolerance, request)):
+        return f"Stalled with {gap}. {advice}"
     if ending == Stall.INCONSISTENT and method._weights_residual:
         return (
             f"Stalled with {gap}: {ran} minimises a residual that is weighted by the inverse row "
@@ -100,7 +124,7 @@ def explain(
     if is_strongest:
         wider = "Use double precision, raise" if is_single else "Raise"
         remedy = f"{wider} damp or max_memory, or loosen rtol to 1e-3, which asks for less proof."
-    return _ENDINGS[ending].format(
+    message = _ENDINGS[ending].format(
         gap=gap,
         iterations=iterations,
         method=ran,
@@ -114,3 +138,4 @@ def explain(
         or_widen=", or use double precision" if is_single else "",
         or_inconsistent="" if problem.damp else " or inconsistent",
     )
+    return f"{message} {problem.inexact_adjoint}".rstrip()

@@ -4,6 +4,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from .._driver.inexact_adjoint import drive_without_proofs
 from .._driver.loop import drive
 from .._input.objective import scalar_part
 from .._input.request import check_request
@@ -12,6 +15,7 @@ from .._methods import Method
 from .._problem.forms.whole import pose_objective
 from .._result import Result
 from .._support import Array
+from .._support.float_errors import with_current_errstate
 from ._agreement import (
     agree_on_request,
     agree_on_system,
@@ -93,7 +97,7 @@ def solve(
         "x_true": x_true,
         "stop": stop,
         "rng": rng,
-        "callback": callback,
+        "callback": with_current_errstate(callback),
         "history": history,
         "report_every": report_every,
         "progress": progress,
@@ -120,7 +124,9 @@ def solve(
             checked._check_problem(False, objective.penalty is not None, settings)
             checked._check_request(request)
             problem = pose_objective(stored, objective, request.dtype, settings, ranks)
-            result = drive(checked, problem, request, began)
+            run = drive_without_proofs if problem.inexact_adjoint else drive
+            result = run(checked, problem, request, began)
         return common_result(ranks, result, edges, began)
 
-    return run_together(comm, work)
+    with np.errstate(all="ignore"):
+        return run_together(comm, work)
