@@ -63,12 +63,10 @@ class Columns:
         # If a direct route has settled every column, its one iteration may be due a callback.
         interruption = None if len(self._not_begun) else self._interruption()
         while (self._paused or len(self._not_begun)) and not interruption:
-            with np.errstate(all="ignore"):
-                self._give_each_wave_a_turn()
+            self._give_each_wave_a_turn()
             interruption = self._interruption()
         if interruption:
-            with np.errstate(all="ignore"):
-                self._stop_all(interruption)
+            self._stop_all(interruption)
 
     def _give_each_wave_a_turn(self) -> None:
         """The waves share the time that is left, so that a slow one does not use all of it."""

@@ -43,7 +43,7 @@ def take_direct_route(
     if not (request.count and problem.holds_all_rows and request.maxiter != 0):
         return
     began = time.perf_counter()
-    with contextlib.suppress(OutOfTime), np.errstate(all="ignore"):
+    with contextlib.suppress(OutOfTime):
         if not (start := method._direct_start(problem, request, deadline, reserved_memory)):
             return
         settler = _Settler(method, request, outcomes, start, began)

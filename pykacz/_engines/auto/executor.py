@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from ..._kernels.interface.control import Exit
+from ..._kernels.interface.least_squares import Thresholds
 from ..._problem.factors.costs import rounding_cutoff
 from ..._problem.system import System
 from ..._support import Array
@@ -25,6 +26,8 @@ from .wishes import Wishes
 _GROWTH_BETWEEN_LOOKS = 1.4
 # An exact x that is this many times longer than the smooth one is mostly amplified noise.
 _MOSTLY_NOISE = 100
+# ‖r‖² falls fast if the last few steps have taken off more than this share of what is left.
+_FAST_FALL, _MOST_STEPS_PAST_TARGET = 0.5, 12
 _FIT_WINS = (
     "x may not have the least norm: A is so nearly singular that shortening x would spoil the fit."
 )
@@ -44,7 +47,8 @@ class Executor(Engine):
         self._before_sweeps: Array | None = None
         self._smooth: Array | None = None  # an ill-posed A's last plain iterate
         self._records: list[StageRecord] = []
-        self._note = ""
+        self._note, self._is_past_target = "", False
+        self._next_look: float = 0  # at which of its iterations the leaf is next looked at
         self._done, self._counted_at = 0, time.perf_counter()  # the leaf's iterations
         self.name = "cgls"
         self.step_seconds = routes.CGLS.cost(self._facts, wishes).seconds
@@ -88,11 +92,29 @@ class Executor(Engine):
             self._wishes = self._wishes._replace(exact_x_fits=True)
             self._plan_again(self._smooth)
             return Exit.RUNNING
+        if self._is_regularising and reason == Exit.TARGET and self._goes_past_target(leaf):
+            return Exit.RUNNING
+        if self._is_past_target and is_look:
+            return reason or Exit.TARGET
         if reason and isinstance(leaf, LeastNorm):
             return self._after_least_norm(leaf)
         if is_look:
             self._look(leaf)
         return reason
+
+    def _goes_past_target(self, leaf: Engine) -> bool:
+        """A shifted factor leaves all of r in the weakest directions, where it means a large error.
+
+        While r still falls fast it is signal and not noise, so the steps go on until it slows.
+        """
+        if self._is_past_target:
+            return False
+        slowed = Thresholds(
+            decrease=_FAST_FALL, residual_floor=self._goal.thresholds.residual_floor
+        )
+        leaf.retarget(self._goal._replace(thresholds=slowed))
+        self._is_past_target, self._next_look = True, self._done + _MOST_STEPS_PAST_TARGET
+        return True
 
     def _count(self, leaf: Engine, done: int) -> None:
         self._x = leaf.solution()
@@ -174,6 +196,7 @@ class Executor(Engine):
     def _enter(self, leaf: Engine, reason: str) -> None:
         self._leaf, self.restarts_at_checks, self._note = leaf, leaf.restarts_at_checks, ""
         self._records.append(StageRecord(leaf.name, reason, 0, self._lap()))
+        self._is_past_target = False
         self._done, self._pace = (
             0,
             Pace(leaf.estimate if leaf.estimate < math.inf else self._system.b_norm),
@@ -193,7 +216,7 @@ class Executor(Engine):
         """The pace is that of the later half of the iterations, so one look comes halfway."""
         soon = math.ceil(_GROWTH_BETWEEN_LOOKS * self._done + 0.5)
         if self._done >= self._end:
-            self._next_look: float = soon
+            self._next_look = soon
         elif self._inside is not None:
             self._next_look = min(soon, self._end)
         elif 0 < self._overtime < math.inf and 2 * self._done + 1 < self._end < math.inf:

@@ -252,17 +252,19 @@ def _ladder(
 
     `spent` has gone into iterating already. A route that costs at most `cheap` needs no share.
     """
-    reason = "it is the cheapest direct route"
     while (price := prices.least) < math.inf:
         if prices.last_taken:
             cheap = max(_MUCH_DEARER * prices.last_taken, _DEAR_SECONDS)
-            reason = "the route before it did not suit A"
         if price > cheap:
             share = max(_share_of(price, prices.cost_of(iteration)), spent)
             yield _iterating(prices, iteration, share - spent, price)
             spent = share
-        elif not (spent or prices.last_taken):
-            reason = "many columns share it" if prices.is_shared else "it costs next to nothing"
+        if prices.last_taken:
+            reason = "the route before it did not suit A"
+        elif spent:
+            reason = "iterating has not arrived, and this is the cheapest direct route"
+        else:
+            reason = "many columns share it" if prices.is_shared else "it costs less than iterating"
         if route := prices.take_cheapest():
             yield _direct(route, reason, reach)
             prices.drop_up_to(route)

@@ -11,7 +11,6 @@ from .facts import Facts
 from .routes import Route
 from .wishes import Wishes
 
-
 _SECONDS = operator.attrgetter("seconds")
 
 

@@ -195,7 +195,10 @@ def _is_not_wide(facts: Facts) -> bool:
 
 
 def _is_sparse(facts: Facts) -> bool:
-    return facts.is_sparse and facts.problem.holds_all_rows
+    """A matrix that is over a quarter full has full factors, however it is stored."""
+    problem = facts.problem
+    is_mostly_zeros = 4 * problem.total_entries <= facts.m * facts.n
+    return facts.is_sparse and is_mostly_zeros and problem.holds_all_rows
 
 
 def _is_sparse_and_wide(facts: Facts) -> bool:

@@ -21,7 +21,7 @@ from .sparse import lu as sparse_lu
 from .square import lu, lu_cost
 from .variants import with_damp
 
-_SHIFTS_KEPT = 5
+_SHIFTS_OF_A_PLAN = 5  # at most
 # The key under which a problem notes the deadline of the first call that made a factor of it.
 FIRST_MAKER = "first maker"
 
@@ -77,13 +77,14 @@ class Recipe:
 
         It is kept beyond that only if there is room for all the shifts that a plan may take.
         """
+        memory = _SHIFTS_OF_A_PLAN * self.final_cost(problem, deadline).memory
+        if seconds_within_memory(Cost(0.0, memory), problem, memory) < math.inf:
+            return problem.work.once(
+                (self, damp), lambda: self._build(problem, deadline, damp), deadline
+            )
         in_use = problem.work.setdefault((self, "shifted"), weakref.WeakValueDictionary())
         if factor := in_use.get(damp) or self._build(problem, deadline, damp):
-            in_use[damp], memory = factor, self.final_cost(problem, deadline).memory
-            if problem.holds_all_rows and problem.settings.allows(_SHIFTS_KEPT * memory):
-                kept = problem.work.setdefault((self, "kept shifts"), {})
-                if len(kept) < _SHIFTS_KEPT - 1:
-                    kept[damp] = factor
+            in_use[damp] = factor
         return factor
 
     def _build(self, problem: Problem, deadline: Deadline, damp: float = 0.0) -> Factor | None:

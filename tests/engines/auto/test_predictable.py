@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import itertools
 import os
 import subprocess
 import sys
@@ -327,13 +326,8 @@ def lsqr_at(A, b, residual_norm):
     return x if why == 1 else None
 
 
-@pytest.mark.parametrize(
-    ("name", "rtol"),
-    [
-        *itertools.product(IMAGES, [1e-1, 1e-2, 1e-3, 1e-4]),
-        *itertools.product(["narrow blur", "wide blur", "few angles"], [1e-6, 1e-8]),
-    ],
-)
+@pytest.mark.parametrize("rtol", [1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("name", IMAGES)
 def test_at_most_twice_the_error_of_lsqr_at_the_same_residual(name, rtol, solve):
     A, image = IMAGES[name]()
     for noise in (0.7 * rtol, 0.1 * rtol):

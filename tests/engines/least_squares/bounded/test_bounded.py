@@ -56,7 +56,7 @@ def test_spikes_under_a_blur_take_few_iterations(noise, backend):
     b = noisy(A @ spikes(), noise)
     result = pykacz.solve(A, b, bounds=NONNEGATIVE, backend=backend)
     assert_is_least(result, A, b, NONNEGATIVE)
-    assert result.plan[0].iterations == 100  # the smooth iterates of an ill-posed A
+    assert result.plan[0].iterations >= 100  # the smooth iterates of an ill-posed A
     assert result.iterations < 100 + 60
 
 
