@@ -27,10 +27,15 @@ def memory_left() -> list[int]:
     left = []
     for group in _groups():
         words = (word for name in _MEMORY_LIMITS for word in read_text(group / name).split())
-        limit = min(map(int, filter(str.isdecimal, words)), default=_NO_LIMIT)
-        if limit < _NO_LIMIT:
-            statistics = read_text(group / "memory.stat").split()
-            usage = dict(zip(statistics[::2], statistics[1::2], strict=False))
+        limits = list(map(int, filter(str.isdecimal, words)))
+        if not limits:
+            continue
+        statistics = read_text(group / "memory.stat").split()
+        usage = dict(zip(statistics[::2], statistics[1::2], strict=False))
+        # In the first version this shows the limit of an ancestor that a container cannot see.
+        if (inherited := usage.get("hierarchical_memory_limit", "")).isdecimal():
+            limits.append(int(inherited))
+        if (limit := min(limits)) < _NO_LIMIT:
             held = (sum(int(usage.get(key, 0)) for key in keys) for keys in _HELD_MEMORY)
             left.append(limit - max(held))
     return left

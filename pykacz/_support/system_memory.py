@@ -57,7 +57,8 @@ def _on_windows() -> int | None:
     kernel32 = ctypes.windll.kernel32  # type: ignore[attr-defined]
     if not kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
         return None
-    return min(status.ullAvailPhys, status.ullAvailVirtual)
+    # Windows refuses to commit memory beyond ullAvailPageFile, even while some is still free.
+    return min(status.ullAvailPhys, status.ullAvailPageFile, status.ullAvailVirtual)
 
 
 def _on_macos() -> int | None:
