@@ -12,11 +12,13 @@ from .._methods import METHODS
 from ..io._text_options import FORMATS
 from ..problems._names import NAMES_HELP
 from . import values
+from .fit import add_fit_options
 from .methods import PARAMETERS, defaults_of, option_of, takers_of
 from .terminal import is_watched
 
 _SOLVE_EXAMPLES = """\
   pykacz solve A.mtx b.mtx -o x.mtx
+  pykacz solve houses.csv --target price --intercept
   pykacz solve mk9-b3 --method grmk --seed 1
   pykacz solve A.npy b.npy --method gmbk --xi 0.5 --rtol 1e-8 --json
   pykacz solve tomography-64x90 --bounds 0 inf --rtol 1e-3
@@ -115,6 +117,7 @@ def _add_compare(commands: Any) -> None:
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     _add_system(parser.add_argument_group("the system").add_argument)
+    add_fit_options(parser.add_argument_group("fitting a table").add_argument)
     _add_tables(parser.add_argument_group("text files (default: judge from the file)").add_argument)
     _add_stopping(parser.add_argument_group("starting and stopping").add_argument)
     _add_parameters(parser.add_argument_group("parameters of the methods").add_argument)
@@ -126,7 +129,8 @@ def _add_system(add: Any) -> None:
         "matrix",
         metavar="MATRIX",
         type=values.file,
-        help=f"a .mtx, .mat, .npy, .npz, LIBSVM or CSV file, or a test problem: {NAMES_HELP}",
+        help="a .mtx, .mat, .npy, .npz, Harwell-Boeing, LIBSVM, CSV or Parquet file, or a test "
+        f"problem: {NAMES_HELP}",
     )
     add(
         "rhs",

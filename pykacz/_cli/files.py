@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .._support import Array
-from ..io._read import load_vector, read_system
+from ..io._columns import Fit, Selection
+from ..io._read import load_vector, read_fit, read_system
 from ..io._text_options import TextOptions
 
 
@@ -22,6 +23,12 @@ def read_matrix_and_b(
         b, wants_b = load_vector(path, args.rhs_variable, options), False
     A, stored = read_system(path, args.variable, options, mmap=mmap, wants_b=wants_b)
     return A, stored if b is None else b
+
+
+def read_table_to_fit(args: argparse.Namespace) -> Fit:
+    options = TextOptions(args.header, args.index, args.format, spell=_as_flag)
+    selection = Selection(args.target, args.columns, args.exclude)
+    return read_fit(args.matrix, args.variable, options, selection)
 
 
 def read_rhs(args: argparse.Namespace) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 from .._methods import Method
 from .._result import Result
 from ..io._write import check_output_path, write_vector
+from .fit import coefficient_fields, coefficient_table
 from .methods import choose_methods
 from .report import as_json, as_lines, brief, duration, reworded, scalar_fields
 from .task import Task, has_bounds, load_task, refuse_to_overwrite
@@ -29,11 +30,15 @@ def solve_command(args: argparse.Namespace) -> bool:
         if task.rhs_is_made:
             complain(f"b was {task.rhs_source}")
         fields = scalar_fields(result, task.error_norm(result.x))
+        if task.names:
+            fields |= coefficient_fields(task.names, result.x)
         if args.explain:
             fields["plan"] = [stage._asdict() for stage in result.plan]
         write(sys.stdout, as_json(fields))
     else:
         write(sys.stdout, as_lines(task.facts() | _facts(task, result, args.output)))
+        if task.names:
+            write(sys.stdout, f"\n{coefficient_table(task.names, result.x)}")
         if args.explain:
             write(sys.stdout, f"\n{reworded(str(result.plan))}\n")
     return result.converged

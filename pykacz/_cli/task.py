@@ -17,7 +17,14 @@ from .._result import Result
 from .._support import Array
 from ..problems import Problem
 from ..problems._names import NAMES_HELP, from_name
-from .files import read_matrix_and_b, read_matrix_or_diagonal, read_other_vector, read_rhs
+from .files import (
+    read_matrix_and_b,
+    read_matrix_or_diagonal,
+    read_other_vector,
+    read_rhs,
+    read_table_to_fit,
+)
+from .fit import INTERCEPT, check_fit_options, printable, with_intercept
 from .methods import Choice
 from .report import in_command_terms
 from .terminal import ticking
@@ -35,6 +42,7 @@ class Task:
     matrix_source: str
     rhs_source: str
     rhs_is_made: bool
+    names: list[str] | None = None  # of the unknowns, if a table is fitted
 
     def solve(self, method: Method, **changes: Any) -> Result:
         with in_command_terms():
@@ -68,7 +76,8 @@ def refuse_to_overwrite(output: str, args: argparse.Namespace, choices: Iterable
 
 
 def load_task(args: argparse.Namespace) -> Task:
-    is_given = args.rhs is not None or args.rhs_variable is not None
+    check_fit_options(args)
+    is_given = not (args.rhs is None and args.rhs_variable is None and args.target is None)
     if is_given and args.random_rhs:
         raise ValueError("--random-rhs cannot go with RHS or --rhs-variable")
     if args.stop == "error" and args.x_true is None and (is_given or args.random_rhs):
@@ -76,6 +85,8 @@ def load_task(args: argparse.Namespace) -> Task:
     with ticking(f"loading {args.matrix.name}", args.progress):
         # The small files first, so that a slip in their names shows at once.
         options = _options(args)
+        if args.target is not None:
+            return _table_task(args, options)
         b = read_rhs(args) if args.rhs else None
         problem = _named_problem(args)
         if args.stop == "error" and args.x_true is None:
@@ -83,7 +94,7 @@ def load_task(args: argparse.Namespace) -> Task:
                 raise ValueError("--stop error needs --x-true")
             options["x_true"] = problem.x_true
         A, own_b = _system(args, problem, wants_b=not (args.rhs or args.random_rhs))
-        source = str(args.rhs)
+        A, source = with_intercept(A) if args.intercept else A, str(args.rhs)
         if b is None:
             b, source = own_b, "the test problem's own" if problem else f"stored in {args.matrix}"
         is_made = b is None
@@ -95,6 +106,17 @@ def load_task(args: argparse.Namespace) -> Task:
         raise ValueError(f"b ({source}) has {len(b)} rows, but A ({args.matrix}) has {A.shape[0]}")
     name = f"{args.matrix} (test problem, seed {args.seed})" if problem else str(args.matrix)
     return Task(A, b, options, name, source, is_made)
+
+
+def _table_task(args: argparse.Namespace, options: dict[str, Any]) -> Task:
+    A, b, names, target = read_table_to_fit(args)
+    if args.intercept:
+        A, names = with_intercept(A), [INTERCEPT, *names]
+    if not names:
+        raise ValueError(f"{args.matrix}: no column is left to fit {printable(target)} with")
+    return Task(
+        A, b, options, str(args.matrix), f"{printable(target)} of {args.matrix}", False, names
+    )
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
@@ -129,6 +151,8 @@ def _named_problem(args: argparse.Namespace) -> Problem | None:
     problem = from_name(str(path), args.seed)
     if problem is None and not (path.exists() or path.suffix or len(path.parts) > 1):
         raise ValueError(f"{path}: no such file or test problem. The problems are {NAMES_HELP}")
+    if problem and args.intercept:
+        raise ValueError(f"{path} is a test problem: --intercept is for files")
     if problem and (args.variable or (args.rhs_variable and not args.rhs)):
         raise ValueError(f"{path} is a test problem: only .mat and .npz files have variables")
     return problem

@@ -23,6 +23,7 @@ class Format(enum.Enum):
     MAT4 = enum.auto()
     MAT5 = enum.auto()
     MAT73 = enum.auto()
+    PARQUET = enum.auto()
 
 
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -32,6 +33,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
 }
 _SIGNATURES = {
     rb"\x93NUMPY": Format.NPY,
+    rb"PAR1\x15": Format.PARQUET,
     rb"PK(\x03\x04|\x05\x06)": Format.NPZ,
     rb"MATLAB 7\.3|.{124}(\x00\x02IM|\x02\x00MI)": Format.MAT73,
     rb".{124}(\x00\x01IM|\x01\x00MI)": Format.MAT5,

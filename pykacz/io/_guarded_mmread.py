@@ -5,8 +5,10 @@ and can crash on damaged text. So it sees nothing but whole lines of well-formed
 header made here.
 """
 
+import functools
 import inspect
 import io
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -52,10 +54,14 @@ def parse_all(
         kind = f"array {_FIELDS[width]} general\n{entries} 1"
     feed = _Feed(_header(kind), blocks, width, 2 if shape else 0, entries)
     stream = io.BufferedReader(feed, BLOCK_BYTES)
-    # In the main thread, Ctrl-C could end the feed in the middle of a number.
+    parse = functools.partial(scipy.io.mmread, stream, **_OPTIONS)
+    # In the main thread, Ctrl-C could end the feed in the middle of a number. Other threads never
+    # see Ctrl-C, and once the main thread has ended Python starts no pool for them.
+    main = threading.main_thread()
+    needs_thread = threading.current_thread() is main and main.is_alive()
     with ThreadPoolExecutor(1) as thread:
         try:
-            read = thread.submit(scipy.io.mmread, stream, **_OPTIONS).result()
+            read = thread.submit(parse).result() if needs_thread else parse()
         except (ValueError, OverflowError):  # The feed has stopped, or an index is out of range.
             return None
         finally:

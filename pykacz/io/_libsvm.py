@@ -17,6 +17,7 @@ from ._variables import Variable, Variables
 _LINES_TO_RECOGNISE = 100
 _NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]{1,2}+)?+"
 _PLAIN_LINE = re.compile(rf"{_NUMBER}(?:[ \t]++[0-9]{{1,15}}+:{_NUMBER})*+")
+_SEVERAL_LABELS = re.compile(r"[+-]?[0-9]+(,[+-]?[0-9]+)+")
 _LABEL_AND_PAIR = re.compile(
     r"[+-]?[0-9.][0-9.,]*([eEdD][+-]?[0-9]+)?(?P<pair>[ \t]+(qid|[0-9]+):[^\s:]+(\s.*)?)?"
 )
@@ -84,6 +85,12 @@ def _plain_row(line: Line) -> str:
     if _PLAIN_LINE.fullmatch(content):
         return content
     label, *pairs = content.split()
+    # With commas in the values too, the comma in the label marks decimals.
+    if _SEVERAL_LABELS.fullmatch(label) and not any("," in pair for pair in pairs):
+        raise line.refusal(
+            f"{excerpt(label)} gives the row several labels, but b needs one number for each row; "
+            "save a file for each label"
+        )
     words = [repr(real_number(label, line))]
     for pair in pairs:
         column, _, value = pair.partition(":")

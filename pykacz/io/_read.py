@@ -5,11 +5,15 @@ import re
 from contextlib import ExitStack
 from typing import Any, BinaryIO
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ._arrays import Matrix, as_matrix, as_vectors
+from ._columns import Columns, Fit, Selection
 from ._errors import FilePath, Refusal, file_name, naming
+from ._expansion import require_room_for_text
 from ._formats import Format, detect, opened
+from ._harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from ._libsvm import is_libsvm, libsvm_variables
 from ._lines import Text
 from ._mat4 import mat4_variables
@@ -17,13 +21,16 @@ from ._mat5 import mat5_variables
 from ._mat73 import mat73_variables
 from ._matrix_market import BANNER, read_matrix_market
 from ._numpy_files import npz_variables, read_npy
+from ._parquet import read_parquet, read_parquet_fit
 from ._table import read_table
+from ._table_fit import read_text_fit
 from ._table_layout import find_layout
 from ._text_options import TextOptions, checked_options
 from ._triplets import read_triplets
 from ._variables import Variables, choose_matrix, choose_vector, right_hand_side_of
 
 _LINES_BEFORE_BANNER = 100
+_HARWELL_BOEING_NAME = re.compile(r"\.([rh]b|[rcp][sur]a|[rp][su]e|cha|rza)(\.(gz|bz2|xz))?$", re.I)
 _JUDGE_FROM_FILE = TextOptions()
 
 
@@ -36,9 +43,10 @@ def read_matrix(
     index: bool | None = None,
     format: str | None = None,
 ) -> Matrix:
-    """Read a matrix from a Matrix Market, MATLAB, NumPy, LIBSVM, CSV or plain text file.
+    """Read a matrix from a Matrix Market, Harwell-Boeing, MATLAB, NumPy, LIBSVM or table file.
 
-    The format is told from the contents, which may be compressed by gzip, bzip2 or xz.
+    A table is CSV, plain text or Parquet. The format is told from the contents, which may be
+    compressed by gzip, bzip2 or xz.
 
     Parameters
     ----------
@@ -46,7 +54,8 @@ def read_matrix(
         The file.
     variable : str, optional
         Which array of a ``.mat`` or ``.npz`` file to read, such as ``"K"`` or ``"Problem.Zeros"``.
-        By default it is the ``A`` of a struct, the ``A`` beside a ``b``, or the only matrix.
+        By default it is the ``A`` of a struct, the ``A`` beside a ``b``, the ``X`` beside a
+        ``y``, or the only matrix.
     mmap : bool, default False
         Map a ``.npy`` file read-only, whatever its size, in the type and order that it has.
         Files of other formats are read as usual.
@@ -69,7 +78,7 @@ def read_matrix(
     OSError
         If it cannot be opened.
     ImportError
-        If it is a MATLAB v7.3 file and h5py is not installed.
+        If it is a MATLAB v7.3 file and h5py is not installed, or Parquet without pyarrow.
     """
     options = checked_options(header, index, format)
     return read_system(path, variable, options, mmap=mmap, wants_b=False)[0]
@@ -90,7 +99,8 @@ def read_vector(
         The file.
     variable : str, optional
         Which array of a ``.mat`` or ``.npz`` file to read. By default it is the ``b`` beside an
-        ``A``, in a struct or not, or the only vector. Of a LIBSVM file it is the labels.
+        ``A``, in a struct or not, the ``y`` beside an ``X``, or the only vector. Of a LIBSVM file
+        it is the labels, and of a Harwell-Boeing file the right-hand sides.
     header, index : bool, optional
         As for `read_matrix`.
 
@@ -136,6 +146,26 @@ def read_system(
         return matrix, as_vectors(contents[stored].load(), rows=matrix.shape[0])
 
 
+def read_fit(
+    path: FilePath, variable: str | None, options: TextOptions, selection: Selection
+) -> Fit:
+    """One column of a table as b, and others as A. Any dense matrix is a table without names."""
+    with naming(name := file_name(path)), opened(name) as stream:
+        found = detect(stream)
+        if found is Format.PARQUET and variable is None and options.format is None:
+            return read_parquet_fit(stream, name, selection, options)
+        if found is Format.TEXT and variable is None and _text_format(stream, options) == "table":
+            require_room_for_text(stream)
+            return read_text_fit(stream, name, selection, options)
+    matrix, _ = read_system(path, variable, options, wants_b=False)
+    with naming(name):
+        if not isinstance(matrix, np.ndarray):
+            raise Refusal("holds a sparse matrix, but --target is for tables and dense matrices")
+        columns = Columns([""] * matrix.shape[1])
+        places = columns.choose(selection, [0] if options.index else [], options, name)
+        return columns.fit(matrix[:, places], places)
+
+
 def _open(
     stack: ExitStack,
     path: FilePath,
@@ -167,24 +197,45 @@ def _open(
             raise Refusal(f"has no variable {variable!r}: only .mat and .npz files have any")
         case Format.NPY:
             return read_npy(stream, mmap)
+        case Format.PARQUET:
+            return read_parquet(stream, name, options)
         case Format.TEXT:
             return _read_text(stream, name, options, is_vector)
+
+
+def _text_format(stream: BinaryIO, options: TextOptions) -> str:
+    for line in itertools.islice(Text(stream).lines(), _LINES_BEFORE_BANNER):
+        if BANNER.match(line.text):
+            return "matrix market"
+        if re.match(r"[^\w%#]*[0-9]", line.text):
+            break
+    if options.format is not None:
+        return options.format
+    if is_harwell_boeing(stream):
+        return "harwell-boeing"
+    return "libsvm" if is_libsvm(Text(stream)) else "table"
 
 
 def _read_text(
     stream: BinaryIO, name: str, options: TextOptions, is_vector: bool
 ) -> Matrix | Variables:
-    for line in itertools.islice(Text(stream).lines(), _LINES_BEFORE_BANNER):
-        if BANNER.match(line.text):
-            return read_matrix_market(stream)
-        if re.match(r"[^\w%#]*[0-9]", line.text):
-            break
-    # Its size and indices would pass for a table.
+    found = _text_format(stream, options)
+    if found == "matrix market":
+        return read_matrix_market(stream)
+    if found == "harwell-boeing":
+        return read_harwell_boeing(stream, name)
+    # Their sizes and indices would pass for a table.
     if options.format is None and re.search(r"\.(mtx|mm)(\.\w+)?$", name, re.IGNORECASE):
         raise Refusal("has no banner like '%%MatrixMarket matrix coordinate real general'")
-    if options.format == "triplets":
+    if options.format is None and _HARWELL_BOEING_NAME.search(name):
+        raise Refusal(
+            "has no Harwell-Boeing header, whose third line is like 'RUA  5  5  13  0' and whose "
+            "fourth has formats like '(16I5)'"
+        )
+    require_room_for_text(stream)
+    if found == "triplets":
         return read_triplets(stream, name, options)
-    if options.format == "libsvm" or (options.format is None and is_libsvm(Text(stream))):
+    if found == "libsvm":
         return libsvm_variables(Text(stream))
     layout = find_layout(Text(stream).lines(), options)
     return read_table(Text(stream), layout, name, options, is_vector)

@@ -47,7 +47,10 @@ def read_table(
             f"line {layout.first_row.number} ({excerpt(layout.first_row.text)}) is read as data, "
             f"but it may number the columns; {options.how_to_settle('header')}",
         )
-    if layout.may_have_index and len(np.unique(table[:, 0])) == len(table):
+    # Under a name such as "date", labels may repeat.
+    if layout.may_have_index and (
+        layout.has_name_of_labels or len(np.unique(table[:, 0])) == len(table)
+    ):
         numbers = ", ".join(f"{number:.15g}" for number in table[:3, 0].real)
         warn_of_doubt(
             name,

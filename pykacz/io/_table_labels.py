@@ -17,6 +17,12 @@ from ._lines import Line
 SAMPLE_COLUMNS = 50
 _YEARS = range(1800, 2200)
 _DEFAULT_NAME_IN_R = re.compile(r"x|[VX][0-9]+")
+_NAME_OF_LABELS = re.compile(
+    r"(?i:(.*[ _.-])?(id|date)|(id|date)[ _.-].*|index|idx|key|row|no\.?|nr\.?|obs|datetime"
+    r"|timestamp|yyyymm(dd)?|unnamed: 0)|.*[a-z](Id|ID|Date)"
+)
+# A lone e, d, i or j after a number is more likely the rest of a damaged one.
+_WITH_UNIT = re.compile(r"[0-9]+([.,][0-9]+)? ?(?![edqijEDQIJ]$)[^\W\d_]+(/[^\W\d_]+)?")
 _LINKING_WORDS = {"and", "at", "by", "for", "from", "in", "of", "on", "the", "to", "with"}
 
 
@@ -109,6 +115,27 @@ def count_label_columns(names: Row | None, rows: list[Row], delimiter: str | Non
     return int(_number_rows(numbers) and not _may_be_title(names, delimiter))
 
 
+def is_name_of_labels(name: str) -> bool:
+    return bool(_NAME_OF_LABELS.fullmatch(name))
+
+
+def is_headed_like_labels(names: Row | None, rows: list[Row]) -> bool:
+    """Whether the first of several columns has a name such as "id" or "date"."""
+    margin, columns = leading_blanks(rows[0].cells), len(rows[0].cells)
+    if names is None or len(names.cells) != columns or columns - margin < 2:
+        return False
+    return is_name_of_labels(names.cells[margin])
+
+
+def name_quantities(cells: list[str]) -> bool:
+    """Whether they name doses or wavelengths, as 10 mg and 20 mg do.
+
+    A single such cell is more likely a slip, and a column like 1.5kg, 2.25kg holds measurements.
+    """
+    found = [_WITH_UNIT.fullmatch(cell) for cell in cells if resembles_number(cell)]
+    return len(found) > 1 and all(found) and any(each and not each[1] for each in found)
+
+
 def may_number_rows(names: Row | None, rows: list[Row], delimiter: str | None) -> bool:
     """Whether the first column may be labels, as far as these first rows tell."""
     margin, columns = leading_blanks(rows[0].cells), len(rows[0].cells)
@@ -174,7 +201,7 @@ def _are_words(cells: list[str]) -> bool:
     has_values = any(
         resembles_number(word) or DECIMAL.fullmatch(word.split()[-1]) for word in words
     )
-    return 2 * len(words) > len(cells) and not has_values
+    return 2 * len(words) > len(cells) and (not has_values or name_quantities(words))
 
 
 def _are_distinct(labels: Sequence[object]) -> bool:

@@ -26,6 +26,7 @@ from ._table_labels import (
     Verdict,
     are_names,
     count_label_columns,
+    is_headed_like_labels,
     judge_first_row,
     may_number_rows,
 )
@@ -35,7 +36,7 @@ _MAX_HEADING_LINES = 1000
 # The labels are judged from this many rows, or from fewer if they are long.
 _SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_LETTERS = 30, 4, 20_000
 _COMMA_NUMBER = r"-?[0-9]+(,[0-9]+)?(e[+-]?[0-9]+)?"
-_DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?\s*', re.IGNORECASE)
+DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?\s*', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,11 @@ class Layout:
     margin: int  # empty columns on the left
     labels: int  # columns of labels after those
     width: int  # columns of values after those
-    names: Line | None  # the header row
-    is_certain: bool  # A header row or a sep= line confirms the delimiter.
-    may_have_header: bool
-    may_have_index: bool
+    names: Line | None = None  # the header row
+    is_certain: bool = True  # A header row or a sep= line confirms the delimiter.
+    may_have_header: bool = False
+    may_have_index: bool = False
+    has_name_of_labels: bool = False  # Its first column is headed like labels, as by "id".
 
 
 class _Shape(NamedTuple):
@@ -78,9 +80,9 @@ def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
     if margin == columns:
         raise first.refusal("column 1 is empty; write 0 if that is meant")
     labels = count_label_columns(names, rows, delimiter)
-    may_have_index = (
-        not labels and options.index is None and may_number_rows(names, rows, delimiter)
-    )
+    is_headed = is_headed_like_labels(names, rows)
+    is_open = not labels and options.index is None
+    may_have_index = is_open and (is_headed or may_number_rows(names, rows, delimiter))
     index = options.if_in_doubt.get("index") if may_have_index else options.index
     if index is not None:
         labels, may_have_index = max(labels, 1) if index else 0, False
@@ -106,6 +108,7 @@ def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
         is_certain=bool(declared or is_named or labels),
         may_have_header=verdict is Verdict.DOUBT,
         may_have_index=may_have_index,
+        has_name_of_labels=is_headed,
     )
     for comment in comments:
         if not names or comment.number > names.line.number:
@@ -140,7 +143,7 @@ def _read_head(lines: Iterator[Line]) -> tuple[list[Line], list[Line], str | Non
     rows = letters = 0
     has_numbers = False
     for line in lines:
-        if not has_numbers and (match := _DECLARED_DELIMITER.fullmatch(line.text)):
+        if not has_numbers and (match := DECLARED_DELIMITER.fullmatch(line.text)):
             declared = match[1]
         elif is_comment(line.text):
             comments.append(line)

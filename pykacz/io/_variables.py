@@ -9,6 +9,8 @@ from ._errors import Refusal
 # How far into nested structs a variable may lie, as in Problem.aux.weights.
 MAX_DEPTH = 3
 _MAX_LISTED = 20
+# What statisticians call A, and what they call b.
+_FEATURES, _TARGETS = ("X", "x"), ("y", "Y")
 
 
 class Variable(NamedTuple):
@@ -30,6 +32,8 @@ def choose_matrix(variables: Variables, requested: str | None) -> str:
     structs = [name for name in names if name.endswith(".A")]
     if len(systems) == 1 and set(structs) <= set(systems):
         return systems[0]
+    if not (systems or structs) and len(fits := _fits(variables, names)) == 1:
+        return fits[0]
     likely = _with_long_sides(variables, names, 2) or _with_long_sides(variables, names, 1)
     return _only(variables, list(dict.fromkeys(structs + likely)) or names, "matrices")
 
@@ -39,6 +43,7 @@ def choose_vector(variables: Variables, requested: str | None) -> str:
         return _find(variables, requested, field="b")
     names = _candidates(variables)
     stored = [name for name in names if _field(name) == "b" and _beside(name, "A") in variables]
+    stored = stored or [_target_of(variables, name) or name for name in _fits(variables, names)]
     if stored:
         return _only(variables, stored, "right-hand sides")
     names = [name for name in names if "." not in name or _beside(name, "A") not in variables]
@@ -50,7 +55,24 @@ def choose_vector(variables: Variables, requested: str | None) -> str:
 
 def right_hand_side_of(variables: Variables, matrix: str) -> str | None:
     name = _beside(matrix, "b")
-    return name if name in variables and name != matrix else None
+    return name if name in variables and name != matrix else _target_of(variables, matrix)
+
+
+def _target_of(variables: Variables, matrix: str) -> str | None:
+    """The y beside an X."""
+    names = [_beside(matrix, field) for field in _TARGETS] if _field(matrix) in _FEATURES else []
+    return next((name for name in names if name in variables), None)
+
+
+def _fits(variables: Variables, names: list[str]) -> list[str]:
+    """Each X that has a y beside it. A vector x may be a solution, and an A comes before an X."""
+    others = [name for name in _with_long_sides(variables, names, 2) if _field(name) == "A"]
+    return [
+        name
+        for name in ([] if others else names)
+        if _target_of(variables, name)
+        and (_field(name) == "X" or _with_long_sides(variables, [name], 2))
+    ]
 
 
 def _field(name: str) -> str:

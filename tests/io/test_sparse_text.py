@@ -78,7 +78,7 @@ def test_diagonal_and_complex_triplets(saved):
         ("1 1:2\n1 1:2 -2:3\n", None, "line 2: expected column:value"),
         ("1 1:2\n1 2:x\n", None, "line 2: 'x' is not a number"),
         ("1 1:2\n1 2:1e999\n", None, "line 2: '1e999' is beyond the range"),
-        ("1,2 1:2\n", None, "line 1: '1,2' is not a number"),
+        ("1,2 1:2\n", None, "line 1: '1,2' gives the row several labels"),
         ("1 999999999999999:2\n", None, "needs about .* of memory"),
         ("1 1:2\n", "table", "'1:2' is not a number"),
         ("", "libsvm", "holds no numbers"),
