@@ -25,6 +25,7 @@ from ._methods import (
     Quantile,
 )
 from ._result import ConvergenceWarning, History, Plan, Result, Stage, Status
+from ._stream import Stream
 
 if TYPE_CHECKING:
     from . import io as io
@@ -57,6 +58,7 @@ __all__ = [
     "Solver",
     "Stage",
     "Status",
+    "Stream",
     "show_config",
     "solve",
 ]

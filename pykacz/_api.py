@@ -8,11 +8,12 @@ import numpy as np
 
 from ._driver.inexact_adjoint import drive_without_proofs
 from ._driver.loop import drive
-from ._input.matrix import check_matrix_or_operator
+from ._input.loading import check_system_matrix
 from ._input.objective import check_objective, scalar_part
 from ._input.operators import Operator
 from ._input.request import check_request
 from ._input.settings import Settings
+from ._input.stores import Store
 from ._kernels.group import ALONE
 from ._kernels.stored import Stored
 from ._methods import Method, check_method
@@ -60,7 +61,8 @@ def solve(
     ----------
     A : array_like, sparse or operator, shape (m, n)
         C-ordered dense and CSR matrices of the solution's dtype are used in place. "auto" and
-        "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``.
+        "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``. An h5py, Zarr or
+        Dask array that does not fit in `max_memory` is read a block of rows at a time.
     b : array_like or sparse, shape (m,) or (m, k)
     method : str or method object
         "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
@@ -134,7 +136,7 @@ def solve(
     options["callback"] = with_current_errstate(callback)
     with np.errstate(all="ignore"):
         settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-        prepared = _Prepared(A, method, settings, damp, row_weights, real)
+        prepared = _Prepared(A, method, settings, damp, row_weights, real, began, max_time)
         return prepared.solve(b, options, began, is_only_call=True)
 
 
@@ -212,10 +214,17 @@ class _Prepared:
     """A checked matrix, objective and method, with a problem for each type of b and x."""
 
     def __init__(
-        self, A: Any, method: Any, settings: Settings, damp: Any, row_weights: Any, real: Any
+        self,
+        A: Any,
+        method: Any,
+        settings: Settings,
+        damp: Any,
+        row_weights: Any,
+        real: Any,
+        *clock: Any,
     ) -> None:
         self.method, self._settings = check_method(method), settings
-        self.A = check_matrix_or_operator(A, settings)
+        self.A = check_system_matrix(A, settings, self.method, *clock)
         self.objective = check_objective(self.A.shape, damp, row_weights, real, settings)
         self.dtype = self.objective.dtype_with(self.A.dtype)
         has_penalty = self.objective.penalty is not None
@@ -256,7 +265,7 @@ class _Prepared:
         return run(self.method, problem, request, began)
 
 
-def _as_argument(checked: Array | Stored | Operator) -> Any:
-    if isinstance(checked, Operator):
+def _as_argument(checked: Array | Stored | Operator | Store) -> Any:
+    if isinstance(checked, Operator | Store):
         return checked.source
     return checked.as_array() if isinstance(checked, Stored) else checked

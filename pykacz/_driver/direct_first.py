@@ -27,6 +27,8 @@ from .stopping.criteria import CheckContext, Criterion, Findings, Verdict
 
 # A block of this many entries stays in the cache. But the BLAS needs some columns to be quick.
 _ENTRIES_IN_A_BLOCK, _LEAST_WIDTH = 2**16, 32
+# Each block reads all of a store again, so there it has this many columns whatever the memory.
+_LEAST_WIDTH_IF_DEAR = 8
 # How many arrays of doubles or complex numbers, each as large as b and x, a block holds at once.
 _BYTES_PER_ENTRY = 6 * 16
 
@@ -56,6 +58,8 @@ def take_direct_route(
         width = max(_ENTRIES_IN_A_BLOCK // length, _LEAST_WIDTH)
         if not problem.settings.allows(_BYTES_PER_ENTRY * length * width + start.memory):
             width = max(1, int(reserved_memory // (_BYTES_PER_ENTRY * length)))
+        if problem.matrix.has_dear_passes:
+            width = max(width, _LEAST_WIDTH_IF_DEAR)
         for first in range(0, request.count, width):
             deadline.check()
             columns = slice(first, min(first + width, request.count))

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from .._engines.base import Engine
+from .._problem.pass_watch import PASS_WATCHER
 from .._problem.system import System
 from .._support import Array
 
@@ -40,6 +41,8 @@ class ProgressBar:
             total=1000, desc=label, bar_format=layout, miniters=0, disable=is_hidden
         )
         self._fractions, self._total, self._iterations = [0] * columns, 0, 0  # in thousandths
+        self._passes = 0
+        self._watching = PASS_WATCHER.set(self.show_pass)
 
     def show(self, column: int, fraction: float, iterations: int) -> None:
         self._total += int(1000 * fraction) - self._fractions[column]
@@ -47,6 +50,12 @@ class ProgressBar:
         self._iterations = max(self._iterations, iterations)
         self._bar.set_postfix_str(f"{self._iterations} iterations", refresh=False)
         self._bar.update(max(0, self._total // len(self._fractions) - self._bar.n))
+
+    def show_pass(self, share: float) -> None:
+        """For a store, over which one pass can take longer than many solves in memory."""
+        self._bar.set_postfix_str(f"pass {self._passes + 1} over A: {share:.0%}", refresh=False)
+        self._passes += share == 1
+        self._bar.update(0)
 
     def show_ended(self, has_ended: Array) -> None:
         """For the columns that a direct route has settled, before any run."""
@@ -56,4 +65,5 @@ class ProgressBar:
             self.show(int(has_ended.argmax()), 1.0, 1)
 
     def close(self) -> None:
+        PASS_WATCHER.reset(self._watching)
         self._bar.close()

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._support import Array
 
+_FOR_MISSING_VALUES = ". Drop or fill in missing values, as dropna and fillna do in a data frame"
+
 
 def as_numbers(name: str, value: Any) -> Array:
     """`value` as an ndarray of booleans, integers, floats or complex numbers, copied if need be."""
@@ -22,7 +24,7 @@ def as_numbers(name: str, value: Any) -> Array:
                 f"{name} is a LinearOperator, but its entries are needed here: pass a dense array "
                 "or a sparse matrix"
             )
-        if is_pydata_sparse(value):
+        if is_pydata_sparse(value := without_labels(value)):
             value = value.todense()
         try:
             value = np.asarray(value)
@@ -36,6 +38,11 @@ def as_numbers(name: str, value: Any) -> Array:
     return value
 
 
+def without_labels(value: Any) -> Any:
+    """The array inside one of xarray's, which may be sparse or Dask's. Anything else as it is."""
+    return value.data if hasattr(type(value), "dims") and hasattr(type(value), "data") else value
+
+
 def is_pydata_sparse(value: Any) -> bool:
     return hasattr(value, "fill_value") and hasattr(value, "todense")
 
@@ -44,7 +51,10 @@ def _from_objects(name: str, array: Array) -> Array:
     kinds = set(map(type, array.flat))
     for kind in kinds:
         if not issubclass(kind, numbers.Number | np.bool_):
-            raise TypeError(f"{name} must hold real or complex numbers, not {kind.__name__}")
+            advice = _FOR_MISSING_VALUES if kind.__name__ == "NAType" else ""
+            raise TypeError(
+                f"{name} must hold real or complex numbers, not {kind.__name__}{advice}"
+            )
     is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
     try:
         return array.astype(complex if is_complex else float)
@@ -80,6 +90,7 @@ def require_finite(name: str, array: Array) -> None:
 
 def not_finite(name: str, place: tuple[int, ...], value: Any) -> ValueError:
     where = ", ".join(map(str, place))
+    advice = _FOR_MISSING_VALUES if name in ("A", "b") and value != value else ""
     return ValueError(
-        f"{name} must be finite, with no NaN or infinity, but {name}[{where}] is {value}"
+        f"{name} must be finite, with no NaN or infinity, but {name}[{where}] is {value}{advice}"
     )

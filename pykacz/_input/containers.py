@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .arrays import as_numbers, is_pydata_sparse
+from .arrays import as_numbers, is_pydata_sparse, without_labels
 
 
 def as_scipy_if_sparse(name: str, value: Any) -> Any:
     """A SciPy array for a sparse container, and anything else as it is."""
-    if is_pydata_sparse(value):
+    if is_pydata_sparse(value := without_labels(value)):
         if value.ndim != 2:
             raise ValueError(f"{name} must be two-dimensional, but its shape is {value.shape}")
-        _require_zero_fill(name, value.fill_value)
+        _require_zero_fill(name, value.fill_value, "give it that fill value")
         return (value if hasattr(value, "to_scipy_sparse") else value.to_coo()).to_scipy_sparse()
     is_frame = hasattr(value, "columns") and hasattr(value, "iloc")
     if is_frame and any(hasattr(dtype, "fill_value") for dtype in value.dtypes):
@@ -27,7 +27,10 @@ def _from_frame(name: str, frame: Any) -> Any:
     for _, column in frame.items():
         array = column.array
         if hasattr(array, "sp_index") and array.sp_index.npoints < len(array):
-            _require_zero_fill(name, array.fill_value)
+            remedy = (
+                f"if missing values mean 0, pass {name}.fillna(0). If not, give it that fill value"
+            )
+            _require_zero_fill(name, array.fill_value, remedy)
             rows.append(array.sp_index.to_int_index().indices)
             values.append(as_numbers(name, array.sp_values))
         else:
@@ -42,9 +45,9 @@ def _from_frame(name: str, frame: Any) -> Any:
     )
 
 
-def _require_zero_fill(name: str, fill: Any) -> None:
+def _require_zero_fill(name: str, fill: Any, remedy: str) -> None:
     if not (np.isscalar(fill) or isinstance(fill, np.ndarray)) or fill != 0:
         raise ValueError(
             f"{name} is sparse with the fill value {fill}, but the entries that are not stored "
-            "must be 0: give it that fill value, or make it dense"
+            f"must be 0: {remedy}, or make it dense"
         )

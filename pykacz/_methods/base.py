@@ -75,6 +75,10 @@ class Method:
         """Whether rtol also applies to what is left of b without a part that dwarfs the rest."""
         return False
 
+    def _reads_in_order(self) -> bool:
+        """Whether it only ever goes through A from top to bottom, so that A can stay in a store."""
+        return self._minimises
+
     def _trusted_share(self) -> float | None:
         """The share of the rows that it trusts, if it takes the others for outliers."""
         return None

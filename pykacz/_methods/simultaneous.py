@@ -54,6 +54,9 @@ class SIRT(SimultaneousMethod):
     def _resumes(self, is_damped: bool) -> bool:
         return True
 
+    def _reads_in_order(self) -> bool:
+        return True
+
     def _engine(self, system: System, goal: Goal) -> Engine:
         return SirtEngine(self.relaxation, system, goal)
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._engines.base import Engine, Goal, IdleEngine, Iteration
 from .._engines.sweeps.between import WithinBounds, without_bounds
+from .._engines.sweeps.chunked import ChunkedSweepEngine
 from .._engines.sweeps.engine import SweepEngine, quantile_rank
 from .._input.scalars import choice, integer, real
 from .._kernels.interface.sweeps import RowRule
@@ -46,7 +47,9 @@ class SweepMethod(Method):
             return IdleEngine(self._name, system)
         rule, rows_read = self._row_rule(system, rows), min(self._rows_read(), len(rows))
         relaxation = self._relaxation()
-        sweeps = functools.partial(SweepEngine, self._name, rule, rows, rows_read, relaxation)
+        sweeps: Any = functools.partial(SweepEngine, self._name, rule, rows, rows_read, relaxation)
+        if system.problem.rows.unscaled.has_dear_passes:
+            sweeps = functools.partial(ChunkedSweepEngine, self._name, rows, relaxation)
         if system.problem.damp and system.lower is not None:
             return WithinBounds(sweeps(without_bounds(system), goal), system)
         return sweeps(system, goal)
@@ -112,6 +115,9 @@ class Cyclic(ObliviousMethod):
     def _check_rows(self, m: int) -> None:
         if isinstance(self.order, tuple) and max(self.order) >= m:
             raise ValueError(f"order holds row {max(self.order)}, but A has {m} rows")
+
+    def _reads_in_order(self) -> bool:
+        return self == type(self)(relaxation=self.relaxation, skip_below=self.skip_below)
 
     def _split_parameter(self, value: Any) -> Any:
         return split_rows(value) if isinstance(value, tuple) else value

@@ -8,6 +8,7 @@ import numpy as np
 from .._input.request import Request, rows_of
 from .._support import Array
 from .._support.scaling import column_norms, is_zero, safe_exponent
+from .chunked_matrix import ChunkedMatrix
 from .deadline import Deadline
 from .factors import stepwise
 from .factors.base import each_row_times
@@ -67,6 +68,9 @@ class Block(System):
 
     def _minus_product(self, b: Array, matrix: Any, x: Array) -> Array:
         r = np.empty(b.shape, np.promote_types(b.dtype, float), order="F")
+        if isinstance(matrix, ChunkedMatrix):
+            matrix.products(x, b, r, None, None, self.deadline)
+            return r
         for place, rows in self._pieces(matrix):
             is_dense = isinstance(rows, np.ndarray)
             image = stepwise.product(rows, x, self.deadline) if is_dense else rows @ x
@@ -81,7 +85,10 @@ class Block(System):
 
     def adjoint(self, r: Array) -> Array:
         total = np.zeros((self.problem.n, r.shape[1]), np.promote_types(r.dtype, float), order="F")
-        for place, rows in self._pieces(self.problem.matrix):
+        if isinstance(matrix := self.problem.matrix, ChunkedMatrix):
+            matrix.products(None, r, None, total, None, self.deadline)
+            return total
+        for place, rows in self._pieces(matrix):
             if isinstance(rows, np.ndarray):
                 total += stepwise.product(rows, r[place], self.deadline, adjoint=True)
             else:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array
+from .chunked_matrix import ChunkedMatrix
 from .forms.wrapper import Wrapper
 from .linear_map import LinearMap
 from .stored_matrix import StoredMatrix
@@ -31,6 +32,8 @@ class BlockProducts:
                 self._made[matrix] = _OfForm(matrix.around(self.of))
             elif isinstance(matrix, StoredMatrix):
                 self._made[matrix] = _InPanels(matrix)
+            elif isinstance(matrix, ChunkedMatrix):
+                self._made[matrix] = _InChunks(matrix)
             else:
                 self._made[matrix] = _InTurn(matrix)
         return self._made[matrix]
@@ -85,6 +88,23 @@ class _InPanels(_InTurn):
         lengths = ranges[:, 1] - ranges[:, 0]
         rows = np.repeat(ranges[:, 1] - lengths.cumsum(), lengths) + np.arange(lengths.sum())
         return self.panels.project(xs, bs, lowers, uppers, rows, 1.0, 0.0, row_scales, True)
+
+
+class _InChunks(_InTurn):
+    """One pass over a store for all the vectors."""
+
+    def _call(self, name: str, blocks: tuple[Any, ...], *shared: Any) -> Any:
+        if name == "adjoint":
+            blocks = None, blocks[0], None, blocks[1]
+        xs, bs, rs, totals = (*blocks, None)[:4]
+        x, b = (None if block is None else np.asarray(block).T for block in (xs, bs))
+        r, total = (None if block is None else _room_for(block).T for block in (rs, totals))
+        norms = self._matrix.products(x, b, r, total, *shared)
+        for block, output in ((rs, r), (totals, total)):
+            if block is not None and output is not None:
+                for vector, row in zip(block, output.T, strict=True):
+                    vector[:] = row
+        return norms
 
 
 class _OfForm(_InTurn):

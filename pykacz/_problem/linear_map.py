@@ -31,6 +31,7 @@ class LinearMap:
     entries = 0  # how many `blocks` lists
     is_sparse = False
     is_stored = True  # or else A is known by its products, and its rows are dear
+    has_dear_passes = False  # each pass reads A from a store, so the fewer the better
     listing = Listing()
     fuses_products = False  # `kernel.normal` costs less than its two products
     can_sweep = False

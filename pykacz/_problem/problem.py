@@ -38,6 +38,7 @@ class Problem:
     has_plain_residual = True  # the residual of `matrix` has the norm of the caller's b − Ax
     inexact_adjoint = ""  # a sentence on the operator whose rmatvec is only near its adjoint
     rows_per_equation = 1  # a complex equation in a real x is two rows
+    summed_rows = 0  # if `matrix` is a reduction, the rows whose rounding errors it holds
     penalty_floor: Array | None = None  # a diagonal that penalises no x more than the penalty does
 
     def __init__(
@@ -74,6 +75,14 @@ class Problem:
     def column_norms(self) -> Array:
         """Of A with the damping below it."""
         return self.shared(_column_norms)
+
+    def note_column_norms(self, norms: Array) -> None:
+        """A factor has found them, which saves the pass."""
+        self.work.setdefault(_column_norms, norms)
+
+    def chunked_parts(self) -> tuple[LinearMap | None, LinearMap | None]:
+        """The top rows of `matrix` if they are a store's, and its other rows if it has any."""
+        return None, self.matrix
 
     @property
     def frobenius(self) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support import Array
+from .chunked_matrix import ChunkedMatrix
 from .linear_map import spread
 from .problem import Problem
 from .stored_matrix import StoredMatrix
@@ -29,9 +30,11 @@ class SampledEntries(NamedTuple):
 
 def sampled_entries(problem: Problem) -> SampledEntries:
     """Of this process's rows of the caller's A, without weights or a penalty."""
-    assert isinstance(problem.plain, StoredMatrix)
-    stored, (m, n) = problem.plain.stored, problem.plain.stored.shape
-    affordable = m / _ENTRIES_PER_SAMPLED + _ALWAYS_AFFORDABLE * m / max(stored.data.size, 1)
+    plain = problem.plain
+    at_hand = plain.sampled if isinstance(plain, ChunkedMatrix) else plain
+    assert isinstance(at_hand, StoredMatrix)
+    stored, (m, n) = at_hand.stored, at_hand.stored.shape
+    affordable = plain.m / _ENTRIES_PER_SAMPLED + _ALWAYS_AFFORDABLE * m / max(stored.data.size, 1)
     count = int(min(max(affordable, _ROWS.start), _ROWS.stop, m))
     if stored.indices is None or stored.indptr is None:
         values = stored.data[spread(count, m)].ravel()

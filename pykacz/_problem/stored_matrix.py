@@ -64,6 +64,10 @@ class StoredMatrix(GivenMatrix):
                 self._backend.add_column_weights(self.own_kernel, start, stop, row_scales, weights)
         return weights
 
+    def absolute_sums(self) -> tuple[Array, Array]:
+        """Those of the rows, and those of the columns."""
+        return self._backend.absolute_sums(self.own_kernel)
+
     def blocks(self, height: int) -> Iterator[Any]:
         for start in range(0, self.m, height):
             yield self.stored.span(start, min(start + height, self.m)).as_array()

@@ -39,7 +39,7 @@ class DirectStart:
         if self._stage.route.finisher:
             return shared_active_set(system) if self._stage.route.finisher is ACTIVE_SET else None
         while recipe := self._stage.route.recipe:
-            if factor := recipe.factor(system.problem, system.deadline):
+            if factor := recipe.factor_for(system):
                 return factor if factor.is_exact and factor.keeps_row_space else None
             if system.problem.checked() is not system.problem:
                 break

@@ -36,6 +36,7 @@ class Facts:
         self.problem, self.deadline = problem, deadline
         self.m, self.n = problem.total_rows, problem.n
         self.is_stored, self.is_sparse = problem.matrix.is_stored, problem.matrix.is_sparse
+        self.has_dear_passes = problem.matrix.has_dear_passes
 
     @property
     def is_wide(self) -> bool:

@@ -33,7 +33,10 @@ class Prices:
         self.is_shared, self.is_ill_posed = wishes.columns > 1, bool(wishes.ill_posed)
         self.last_taken = 0.0  # the price of the route that was taken last
         self.least, self._offers = math.inf, list[_Offer]()
+        unbounded: tuple[Route, ...]
         unbounded = routes.FOR_A_SQUARE if facts.can_be_inverted else routes.FOR_ANY_SHAPE
+        if facts.has_dear_passes:
+            unbounded = routes.FOR_DEAR_PASSES
         for route in among or (routes.WITHIN_BOUNDS if wishes.has_bounds else unbounded):
             self._offer_if_it_applies(route)
 

@@ -149,7 +149,7 @@ def _direct(
         system, goal, x, norm, reach, _ = given
         problem = system.problem
         if reach is None:
-            factor = recipe.factor(problem, system.deadline)
+            factor = recipe.factor_for(system)
             return DirectEngine(system, goal, factor, norm) if factor else None
         damp = reach * Facts(problem, system.deadline).norm
         factor = recipe.shifted_factor(problem, system.deadline, damp)
@@ -198,7 +198,8 @@ def _is_sparse(facts: Facts) -> bool:
     """A matrix that is over a quarter full has full factors, however it is stored."""
     problem = facts.problem
     is_mostly_zeros = 4 * problem.total_entries <= facts.m * facts.n
-    return facts.is_sparse and is_mostly_zeros and problem.holds_all_rows
+    is_at_hand = problem.holds_all_rows and not facts.has_dear_passes
+    return facts.is_sparse and is_mostly_zeros and is_at_hand
 
 
 def _is_sparse_and_wide(facts: Facts) -> bool:
@@ -233,12 +234,14 @@ _SPARSE_CHOLESKY = _direct(
 _SPARSE_CHOLESKY_OF_ROWS = _direct(
     "sparse-cholesky", SPARSE_GRAM, _is_sparse_and_wide, recipes.SPARSE_CHOLESKY_OF_ROWS
 )
+_ONE_PASS = _direct("qr", _ORTHOGONAL_ON_COLUMNS, _is_not_wide, recipes.ONE_PASS)
 _LU = _direct("lu", INVERSE, _always, recipes.LU, _CHOLESKY)
 _SPARSE_LU = _direct("sparse-lu", INVERSE, _is_sparse, recipes.SPARSE_LU, _SPARSE_CHOLESKY)
 
 # The routes that are priced first.
 FOR_A_SQUARE = _LU, _SPARSE_LU
 FOR_ANY_SHAPE = _CHOLESKY, _CHOLESKY_OF_ROWS, _SPARSE_CHOLESKY, _SPARSE_CHOLESKY_OF_ROWS
+FOR_DEAR_PASSES = _ONE_PASS, *FOR_ANY_SHAPE
 # A Gram matrix takes a shift, and so can regularise.
 WITH_A_SHIFT = tuple(route._replace(successor=None) for route in FOR_ANY_SHAPE)
 WITHIN_BOUNDS = (

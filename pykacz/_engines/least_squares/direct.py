@@ -31,6 +31,8 @@ def refine(system: System, factor: Factor, x: Array) -> Refined:
 
     The system may be a block. Each of its columns then takes the steps that it would take alone.
     """
+    if (known := factor.known_solution(system, x)) is not None:
+        return Refined(known, True)
     problem, rounding = system.problem, _ROUNDING * system.problem.epsilon
     # In single precision the gradient itself has errors that the factor magnifies.
     known_error = factor.step_error if problem.epsilon < 1e-10 else 1.0

@@ -23,7 +23,7 @@ _SECONDS_AT_ONCE, _SECONDS_PER_UNKNOWN = 0.015, 5e-8
 
 def _factors(problem: Problem) -> tuple[Array, Array]:
     """R in double precision, and C in that of x."""
-    rows, columns = problem.backend.absolute_sums(problem.rows.kernel)
+    rows, columns = problem.rows.matrix.absolute_sums()
     C = inverses(columns, problem.dtype).astype(np.finfo(problem.dtype).dtype)
     return inverses(rows, problem.dtype), C
 

@@ -59,6 +59,10 @@ class Factor:
         """The same from the residual, which does not magnify the rounding errors of a gradient."""
         return math.inf
 
+    def known_solution(self, system: System, x: Array) -> Array | None:
+        """The solution nearest to x, if the factor was made together with this system's b."""
+        return None
+
     def start(self, system: System, x: Array) -> Array:
         """x, after any move that preconditioned steps could not make."""
         return x

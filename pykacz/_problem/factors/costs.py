@@ -34,5 +34,5 @@ def rounding_cutoff(problem: Problem) -> float:
 
     In double precision it is half of what `numpy.linalg.lstsq` takes, up to a limit.
     """
-    size = min(max(problem.total_rows, problem.n) / 2, 1e5)
+    size = min(max(problem.total_rows, problem.n, problem.summed_rows) / 2, 1e5)
     return max(8 * problem.epsilon, size * float(np.finfo(float).eps))

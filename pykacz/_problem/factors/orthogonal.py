@@ -60,7 +60,7 @@ def orthogonal(problem: Problem, deadline: Deadline, may_sketch: bool = True) ->
     if may_sketch and _sketches(problem):
         sketch = _sketch(problem, deadline)
         return problem.group.from_leader(
-            lambda: _reveal_rank(problem, _reduced(problem, [sketch], deadline).R, True, deadline)
+            lambda: reveal_rank(problem, _reduced(problem, [sketch], deadline).R, True, deadline)
         )
     R, height = np.zeros((0, problem.n)), max(_height(problem), _LEAST_BLOCK // problem.n)
     for block in problem.matrix.blocks(height):
@@ -69,9 +69,9 @@ def orthogonal(problem: Problem, deadline: Deadline, may_sketch: bool = True) ->
         else:
             R = np.concatenate([R, densified(block)])
     if problem.m > height:
-        return _reveal_rank(problem, R, False, deadline)
+        return reveal_rank(problem, R, False, deadline)
     reflectors = _reduced(problem, [R], deadline)
-    return _reveal_rank(problem, reflectors.R, False, deadline, reflectors)
+    return reveal_rank(problem, reflectors.R, False, deadline, reflectors)
 
 
 def _sketch(problem: Problem, deadline: Deadline) -> Array:
@@ -98,12 +98,13 @@ def _reduced(problem: Problem, blocks: list[Array], deadline: Deadline) -> stepw
     return stepwise.qr(stacked, deadline)
 
 
-def _reveal_rank(
+def reveal_rank(
     problem: Problem,
     R: Array,
     is_sketch: bool,
     deadline: Deadline,
     Q: stepwise.Reflectors | None = None,
+    kind_with_Q: type[WithReflectors] = WithReflectors,
 ) -> Triangular | None:
     name, slack = ("sketch", _SKETCH_SLACK) if is_sketch else ("qr", 1.0)
     n, cutoff = problem.n, rounding_cutoff(problem)
@@ -114,7 +115,7 @@ def _reveal_rank(
         return None
     scales = inverse_or_zero(norms)
     R, reflectors = np.multiply(R, scales, order="F"), [Q] if Q else []
-    kind = WithReflectors if Q else Triangular
+    kind = kind_with_Q if Q else Triangular
     if len(R) == n and reciprocal_condition(R) > 4 * cutoff * n**0.5:
         factor = kind(name, R, scales, None, slack)
     else:

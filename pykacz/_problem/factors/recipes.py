@@ -8,9 +8,11 @@ from collections.abc import Callable
 
 from ..deadline import Deadline
 from ..problem import Problem
+from ..system import System
 from .base import Factor
 from .cholesky import cholesky, cholesky_cost
 from .costs import Cost
+from .one_pass import one_pass, one_pass_cost
 from .orthogonal import orthogonal, orthogonal_cost
 from .row_sample import row_sample, row_sample_cost
 from .row_side import RowSide, adjoint_bytes, adjoint_problem
@@ -67,6 +69,9 @@ class Recipe:
 
         return problem.work.once(self, build, deadline)[0]
 
+    def factor_for(self, system: System) -> Factor | None:
+        return self.factor(system.problem, system.deadline)
+
     def was_kept(self, problem: Problem, deadline: Deadline) -> bool:
         """Whether another call has made the factor. Each call has a deadline of its own."""
         factor, maker = problem.work.get(self, (None, None))
@@ -99,6 +104,23 @@ class Recipe:
         return RowSide(factor, problem) if factor and self.is_of_rows else factor
 
 
+class _OnePassRecipe(Recipe):
+    """The right-hand side for which the factor is first wanted goes through the same pass."""
+
+    def first_cost(self, problem: Problem) -> Cost:
+        return self.cost(problem)
+
+    def factor_for(self, system: System) -> Factor | None:
+        problem, deadline = system.problem, system.deadline
+
+        def build() -> tuple[Factor | None, Deadline]:
+            problem.work.setdefault(FIRST_MAKER, deadline)
+            problem.matrix.list_entries(deadline)
+            return one_pass(problem, deadline, system.b), deadline
+
+        return problem.work.once(self, build, deadline)[0]
+
+
 def _with_listing(problem: Problem, cost: Cost) -> Cost:
     listing = problem.matrix.listing
     return Cost(cost.seconds + listing.seconds, cost.memory + listing.memory)
@@ -121,6 +143,7 @@ ORTHOGONAL_OF_ROWS = Recipe(
     functools.partial(orthogonal, may_sketch=False),
     is_of_rows=True,
 )
+ONE_PASS = _OnePassRecipe(one_pass_cost, one_pass)
 LU = Recipe(lu_cost, lu)
 AUGMENTED = Recipe(augmented.analysis_cost, augmented.factor, augmented.factor_cost)
 SPARSE_LU = Recipe(sparse_lu.analysis_cost, sparse_lu.factor, sparse_lu.factor_cost)

@@ -69,6 +69,7 @@ class _Adjoint(LinearMap):
 def adjoint_bytes(problem: Problem) -> float:
     """The transpose of a plain dense A is a view. Any other is a copy, and may be made from one."""
     is_view = problem.matrix is problem.plain and not problem.matrix.is_sparse
+    is_view &= not problem.matrix.has_dear_passes
     return 0 if is_view else 2 * (problem.dtype.itemsize + 8) * problem.total_entries
 
 

@@ -65,7 +65,8 @@ def _sample_height(problem: Problem) -> int:
 
 def sampled_gram_cost(problem: Problem) -> Cost:
     n, height, matrix = problem.n, _sample_height(problem), problem.matrix
-    if matrix.is_sparse or not matrix.is_stored or problem.total_rows < _ROWS_PER_SAMPLED * height:
+    has_rows_at_hand = matrix.is_stored and not matrix.has_dear_passes
+    if matrix.is_sparse or not has_rows_at_hand or problem.total_rows < _ROWS_PER_SAMPLED * height:
         return IMPOSSIBLE
     factor = _factor_cost(problem)
     seconds = height * n * (flop_seconds(problem) * n / 2 + 2 * COPY) + factor.seconds

@@ -2,18 +2,22 @@
 
 import functools
 import math
+from typing import cast
 
 import numpy as np
 
+from ..._input.loading import require_room_to_load
 from ..._input.matrix import is_mapped, with_dtype
 from ..._input.objective import Objective
 from ..._input.operators import Operator
 from ..._input.settings import Settings
+from ..._input.stores import Store, stacked
 from ..._kernels.group import ALONE, Group
 from ..._kernels.stored import Stored
 from ..._support import Array
 from ..._support.cached import cached_property
 from ..._support.scaling import exponent_of, largest_part, safe_exponent, shifted
+from ..chunked_matrix import ChunkedMatrix, as_stored
 from ..linear_map import GivenMatrix, LinearMap
 from ..magnitudes import exponent_needed, is_in_range, rescaled
 from ..matrix_free import MatrixFree
@@ -26,7 +30,7 @@ from .weighted import WeightedRows
 
 
 def pose_objective(
-    A: Stored | Operator,
+    A: Stored | Operator | Store,
     objective: Objective,
     dtype: np.dtype,
     settings: Settings,
@@ -48,7 +52,7 @@ class _Parts:
 
     def __init__(
         self,
-        A: Stored | Operator,
+        A: Stored | Operator | Store,
         objective: Objective,
         dtype: np.dtype,
         settings: Settings,
@@ -66,11 +70,13 @@ class _Parts:
                 Stored.from_csr(diagonal_matrix(L)) if isinstance(L, np.ndarray) else L
             )
 
-    def _as_map(self, given: Stored | Operator, dtype: np.dtype) -> tuple[GivenMatrix, int]:
+    def _as_map(self, given: Stored | Operator | Store, dtype: np.dtype) -> tuple[GivenMatrix, int]:
         settings = self.settings
         if isinstance(given, Stored):
             stored = with_dtype(given, dtype, settings)
             return StoredMatrix(stored, settings.backend, settings.workers), 0
+        if isinstance(given, Store):
+            return ChunkedMatrix(given, dtype, settings.backend), 0
         free = MatrixFree(given, dtype, self.is_real, settings.backend)
         self.inexact_adjoint = self.inexact_adjoint or free.inexact_adjoint
         return free, free.exponent
@@ -91,6 +97,10 @@ class _Parts:
     def problem(self, trust_sample: bool) -> "WholeProblem":
         plain, sampled = self.plain, sum(self.plain.sample)
         heaviest = 1.0 if self.scales is None else float(self.scales.max(initial=0))
+        if isinstance(plain, ChunkedMatrix):  # its blocks are checked as the passes read them
+            problem = WholeProblem(self, self.check())
+            problem.is_checked = plain.is_checked
+            return problem
         if (
             trust_sample
             and plain.is_stored
@@ -110,6 +120,12 @@ class _Parts:
                 self.plain = plain = rescaled(plain, exponent, self.settings)
                 self.plain_exponent += exponent
             weights = plain.row_weights
+        elif isinstance(plain, ChunkedMatrix):
+            largest = plain.largest_seen()
+            if not is_in_range(largest * largest, 0.0, plain.dtype):
+                self.plain = plain = plain.rescaled(exponent := exponent_of(largest))
+                self.plain_exponent += exponent
+            weights = np.array([plain.largest_seen() ** 2])
         else:
             weights = np.array(plain.sample)
         (rows,) = self.group.summarise(float((np.sqrt(weights) * scales).max(initial=0)))
@@ -127,11 +143,13 @@ class WholeProblem(Problem):
         self._given = given
         self._scales = _rescaled(given.scales, given.plain.m, given.plain_exponent - exponent)
         matrix = self._formed(given.plain, self._scales)
+        self._penalty_rows: LinearMap | None = None
         if (L := given.penalty) is not None:
             shift = given.penalty_exponent - exponent
             self.penalty_floor = _diagonal_below(L, shift)
             if given.group.rank == 0:  # its rows count once
-                matrix = Stacked(matrix, self._formed(L, _rescaled(None, L.m, shift)))
+                self._penalty_rows = self._formed(L, _rescaled(None, L.m, shift))
+                matrix = Stacked(matrix, self._penalty_rows)
         super().__init__(matrix, given.settings, given.group, exponent)
         self.plain, self.plain_exponent = given.plain, given.plain_exponent
         self.is_weighted, self.inexact_adjoint = given.scales is not None, given.inexact_adjoint
@@ -142,11 +160,29 @@ class WholeProblem(Problem):
 
     @cached_property
     def rows(self) -> Rows:
+        if isinstance(self.plain, ChunkedMatrix):
+            return self._chunked_rows(self.plain)
         assert isinstance(self.plain, StoredMatrix)
         copied = functools.partial(_stored_copy, self.matrix, self.plain, self.settings)
         if self.rows_per_equation > 1:
             return Rows(copied(), self.damp, self.group)
         return Rows(self.plain, self.damp, self.group, self._scales, copied)
+
+    def _chunked_rows(self, plain: ChunkedMatrix) -> Rows:
+        own, _ = self.chunked_parts()
+        if own is None:
+            require_room_to_load(plain.store, "for a real x this method needs all of it in memory")
+            whole = as_stored(stacked(list(self.matrix.blocks(self.m))))
+            return Rows(StoredMatrix(whole, self.backend, self.workers), self.damp, self.group)
+        # The engines that come here ask only for what both kinds of matrix have.
+        unscaled, scaled = cast(StoredMatrix, plain), cast(StoredMatrix, own)
+        return Rows(unscaled, self.damp, self.group, self._scales, lambda: scaled)
+
+    def chunked_parts(self) -> tuple[LinearMap | None, LinearMap | None]:
+        plain, scales = self.plain, self._scales
+        if not isinstance(plain, ChunkedMatrix) or self.rows_per_equation > 1:
+            return None, self.matrix
+        return plain if scales is None else plain.weighted(scales), self._penalty_rows
 
     def _formed(self, given: GivenMatrix, scales: Array | None) -> LinearMap:
         backend = self._given.settings.backend
@@ -180,9 +216,9 @@ class WholeProblem(Problem):
         if not self.is_checked:
             with np.errstate(all="ignore"):
                 exponent = self._given.check()
-                if exponent or self._given.plain_exponent:
+                if (exponent, self._given.plain_exponent) != (self.exponent, self.plain_exponent):
                     return WholeProblem(self._given, exponent)
-            self.is_checked = True
+            self.is_checked = not isinstance(self.plain, ChunkedMatrix) or self.plain.is_checked
         return self
 
 

@@ -23,7 +23,7 @@ class Wrapper(LinearMap):
             inner.is_stored,
         )
         self.pass_seconds, self.listing = inner.pass_seconds, inner.listing
-        self.sample = inner.sample
+        self.sample, self.has_dear_passes = inner.sample, inner.has_dear_passes
         # Processes must agree on this, whatever forms each of them holds.
         self.fuses_products = inner.fuses_products
 

@@ -1,0 +1,263 @@
+"""`Stream`: a least-squares fit to rows that arrive over time."""
+
+import dataclasses
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ._api import _Prepared
+from ._driver.loop import drive
+from ._input.arrays import as_numbers, require_finite
+from ._input.containers import as_scipy_if_sparse
+from ._input.loading import as_store
+from ._input.matrix import check_matrix
+from ._input.objective import check_objective, scalar_part
+from ._input.request import check_request
+from ._input.scalars import integer
+from ._input.settings import Settings
+from ._input.sparse_formats import densified
+from ._input.stores import largest_entry
+from ._methods import Auto
+from ._problem.factors.costs import FLOP
+from ._problem.factors.reduction import Reduction, safe_column_norms
+from ._result import Result
+from ._support import Array
+from ._support.machine import available_memory, format_bytes
+
+# The arrays of n × n doubles that are alive at once while rows are added, and their size in bytes
+# up to which the system is not asked for its free memory.
+_SQUARES, _ALWAYS_FITS = 4, 2**25
+# Rounding leaves about as much in a triangle as in a matrix with this many rows for each column.
+_LEAST_ROWS_PER_COLUMN = 16
+# A pass over the triangle is priced at this many times n³ operations, which is more than any factor
+# of it costs. So the plan goes straight to a factor, and x gets all of its digits.
+_PRICE_OF_A_PASS = 10
+
+
+class _State(NamedTuple):
+    """All that a stream knows. It is replaced as a whole, so an error cannot leave half of it."""
+
+    rows: int
+    observations: int  # the rows whose weight is not 0
+    b_shape: tuple[int, ...] | None  # of one row of b. None until there are rows.
+    weighted: Reduction
+    plain: Reduction | None  # without the weights, for the residual. None while there are none.
+
+
+class Stream:
+    """A least-squares fit to rows that arrive over time, in memory that does not grow with them.
+
+    It keeps the triangular factor of a QR factorisation, in double precision, so an ill-conditioned
+    fit has as many digits as if all rows were solved at once. A stream can be pickled, and several
+    threads may use one.
+
+    Parameters
+    ----------
+    n : int
+        The number of unknowns, which is the number of columns of A.
+
+    Examples
+    --------
+    >>> stream = Stream(2)
+    >>> stream.add([[1, 0], [1, 1]], [1, 3])
+    >>> stream.add([1, 2], 5)
+    >>> stream.rows, stream.solve().x.round(6)
+    (3, array([1., 2.]))
+    """
+
+    def __init__(self, n: int) -> None:
+        n = integer("n", n, 1)
+        needed = _SQUARES * 8 * n * n
+        if needed > _ALWAYS_FITS and needed > (available := available_memory()):
+            raise ValueError(
+                f"n is too large: a stream of {n} unknowns needs {format_bytes(needed)}, and "
+                f"{format_bytes(available)} is available"
+            )
+        self._state, self._lock = _State(0, 0, None, Reduction.empty(n, 1), None), threading.Lock()
+
+    @property
+    def n(self) -> int:
+        """The number of unknowns."""
+        return len(self._state.weighted.R)
+
+    @property
+    def rows(self) -> int:
+        """How many rows have been added."""
+        return self._state.rows
+
+    def add(self, A: Any, b: Any, row_weights: Any = None) -> None:
+        """Take more rows. If that raises, the stream stays as it was.
+
+        Parameters
+        ----------
+        A : array_like, sparse or chunked store, shape (m, n), or (n,) for one row
+        b : array_like, shape (m,) or (m, k)
+            For one row it may be a number, or k of them. The first rows fix k.
+        row_weights : array_like, shape (m,), or a number for all these rows, optional
+            Each squared residual counts this many times. A zero drops its row.
+        """
+        with np.errstate(all="ignore"):
+            settings = Settings(0.0, "python", None, None)
+            (m, n), is_one_row, blocks = _checked_rows(A, settings)
+            if n != self.n:
+                raise ValueError(f"A must have {self.n} columns, as the stream has, but it has {n}")
+            b = _checked_b(b, m, is_one_row)
+            if row_weights is not None and np.ndim(row_weights) == 0:
+                row_weights = np.full(m, as_numbers("row_weights", row_weights))
+            weights = check_objective((m, n), 0.0, row_weights, False, settings).row_weights
+            with self._lock:
+                state = _with_columns(self._state, b.shape[1:], "b")
+                if m:
+                    self._state = _finite(_with_blocks(state, blocks, b.reshape(m, -1), weights))
+
+    def merge(self, other: "Stream") -> None:
+        """Add the rows of another stream, which stays as it is."""
+        if not isinstance(other, Stream):
+            raise TypeError(f"other must be a Stream, not {type(other).__name__}")
+        if other.n != self.n:
+            raise ValueError(f"other has {other.n} unknowns, but this stream has {self.n}")
+        if (theirs := other._state).b_shape is None:
+            return
+        with self._lock, np.errstate(all="ignore"):
+            ours, plain = _with_columns(self._state, theirs.b_shape, "the b of other"), None
+            if ours.plain or theirs.plain:
+                plain = (ours.plain or ours.weighted).merged(theirs.plain or theirs.weighted)
+            counts = ours.rows + theirs.rows, ours.observations + theirs.observations
+            weighted = ours.weighted.merged(theirs.weighted)
+            self._state = _finite(_State(*counts, ours.b_shape, weighted, plain))
+
+    def solve(
+        self,
+        *,
+        damp: Any = 0.0,
+        bounds: Any = None,
+        real: bool = False,
+        rtol: float = 1e-5,
+        atol: float = 0.0,
+        max_time: float | None = None,
+        backend: str = "auto",
+        max_memory: float | None = None,
+    ) -> Result:
+        """The fit to all rows so far. The parameters are those of `pykacz.solve`.
+
+        More rows can be added afterwards.
+        """
+        began, state, n = time.perf_counter(), self._state, self.n
+        R, c, leftover = state.weighted
+        # One more row, which no x can fit, gives this system the residual of all the rows.
+        A, b = np.vstack([R, np.zeros(n)]), np.vstack([c, leftover])
+        b = b if state.b_shape else b[:, 0]
+        with np.errstate(all="ignore"):
+            settings = Settings(scalar_part(damp), backend, None, max_memory)
+            prepared = _Prepared(A, Auto(ill_posed=False), settings, damp, None, real)
+            options = {"bounds": bounds, "rtol": rtol, "atol": atol, "max_time": max_time}
+            request = check_request(A.shape, prepared.dtype, b, real, **options)
+            problem = prepared.problem(request.dtype, request.is_real)
+            problem.summed_rows = state.observations + _LEAST_ROWS_PER_COLUMN * n
+            problem.pass_seconds += _PRICE_OF_A_PASS * FLOP * n**3
+            problem.matrix.can_sweep, problem.is_weighted = False, state.plain is not None
+            result = drive(prepared.method, problem, request, began)
+            if state.plain:
+                result = dataclasses.replace(result, residual_norm=_residual(state.plain, result.x))
+        return result
+
+    def __repr__(self) -> str:
+        return f"<Stream of {self.rows} rows in {self.n} unknowns>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays under fixed names, since users keep these pickles."""
+        rows, observations, b_shape, weighted, plain = self._state
+        return {
+            "rows": rows,
+            "observations": observations,
+            "b_shape": b_shape,
+            "weighted": tuple(weighted),
+            "plain": plain and tuple(plain),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        plain = state["plain"] and Reduction(*state["plain"])
+        counts, weighted = (state["rows"], state["observations"]), Reduction(*state["weighted"])
+        self._state = _State(*counts, state["b_shape"], weighted, plain)
+        self._lock = threading.Lock()
+
+
+def _checked_rows(A: Any, settings: Settings) -> tuple[tuple[int, int], bool, Iterator[Any]]:
+    """The shape, whether A was given as a single row, and its blocks of rows."""
+    if store := as_store(A, settings):
+        return store.shape, False, map(store.read, range(store.count))
+    if sparse.issparse(A):
+        A = densified("A", A) if A.ndim == 1 else A
+    elif not sparse.issparse(A := as_scipy_if_sparse("A", A)):
+        A = as_numbers("A", A)
+    if isinstance(A, np.ndarray) and A.ndim in (1, 2):  # its slabs are converted as they are used
+        rows = np.atleast_2d(A)
+        return rows.shape, A.ndim == 1, iter([rows])
+    stored = check_matrix(A, settings)
+    return stored.shape, False, iter([stored.as_array()])
+
+
+def _checked_b(b: Any, m: int, is_one_row: bool) -> Array:
+    b = as_numbers("b", densified("b", b) if sparse.issparse(b) else b)
+    if (b.ndim == 0 and m == 1) or (is_one_row and b.ndim == 1 and len(b) > 1):
+        b = b[None]
+    if b.ndim not in (1, 2) or len(b) != m or b.shape[1:] == (0,):
+        raise ValueError(
+            f"b must have shape ({m},) or ({m}, k), as A has {m} rows, but its shape is {b.shape}"
+        )
+    require_finite("b", b := _in_double(b))
+    return b
+
+
+def _in_double(array: Array) -> Array:
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def _with_columns(state: _State, b_shape: tuple[int, ...], name: str) -> _State:
+    """The state, ready for rows of b that have this shape. One column and a vector go together."""
+    (k,) = b_shape or (1,)
+    if state.b_shape is None:
+        return state._replace(b_shape=b_shape, weighted=Reduction.empty(len(state.weighted.R), k))
+    if k != (known := len(state.weighted.leftover)):
+        raise ValueError(
+            f"{name} has {k} right-hand sides, but the rows that the stream holds have {known}"
+        )
+    return state
+
+
+def _with_blocks(state: _State, blocks: Iterator[Any], b: Array, weights: Array | None) -> _State:
+    weighted, plain, top = state.weighted, state.plain, 0
+    if weights is not None:
+        plain = plain or weighted
+    for block in blocks:
+        rows = slice(top, top := top + block.shape[0])
+        if block.dtype.char in "gG":
+            block = _in_double(block)
+        scales = None if weights is None else np.sqrt(weights[rows])
+        weighted = weighted.with_rows(block, b[rows], scales)
+        if not weighted.is_finite:  # NaN or infinity in A always shows here, so A is not searched
+            largest_entry(block if sparse.issparse(block) else _c_ordered(block), rows.start)
+        plain = plain and plain.with_rows(block, b[rows])
+    observations = len(b) if weights is None else int(np.count_nonzero(weights))
+    counts = state.rows + len(b), state.observations + observations
+    return _State(*counts, state.b_shape, weighted, plain)
+
+
+def _c_ordered(block: Array) -> Array:
+    return np.ascontiguousarray(_in_double(block))
+
+
+def _finite(state: _State) -> _State:
+    if not (state.weighted.is_finite and (state.plain is None or state.plain.is_finite)):
+        raise ValueError("A, b or row_weights is so large that the norm of a column overflows")
+    return state
+
+
+def _residual(reduction: Reduction, x: Array) -> Any:
+    R, c, leftover = reduction
+    norms = np.hypot(safe_column_norms(c - R @ x.reshape(len(x), -1)), leftover)
+    return norms if x.ndim == 2 else norms.item()
