@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._api import Solver, solve
+from ._findings import Diagnosis
 from ._kernels import backends as _backends
 from ._kernels.backends import show_config
 from ._methods import (
@@ -48,6 +49,7 @@ __all__ = [
     "ConvergenceWarning",
     "CustomRule",
     "Cyclic",
+    "Diagnosis",
     "History",
     "MaxDistance",
     "Motzkin",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._findings import Diagnosis
 from ._methods import Method
 from ._support import Array
 
@@ -145,6 +146,11 @@ class Result:
     plan : sequence of Stage
         The stages that ran, and why; with several right-hand sides, those of the column that took
         the most iterations. It prints as a table.
+    diagnosis : Diagnosis or None
+        The rank, the condition number and the standard errors, if `diagnose` asked for them.
+    robust_weights : ndarray or None
+        With a robust `loss`, shaped as b: 1 for a row that counts in full, less for one that was
+        discounted, and 0 for one without a weight.
     """
 
     x: Array
@@ -158,6 +164,8 @@ class Result:
     elapsed: float
     history: History | None
     plan: Plan = _NO_PLAN
+    diagnosis: Diagnosis | None = None
+    robust_weights: Array | None = None
 
     def __repr__(self) -> str:
         def brief(array: Any) -> str:
@@ -176,5 +184,7 @@ class Result:
             "history": self.history,
             "plan": ", ".join(f"{each.name} ({each.iterations})" for each in self.plan),
         }
+        if self.diagnosis:
+            shown["diagnosis"] = str(self.diagnosis).replace("\n", "\n" + " " * 17)
         lines = "".join(f"{name:>15}: {value}\n" for name, value in shown.items())
         return f"Result(\n{lines})"

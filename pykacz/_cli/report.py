@@ -12,6 +12,7 @@ import numpy as np
 
 from .._result import Result
 
+_NOT_SCALARS = "x", "history", "plan", "diagnosis", "robust_weights"
 _COMMAND_TERMS = {
     r"\b(method|backend|stop)='([\w-]+)'": r"--\1 \2",
     r"\bx0=result\.x": "this x with -o and --x0",
@@ -43,7 +44,7 @@ def in_command_terms() -> Iterator[None]:
 
 def scalar_fields(result: Result, error_norm: Any) -> dict[str, Any]:
     names = (field.name for field in dataclasses.fields(result))
-    fields = {name: getattr(result, name) for name in names if name not in ("x", "history", "plan")}
+    fields = {name: getattr(result, name) for name in names if name not in _NOT_SCALARS}
     fields |= {"status": result.status.value, "residual_norm": _json_norm(result.residual_norm)}
     return fields if error_norm is None else fields | {"error_norm": _json_norm(error_norm)}
 

@@ -84,13 +84,13 @@ class RowSide(Factor):
     needs_gradient = False
 
     def __init__(self, of_adjoint: Factor, problem: Problem) -> None:
-        self._of_adjoint, self.name = of_adjoint, of_adjoint.name
+        self.of_adjoint, self.name = of_adjoint, of_adjoint.name
         self.apply_seconds = of_adjoint.apply_seconds + problem.pass_seconds
         self.is_exact, self.condition = of_adjoint.is_exact, of_adjoint.condition
-        self.step_error = of_adjoint.step_error
+        self.step_error, self.rank = of_adjoint.step_error, of_adjoint.rank
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
-        factor, is_damped = self._of_adjoint, bool(system.problem.damp)
+        factor, is_damped = self.of_adjoint, bool(system.problem.damp)
         solved = factor.solve(factor.without_null_part(system.b if is_damped else r))
         step = system.adjoint(solved.astype(r.dtype))
         return step - x if is_damped else step

@@ -34,14 +34,14 @@ class Triangular(Factor):
         self, name: str, R: Array, scales: Array, kept: Array | None = None, slack: float = 1.0
     ) -> None:
         """Without `kept`, R has all the columns in their own order."""
-        self.name, self._R, self._all_scales, self._slack = (
+        self.name, self.R, self._all_scales, self._slack = (
             name,
             np.asfortranarray(R),
             scales,
             slack,
         )
         self.kept: Array | slice = slice(None) if kept is None else kept
-        self._scales = scales[self.kept]
+        self._scales, self.rank = scales[self.kept], len(R)
         self._null_space: Array | None = None
         self._leaks: Array | None = None  # what a unit of each unknown may add to Ax unseen
         self._projects = True
@@ -51,7 +51,7 @@ class Triangular(Factor):
     @cached_property
     def least_singular_value(self) -> float:
         """On unit columns."""
-        return reciprocal_condition(self._R)
+        return reciprocal_condition(self.R)
 
     @property
     def column_norms(self) -> Array:
@@ -93,10 +93,10 @@ class Triangular(Factor):
 
     def _forward(self, vector: Array) -> Array:
         scaled = each_row_times(self._scales, vector[self.kept])
-        return stepwise.solve_upper(self._R, scaled, NO_LIMIT, adjoint=True)
+        return stepwise.solve_upper(self.R, scaled, NO_LIMIT, adjoint=True)
 
     def _backward(self, half: Array) -> Array:
-        z = each_row_times(self._scales, stepwise.solve_upper(self._R, half, NO_LIMIT))
+        z = each_row_times(self._scales, stepwise.solve_upper(self.R, half, NO_LIMIT))
         if not isinstance(self.kept, slice):
             z, on_kept = np.zeros((len(self._all_scales), *z.shape[1:]), z.dtype), z
             z[self.kept] = on_kept
@@ -144,7 +144,7 @@ class WithReflectors(Triangular):
     def _in_range(self, r: Array) -> Array:
         for each in self.reflectors:
             r = each.apply_adjoint(r, NO_LIMIT)
-        return r[: len(self._R)]
+        return r[: len(self.R)]
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         return self._backward(self._in_range(r))

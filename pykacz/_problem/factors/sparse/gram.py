@@ -116,6 +116,14 @@ class SparseGramFactor(Factor):
         self.apply_seconds = inverse.seconds + (projection.seconds if projection else 0)
         self.apply_seconds += 0 if weak is None else 2e-5 + 1e-9 * weak.size
 
+    @property
+    def rank(self) -> int | None:  # type: ignore[override]
+        if not self.is_exact:
+            return None
+        weak = self.directions.weak
+        null = len(self._inverse.dropped) - (0 if weak is None else weak.shape[1])
+        return len(self._norms) - len(self._unseen) - null
+
     def solve_unprojected(self, block: Array) -> Array:
         x, weak = self._inverse.solve(block), self.directions.weak
         return x if weak is None else x + product(weak, product(weak, block, is_adjoint=True))

@@ -1,0 +1,55 @@
+"""A checked matrix and objective, from which a feature poses the problems that it needs."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from .._input.objective import Objective
+from .._input.operators import Operator
+from .._input.settings import Settings
+from .._kernels.stored import Stored
+from .._problem.forms.whole import pose_objective
+from .._problem.problem import Problem
+from .._support import Array
+
+
+class Model(NamedTuple):
+    A: Stored | Operator
+    objective: Objective
+    settings: Settings
+    dtype: np.dtype  # of A and b
+
+    @property
+    def is_damped(self) -> bool:
+        return bool(self.settings.damp) or self.objective.penalty is not None
+
+    def pose(self, trust_sample: bool = False) -> Problem:
+        A, objective, settings, dtype = self
+        return pose_objective(A, objective, dtype, settings, trust_sample=trust_sample)
+
+    def with_weights(self, weights: Array | None) -> "Model":
+        return self._replace(objective=self.objective._replace(row_weights=weights))
+
+    def with_damping(self, damp: float, penalty: Array | Stored | Operator | None) -> "Model":
+        settings = copy.copy(self.settings)
+        settings.damp = damp
+        return self._replace(objective=self.objective._replace(penalty=penalty), settings=settings)
+
+    def undamped(self) -> "Model":
+        return self.with_damping(0.0, None)
+
+    def with_damping_as_rows(self) -> "Model":
+        """Its problem has any damping as rows of the matrix, below those of A."""
+        if not self.settings.damp:
+            return self
+        return self.with_damping(0.0, np.full(self.A.shape[1], self.settings.damp))
+
+    def in_double(self) -> "Model":
+        return self._replace(dtype=np.promote_types(self.dtype, float))
+
+    def observations(self) -> int:
+        """The rows that have a weight. For a real x, a complex row counts as two."""
+        weights, _, is_real = self.objective
+        rows = self.A.shape[0] if weights is None else int(np.count_nonzero(weights))
+        return 2 * rows if is_real and self.dtype.kind == "c" else rows
