@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ._columnwise import fill_gaps
 from ._driver.inexact_adjoint import drive_without_proofs
 from ._driver.loop import drive
+from ._extras import Extras, solve_with_extras
+from ._input.labels import Labels
 from ._input.matrix import check_matrix_or_operator
-from ._input.objective import check_objective, scalar_part
+from ._input.objective import check_objective, scalar_part, split_weights
 from ._input.operators import Operator
-from ._input.request import check_request
+from ._input.request import Request, check_request
 from ._input.settings import Settings
 from ._kernels.group import ALONE
 from ._kernels.stored import Stored
 from ._methods import Method, check_method
+from ._model.model import Model
 from ._problem.forms.whole import pose_objective
 from ._problem.problem import Problem
 from ._result import Result
@@ -49,6 +53,8 @@ def solve(
     history: bool = False,
     report_every: int = 1,
     progress: bool = False,
+    loss: str = "squares",
+    diagnose: Any = False,
 ) -> Result:
     """Solve ``A @ x = b``.
 
@@ -69,9 +75,9 @@ def solve(
     damp : float, array_like of shape (n,), or a matrix or operator with n columns
         Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
         or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
-    row_weights : array_like, shape (m,), optional
+    row_weights : array_like, shape (m,) or (m, k), optional
         Each squared residual counts this many times, in the objective and in the tests. A zero
-        drops its row.
+        drops its row. With weights for each column of b, b may be NaN where the weight is 0.
     real : bool
         Find the best real x for a complex system. `bounds` imply it.
     M : "auto", None, "columns", matrix or operator
@@ -113,6 +119,12 @@ def solve(
         Iterations between callbacks, and between the history's records.
     progress : bool
         Show a progress bar; needs tqdm.
+    loss : {"squares", "huber", "absolute"}
+        The last two discount rows with large residuals, as `Result.robust_weights` shows.
+        Converged then means a loss within a share 100*rtol of the least.
+    diagnose : bool, or indices of x
+        Fill `Result.diagnosis` with the rank, the condition number, the unidentified entries of x,
+        and the standard errors of all entries or of these.
 
     Returns
     -------
@@ -122,6 +134,8 @@ def solve(
     -----
     ConvergenceWarning
         If the run ends short of its tolerance, unless the caller asked for that.
+    UserWarning
+        If A, b or the weights are pandas objects whose indexes differ.
 
     Examples
     --------
@@ -189,6 +203,8 @@ class Solver:
         history: bool = False,
         report_every: int = 1,
         progress: bool = False,
+        loss: str = "squares",
+        diagnose: Any = False,
     ) -> Result:
         """Solve ``A @ x = b``. The parameters are those of `pykacz.solve`."""
         options = {name: value for name, value in locals().items() if name not in ("self", "b")}
@@ -202,10 +218,17 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         """For sending to another process, which redoes the kept work."""
-        return self._prepared.arguments() | self._resources
+        labels = self._prepared.labels
+        has_labels = labels is not None and not labels.is_empty
+        return (
+            self._prepared.arguments()
+            | self._resources
+            | ({"labels": labels} if has_labels else {})
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Solver.__init__(self, **state)
+        Solver.__init__(self, **{name: state[name] for name in state if name != "labels"})
+        self._prepared.labels = state.get("labels")
 
 
 class _Prepared:
@@ -216,6 +239,12 @@ class _Prepared:
     ) -> None:
         self.method, self._settings = check_method(method), settings
         self.A = check_matrix_or_operator(A, settings)
+        self.column_weights: Array | None = None
+        self.labels: Labels | None = None
+        if type(A) is not np.ndarray or row_weights is not None:
+            self.labels = Labels(A, row_weights)
+        if row_weights is not None:
+            row_weights, self.column_weights = split_weights(self.A.shape[0], row_weights)
         self.objective = check_objective(self.A.shape, damp, row_weights, real, settings)
         self.dtype = self.objective.dtype_with(self.A.dtype)
         has_penalty = self.objective.penalty is not None
@@ -231,7 +260,7 @@ class _Prepared:
             "A": _as_argument(self.A),
             "method": self.method,
             "damp": self._settings.damp if penalty is None else _as_argument(penalty),
-            "row_weights": weights,
+            "row_weights": weights if self.column_weights is None else self.column_weights,
             "real": is_real,
             "M": self._settings.M,
         }
@@ -247,13 +276,34 @@ class _Prepared:
     def solve(
         self, b: Any, options: dict[str, Any], began: float, is_only_call: bool = False
     ) -> Result:
+        loss, diagnose = options.pop("loss"), options.pop("diagnose")
+        if self.labels:
+            self.labels.compare("b", b)
+        if self.column_weights is not None:
+            b = fill_gaps(b, self.column_weights)
         request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
         self.method._check_request(request)
+        is_squares = isinstance(loss, str) and loss == "squares"
+        if is_squares and diagnose is False and self.column_weights is None:
+            return self._least_squares(request, began, is_only_call)[0]
+        objective = self.objective._replace(is_real=request.is_real)
+        return solve_with_extras(
+            Model(self.A, objective, self._settings, request.dtype),
+            self.method,
+            request,
+            began,
+            Extras(loss, diagnose, self.column_weights, self.labels.names if self.labels else None),
+            lambda: self._least_squares(request, began, is_only_call),
+        )
+
+    def _least_squares(
+        self, request: Request, began: float, is_only_call: bool
+    ) -> tuple[Result, Problem]:
         # These methods need no row norms, and may finish in less time than a pass for them takes.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         run = drive_without_proofs if problem.inexact_adjoint else drive
-        return run(self.method, problem, request, began)
+        return run(self.method, problem, request, began), problem
 
 
 def _as_argument(checked: Array | Stored | Operator) -> Any:

@@ -8,12 +8,11 @@ import numpy as np
 
 from .._findings import Diagnosis
 from .._input.matrix import check_matrix
-from .._input.objective import PLAIN, check_objective, scalar_part
+from .._input.objective import check_objective, scalar_part
 from .._input.request import check_request
 from .._input.settings import Settings
 from .._model.model import Model
 from .._problem.deadline import Deadline
-from .._problem.forms.penalty import diagonal_matrix
 from .._problem.problem import Problem
 from .._support import Array
 from .._support.tables import label
@@ -115,12 +114,7 @@ def _analysis(model: Model, problem: Problem | None, rows: int, deadline: Deadli
     cutoff = max(8 * data.epsilon, min(max(rows, data.n) / 2, 1e5) * _DOUBLE_EPSILON)
     if not dense.suits(whole) and data.m and data.n:
         return LargeAnalysis(data, whole, cutoff, deadline)
-    penalty = None
-    if (L := model.objective.penalty) is not None:
-        L = check_matrix(diagonal_matrix(L), model.settings) if isinstance(L, np.ndarray) else L
-        objective = PLAIN._replace(is_real=model.objective.is_real)
-        penalty = model._replace(A=L, objective=objective).pose()
-    return dense.DenseAnalysis(data, penalty, cutoff, deadline)
+    return dense.DenseAnalysis(data, model.pose_penalty(), cutoff, deadline)
 
 
 def on_bounds(x: Array, lower: Array | None, upper: Array | None) -> Array:

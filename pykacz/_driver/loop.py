@@ -19,6 +19,16 @@ from .wave_size import plan_waves
 
 def drive(method: Method, problem: Problem, request: Request, began: float) -> Result:
     """A direct route at the start of the plan serves all columns. The others then get runs."""
+    result, is_unwanted = drive_quietly(method, problem, request, began)
+    if is_unwanted:
+        warn_caller(result.message, ConvergenceWarning)
+    return result
+
+
+def drive_quietly(
+    method: Method, problem: Problem, request: Request, began: float
+) -> tuple[Result, bool]:
+    """The result, and whether it falls short in a way that the caller did not ask for."""
     # Processes must take the same steps, so they look at the clock only where they agree on it.
     _, seconds = problem.group.slice_limits(min(request.max_time, 1e12), math.inf, 0)
     deadline, waves = Deadline(began + seconds), plan_waves(method, problem, request)
@@ -45,11 +55,9 @@ def drive(method: Method, problem: Problem, request: Request, began: float) -> R
             bar.close()
     is_sound = problem.is_checked or (not outcomes.is_unwanted and outcomes.prove_A_finite())
     if not is_sound and (checked := problem.checked()) is not problem:
-        return drive(method, checked, request, began)
+        return drive_quietly(method, checked, request, began)
     history = None
     if request.history:
         history = merge_history(recorders, outcomes, problem, request, method, direct_seconds)
     result = outcomes.result(method._name, time.perf_counter() - began, history)
-    if outcomes.is_unwanted:
-        warn_caller(result.message, ConvergenceWarning)
-    return result
+    return result, outcomes.is_unwanted

@@ -25,7 +25,8 @@ _ENDINGS = {
     Stall.LEFT_OUT: "Stalled with {gap}: the rows that {method} may take are solved, but its "
     "order, p, blocks or skip_below leave out others that are needed.",
     Stall.FLAT: "Stalled with {gap}. The rows that fit may be noisy, or too few to outvote the "
-    "others. Loosen rtol, change q, or use method='auto' for the least-squares solution.",
+    "others. Loosen rtol, change q, or use method='auto' with loss='huber' or loss='absolute', "
+    "which allow for both noise and outliers.",
     Stall.SLOW: "Stalled with {gap}: progress is too slow to get there. The system is "
     "ill-conditioned{or_inconsistent}. Use method='auto', or set maxiter to run on regardless.",
     Stall.ABOVE_NOISE: "Stalled with {gap}: b is noisy, and no iterate of {method} came near to "
@@ -52,7 +53,8 @@ def _advice_for_noisy_rows(measure: float, tolerance: float, request: Request) -
     return (
         f"Those rows fit to {share:.2g} of their part of b. If that is their noise, x is as good "
         f"as this method can make it, and rtol={_ROOM_FOR_NOISE * share:.2g} accepts such an x. "
-        "Otherwise change q, or use method='auto' for the least-squares solution."
+        "Otherwise change q. For noisy data with outliers, use method='auto' with loss='huber' or "
+        "loss='absolute'."
     )
 
 

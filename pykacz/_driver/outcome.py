@@ -12,6 +12,7 @@ from .._problem.system import System
 from .._result import WORST_FIRST, History, Plan, Result, Stage, Status
 from .._support import Array
 from .._support.scaling import is_zero
+from .hints import hint_from_factors
 from .stopping.criteria import Verdict
 from .stopping.stalls import LARGEST_RESIDUAL, Stall
 
@@ -174,7 +175,7 @@ class Outcomes:
             x=self.as_given(self.x),
             converged=status in (Status.CONVERGED, Status.LEAST_SQUARES, Status.NOISE_LEVEL),
             status=status,
-            message=message,
+            message=message + hint_from_factors(self._problem),
             iterations=self.most_iterations,
             residual_norm=self.residual_norm.item() if self._is_vector else self.residual_norm,
             method="+".join(dict.fromkeys("+".join(in_order).split("+")))

@@ -58,6 +58,16 @@ def check_objective(
     return Objective(row_weights, penalty, flag("real", real))
 
 
+def split_weights(m: int, row_weights: Any) -> tuple[Any, Array | None]:
+    """The caller's weights if all columns of b share them, or else checked ones for each column."""
+    if sparse.issparse(row_weights):
+        row_weights = densified("row_weights", row_weights)
+    values = as_numbers("row_weights", row_weights)
+    if values.ndim != 2 or len(values) != m:
+        return values, None
+    return None, _checked_values("row_weights", values)
+
+
 def _check_penalty(damp: Any, n: int, settings: Settings) -> Array | Stored | Operator:
     if isinstance(damp, list | tuple):
         damp = as_numbers("damp", damp)
@@ -76,16 +86,21 @@ def _nonnegative(name: str, value: Any, length: int, part: str) -> Array:
     if sparse.issparse(value) and value.ndim == 1:
         value = densified(name, value)
     values = as_numbers(name, value)
-    if values.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, not {values.dtype}")
     if values.shape != (length,):
         raise ValueError(
             f"{name} must have shape ({length},), one number for each {part} of A, but its shape "
             f"is {values.shape}"
         )
+    return _checked_values(name, values)
+
+
+def _checked_values(name: str, values: Array) -> Array:
+    if values.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not {values.dtype}")
     values = values.astype(float)
     require_finite(name, values)
     if values.min(initial=0) < 0:
-        place = int(np.argmax(values < 0))
-        raise ValueError(f"{name} must not be negative, but {name}[{place}] is {values[place]}")
+        place = np.unravel_index(np.argmax(values < 0), values.shape)
+        where = ", ".join(map(str, place))
+        raise ValueError(f"{name} must not be negative, but {name}[{where}] is {values[place]}")
     return values

@@ -9,6 +9,7 @@ from .._input.objective import Objective
 from .._input.operators import Operator
 from .._input.settings import Settings
 from .._kernels.stored import Stored
+from .._problem.forms.penalty import diagonal_matrix
 from .._problem.forms.whole import pose_objective
 from .._problem.problem import Problem
 from .._support import Array
@@ -27,6 +28,13 @@ class Model(NamedTuple):
     def pose(self, trust_sample: bool = False) -> Problem:
         A, objective, settings, dtype = self
         return pose_objective(A, objective, dtype, settings, trust_sample=trust_sample)
+
+    def pose_penalty(self) -> Problem | None:
+        """L alone as the matrix of a problem, unless the damping is one number."""
+        if (L := self.objective.penalty) is None:
+            return None
+        L = Stored.from_csr(diagonal_matrix(L)) if isinstance(L, np.ndarray) else L
+        return self._replace(A=L, objective=Objective(is_real=self.objective.is_real)).pose()
 
     def with_weights(self, weights: Array | None) -> "Model":
         return self._replace(objective=self.objective._replace(row_weights=weights))

@@ -13,6 +13,7 @@ from .least_squares.active_set import ActiveSet
 from .least_squares.conjugate import ConjugateGradients
 from .least_squares.gram import add_sparse_gram
 from .least_squares.narrow_gram import add_narrow_gram
+from .least_squares.weighted_batch import solve_weighted_batch
 from .matrix.columns import add_column_weights
 from .matrix.matrix import Matrix
 from .matrix.structure import survey_indices
@@ -66,6 +67,7 @@ __all__ = [
     "minimum_degree",
     "nonempty_columns",
     "norm2",
+    "solve_weighted_batch",
     "sparse_gram",
     "survey_indices",
 ]

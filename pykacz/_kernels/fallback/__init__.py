@@ -19,6 +19,7 @@ from .sparse.ordering import minimum_degree
 from .structure import survey_indices
 from .sweeps import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweeper
 from .vectors import add_scaled, inner, norm2
+from .weighted_batch import solve_weighted_batch
 
 NAME = "python"
 IS_NATIVE = False
@@ -64,6 +65,7 @@ __all__ = [
     "minimum_degree",
     "nonempty_columns",
     "norm2",
+    "solve_weighted_batch",
     "sparse_gram",
     "survey_indices",
 ]

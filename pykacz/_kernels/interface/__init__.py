@@ -46,4 +46,5 @@ class Backend(Protocol):
     nonempty_columns: Callable[[matrix.Matrix], Array]
     inner: Callable[[Array, Array], float]
     norm2: Callable[[Array], float]
+    solve_weighted_batch: Callable[[Array, Array, Array, float, Array, Array], None]
     survey_indices: Callable[[Array, Array, int], tuple[bool, bool]]

@@ -22,6 +22,7 @@ class Factor:
     step_error = 1.0  # the share of the error in x that one step may leave, if that is known
     condition = math.inf  # of A, roughly, if it is known
     rank: int | None = None  # of the matrix that was factored, if the factor has found it
+    least_singular_value = 1.0  # with the columns or rows scaled to length 1, if it is known
     longest_column = 0.0  # a lower bound for ‖A‖₂, if the factor knows one
     is_diagonal = False  # so it magnifies no rounding errors
     keeps_row_space = True  # so it leads to the solution of least norm

@@ -89,6 +89,10 @@ class RowSide(Factor):
         self.is_exact, self.condition = of_adjoint.is_exact, of_adjoint.condition
         self.step_error, self.rank = of_adjoint.step_error, of_adjoint.rank
 
+    @property
+    def least_singular_value(self) -> float:  # type: ignore[override]
+        return self.of_adjoint.least_singular_value
+
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         factor, is_damped = self.of_adjoint, bool(system.problem.damp)
         solved = factor.solve(factor.without_null_part(system.b if is_damped else r))

@@ -49,7 +49,7 @@ class Triangular(Factor):
         self.apply_seconds, self.is_exact = 2e-5 + 6e-10 * R.size, slack == 1
 
     @cached_property
-    def least_singular_value(self) -> float:
+    def least_singular_value(self) -> float:  # type: ignore[override]
         """On unit columns."""
         return reciprocal_condition(self.R)
 

@@ -73,7 +73,9 @@ def singular_factor(
         return None
     if not (found and found.projection):
         return None
-    return SemidefiniteFactor(inverse, found.projection, float(np.sign(row_scales[0])))
+    factor = SemidefiniteFactor(inverse, found.projection, float(np.sign(row_scales[0])))
+    factor.rank = problem.n - len(inverse.dropped)
+    return factor
 
 
 class SemidefiniteFactor(Factor):

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from ...._kernels.interface.sparse import Tree
 from ...._support import Array
+from ...._support.cached import cached_property
 from ...deadline import Deadline
 from ...problem import Problem
 from ...system import System
@@ -123,6 +124,12 @@ class SparseGramFactor(Factor):
         weak = self.directions.weak
         null = len(self._inverse.dropped) - (0 if weak is None else weak.shape[1])
         return len(self._norms) - len(self._unseen) - null
+
+    @cached_property
+    def least_singular_value(self) -> float:  # type: ignore[override]
+        """It is known only where a direction was too weak for the Gram matrix."""
+        weak = self.directions.weak
+        return 1.0 if weak is None else 1 / float(lengths(weak * self._norms).max())
 
     def solve_unprojected(self, block: Array) -> Array:
         x, weak = self._inverse.solve(block), self.directions.weak

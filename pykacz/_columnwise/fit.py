@@ -1,0 +1,62 @@
+"""Least squares in which each column of b has its own weights."""
+
+import contextlib
+import functools
+import time
+
+import numpy as np
+
+from .._driver.loop import drive_quietly
+from .._input.request import Request
+from .._methods import Method
+from .._model.columns import Collector, end_unfinished, one_column
+from .._model.model import Model
+from .._model.products import lengths, residual
+from .._problem.deadline import Deadline, OutOfTime
+from .._result import Plan, Result, Stage
+from .._support import Array
+from .batch import settle_in_batches
+
+
+def fit_columns(
+    model: Model, method: Method, weights: Array, request: Request, began: float
+) -> tuple[Result, bool]:
+    """The result, and whether it deserves a warning. `weights` has a row for each column of b.
+
+    Columns that no batch settles are solved in turn. A callback sees the others as they are then.
+    """
+    deadline, plain = Deadline(began + request.max_time), model.undamped().pose()
+    if plain.inexact_adjoint:
+        raise ValueError(
+            f"row_weights for each column need an exact adjoint. {plain.inexact_adjoint}"
+        )
+    is_unwanted = False
+
+    def norm_of(k: int, x: Array) -> float:
+        return float(lengths(residual(plain, x, request.b[k])[weights[k] > 0]))
+
+    with Collector(model, method, request, began) as collector:
+        for k in range(request.count * request.history):
+            collector.record(k, 0, collector.x[k], norm_of(k, collector.x[k]))
+        with contextlib.suppress(OutOfTime):
+            settle_in_batches(model, method, plain, weights, request, collector, deadline)
+        for k in np.flatnonzero(collector.is_stored & request.history):
+            collector.record(k, 1, collector.x[k], collector.residual_norm[k])
+        if collector.is_stored.any() and request.report_every == 1:
+            with contextlib.suppress(StopIteration):
+                collector.call_back()
+        for k in np.flatnonzero(~collector.is_stored).tolist():
+            if collector.is_stopped or (now := time.perf_counter()) >= deadline.moment:
+                break
+            callback = functools.partial(collector.call_back, k) if request.callback else None
+            alone = one_column(request, k, callback=callback, max_time=deadline.moment - now)
+            problem = model.with_weights(weights[k]).pose()
+            result, has_failed = drive_quietly(method, problem, alone, now)
+            is_unwanted |= has_failed
+            collector.x[k], collector.residual_norm[k] = result.x, norm_of(k, result.x)
+            if result.history:
+                collector.adopt(k, result.history, now - began)
+            plan = result.plan or Plan([Stage(result.method, "no iteration was needed", 0, 0.0)])
+            collector.store(np.array([k]), result.status, plan, result.message)
+        is_unwanted |= end_unfinished(collector, plain, request, weights > 0)
+        return collector.result(time.perf_counter() - began), is_unwanted
