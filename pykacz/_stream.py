@@ -10,9 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ._api import _Prepared
+from ._diagnosis import check_entries, diagnose_reduced
 from ._driver.loop import drive
 from ._input.arrays import as_numbers, require_finite
 from ._input.containers import as_scipy_if_sparse
+from ._input.labels import Labels
 from ._input.loading import as_store
 from ._input.matrix import check_matrix
 from ._input.objective import check_objective, scalar_part
@@ -22,11 +24,13 @@ from ._input.settings import Settings
 from ._input.sparse_formats import densified
 from ._input.stores import largest_entry
 from ._methods import Auto
+from ._problem.deadline import Deadline, OutOfTime
 from ._problem.factors.costs import FLOP
 from ._problem.factors.reduction import Reduction, safe_column_norms
-from ._result import Result
+from ._result import ConvergenceWarning, Result
 from ._support import Array
 from ._support.machine import available_memory, format_bytes
+from ._support.warn import warn_caller
 
 # The arrays of n × n doubles that are alive at once while rows are added, and their size in bytes
 # up to which the system is not asked for its free memory.
@@ -36,6 +40,7 @@ _LEAST_ROWS_PER_COLUMN = 16
 # A pass over the triangle is priced at this many times n³ operations, which is more than any factor
 # of it costs. So the plan goes straight to a factor, and x gets all of its digits.
 _PRICE_OF_A_PASS = 10
+_NO_TIME = "max_time left no time for the diagnosis, so it is None. Raise max_time."
 
 
 class _State(NamedTuple):
@@ -46,6 +51,7 @@ class _State(NamedTuple):
     b_shape: tuple[int, ...] | None  # of one row of b. None until there are rows.
     weighted: Reduction
     plain: Reduction | None  # without the weights, for the residual. None while there are none.
+    names: tuple[Any, ...] | None = None  # of the columns, once rows have come in a data frame
 
 
 class Stream:
@@ -105,12 +111,15 @@ class Stream:
             (m, n), is_one_row, blocks = _checked_rows(A, settings)
             if n != self.n:
                 raise ValueError(f"A must have {self.n} columns, as the stream has, but it has {n}")
+            labels = Labels(A, row_weights) if not is_one_row else Labels(None, None)
+            labels.compare("b", b)
             b = _checked_b(b, m, is_one_row)
             if row_weights is not None and np.ndim(row_weights) == 0:
                 row_weights = np.full(m, as_numbers("row_weights", row_weights))
             weights = check_objective((m, n), 0.0, row_weights, False, settings).row_weights
             with self._lock:
                 state = _with_columns(self._state, b.shape[1:], "b")
+                state = _with_names(state, labels.names, "A")
                 if m:
                     self._state = _finite(_with_blocks(state, blocks, b.reshape(m, -1), weights))
 
@@ -124,17 +133,19 @@ class Stream:
             return
         with self._lock, np.errstate(all="ignore"):
             ours, plain = _with_columns(self._state, theirs.b_shape, "the b of other"), None
+            ours = _with_names(ours, theirs.names, "other")
             if ours.plain or theirs.plain:
                 plain = (ours.plain or ours.weighted).merged(theirs.plain or theirs.weighted)
             counts = ours.rows + theirs.rows, ours.observations + theirs.observations
             weighted = ours.weighted.merged(theirs.weighted)
-            self._state = _finite(_State(*counts, ours.b_shape, weighted, plain))
+            self._state = _finite(_State(*counts, ours.b_shape, weighted, plain, ours.names))
 
     def solve(
         self,
         *,
         damp: Any = 0.0,
         bounds: Any = None,
+        diagnose: Any = False,
         real: bool = False,
         rtol: float = 1e-5,
         atol: float = 0.0,
@@ -148,6 +159,7 @@ class Stream:
         """
         began, state, n = time.perf_counter(), self._state, self.n
         R, c, leftover = state.weighted
+        indices = check_entries(diagnose, n, state.names)
         # One more row, which no x can fit, gives this system the residual of all the rows.
         A, b = np.vstack([R, np.zeros(n)]), np.vstack([c, leftover])
         b = b if state.b_shape else b[:, 0]
@@ -161,28 +173,35 @@ class Stream:
             problem.pass_seconds += _PRICE_OF_A_PASS * FLOP * n**3
             problem.matrix.can_sweep, problem.is_weighted = False, state.plain is not None
             result = drive(prepared.method, problem, request, began)
+            if indices is not None:
+                deadline = Deadline(began + request.max_time)
+                given = {"damp": damp, "bounds": bounds, "backend": backend}
+                result = _diagnosed(
+                    result, state, indices, deadline, max_memory=max_memory, **given
+                )
             if state.plain:
                 result = dataclasses.replace(result, residual_norm=_residual(state.plain, result.x))
-        return result
+        return dataclasses.replace(result, elapsed=time.perf_counter() - began)
 
     def __repr__(self) -> str:
         return f"<Stream of {self.rows} rows in {self.n} unknowns>"
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain arrays under fixed names, since users keep these pickles."""
-        rows, observations, b_shape, weighted, plain = self._state
+        rows, observations, b_shape, weighted, plain, names = self._state
         return {
             "rows": rows,
             "observations": observations,
             "b_shape": b_shape,
             "weighted": tuple(weighted),
             "plain": plain and tuple(plain),
+            "names": names,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         plain = state["plain"] and Reduction(*state["plain"])
         counts, weighted = (state["rows"], state["observations"]), Reduction(*state["weighted"])
-        self._state = _State(*counts, state["b_shape"], weighted, plain)
+        self._state = _State(*counts, state["b_shape"], weighted, plain, state["names"])
         self._lock = threading.Lock()
 
 
@@ -229,6 +248,19 @@ def _with_columns(state: _State, b_shape: tuple[int, ...], name: str) -> _State:
     return state
 
 
+def _with_names(state: _State, names: tuple[Any, ...] | None, argument: str) -> _State:
+    """Columns are matched by position, so frames whose columns differ would be mixed up."""
+    if names is None or state.names is None:
+        return state._replace(names=state.names or names)
+    for place, (new, known) in enumerate(zip(names, state.names, strict=True)):
+        if new != known:
+            raise ValueError(
+                f"column {place} of {argument} is called {new!r}, but that of the earlier rows is "
+                f"called {known!r}: give all rows the same columns in the same order"
+            )
+    return state
+
+
 def _with_blocks(state: _State, blocks: Iterator[Any], b: Array, weights: Array | None) -> _State:
     weighted, plain, top = state.weighted, state.plain, 0
     if weights is not None:
@@ -244,7 +276,7 @@ def _with_blocks(state: _State, blocks: Iterator[Any], b: Array, weights: Array 
         plain = plain and plain.with_rows(block, b[rows])
     observations = len(b) if weights is None else int(np.count_nonzero(weights))
     counts = state.rows + len(b), state.observations + observations
-    return _State(*counts, state.b_shape, weighted, plain)
+    return _State(*counts, state.b_shape, weighted, plain, state.names)
 
 
 def _c_ordered(block: Array) -> Array:
@@ -255,6 +287,29 @@ def _finite(state: _State) -> _State:
     if not (state.weighted.is_finite and (state.plain is None or state.plain.is_finite)):
         raise ValueError("A, b or row_weights is so large that the norm of a column overflows")
     return state
+
+
+def _diagnosed(
+    result: Result, state: _State, indices: Array, deadline: Deadline, **given: Any
+) -> Result:
+    R, c, _ = state.weighted
+    try:
+        diagnosis = diagnose_reduced(
+            R,
+            c if state.b_shape else c[:, 0],
+            result.x,
+            observations=state.observations,
+            residual_norm=_residual(state.weighted, result.x),
+            which=indices,
+            names=state.names,
+            deadline=deadline,
+            **given,
+        )
+    except OutOfTime:
+        if result.converged:  # otherwise there has been a warning already
+            warn_caller(_NO_TIME, ConvergenceWarning)
+        return dataclasses.replace(result, message=f"{result.message} {_NO_TIME}")
+    return dataclasses.replace(result, diagnosis=diagnosis)
 
 
 def _residual(reduction: Reduction, x: Array) -> Any:

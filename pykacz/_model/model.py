@@ -8,6 +8,7 @@ import numpy as np
 from .._input.objective import Objective
 from .._input.operators import Operator
 from .._input.settings import Settings
+from .._input.stores import Store
 from .._kernels.stored import Stored
 from .._problem.forms.penalty import diagonal_matrix
 from .._problem.forms.whole import pose_objective
@@ -16,7 +17,7 @@ from .._support import Array
 
 
 class Model(NamedTuple):
-    A: Stored | Operator
+    A: Stored | Operator | Store
     objective: Objective
     settings: Settings
     dtype: np.dtype  # of A and b

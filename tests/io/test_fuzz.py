@@ -7,12 +7,13 @@ import math
 import os
 import random
 
+import harwell_boeing
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
-from pykacz.io import _errors, _lines, _matrix_market, _plain_lines, _table, read_matrix
+from pykacz.io import _errors, _fortran, _lines, _matrix_market, _plain_lines, _table, read_matrix
 
 ROUNDS = int(os.environ.get("PYKACZ_FUZZ_ROUNDS", "400"))
 A = np.array([[1.5, 0, -2e-3], [0, 30, 0.25], [7, 0, 1]])
@@ -117,6 +118,28 @@ def test_fast_and_slow_parsers_agree_on_damaged_text(outcome, monkeypatch):
             assert outcome(content) == fast, content
             slow.setattr(_matrix_market, "parse_block", lambda *arguments: None)
             slow.setattr(_table, "_parse_plain", lambda *arguments: None)
+            assert outcome(content) == fast, content
+        refused += isinstance(fast, str)
+    assert 0.1 * ROUNDS < refused < 0.9 * ROUNDS
+
+
+@pytest.mark.filterwarnings("ignore:.*(both triangles|is read as data|is skipped)")
+def test_damaged_harwell_boeing_files_are_read_or_refused(outcome, monkeypatch):
+    """NumPy's conversion of the fields has to agree with the one that knows Fortran's rules."""
+    originals = [
+        harwell_boeing.text(A, "RUA", b=A[:, :2]),
+        harwell_boeing.text(A[:, :2] * (1 + 2j), "CRA", b=A[:, :1] * 1j, sparse_b=True),
+        harwell_boeing.text(np.tril(A), "rsa"),
+        harwell_boeing.text(A, "PUA"),
+        harwell_boeing.ELEMENTAL,
+    ]
+    assert not any(isinstance(outcome(text.encode()), str) for text in originals)
+    rng, refused = random.Random(3), 0
+    for _ in range(ROUNDS):
+        content = mutated(rng.choice(originals).encode(), rng, TEXT_BYTES + b"IPFMRSE")
+        fast = outcome(content)
+        with monkeypatch.context() as slow:
+            slow.setattr(_fortran, "_if_plain", lambda *arguments: None)
             assert outcome(content) == fast, content
         refused += isinstance(fast, str)
     assert 0.1 * ROUNDS < refused < 0.9 * ROUNDS

@@ -103,6 +103,14 @@ def test_cpu_quotas(linux, membership, files, cores):
             500,
         ),
         ("5:memory:/", {"memory/memory.limit_in_bytes": 2**63 - 4096}, 64 * GB),
+        (
+            "5:memory:/",
+            {
+                "memory/memory.limit_in_bytes": 2**63 - 4096,
+                "memory/memory.stat": "hierarchical_memory_limit 900\ntotal_rss 100",
+            },
+            800,
+        ),
     ],
 )
 def test_memory_limits(linux, membership, files, left):
@@ -123,17 +131,18 @@ def test_a_closed_folder_is_passed_over(linux, monkeypatch):
     assert (machine.usable_cores(), machine.available_memory()) == (2, 64 * GB)
 
 
-def test_windows_is_asked(linux, monkeypatch):
+@pytest.mark.parametrize(("uncommitted", "left"), [(30, 21), (3, 3)])
+def test_windows_is_asked(linux, monkeypatch, uncommitted, left):
     def fill(status):
         assert ctypes.string_at(status, 4) == struct.pack("I", 64)
-        sizes = (32 * GB, 21 * GB, 40 * GB, 30 * GB, 2**47, 2**46, 0)
+        sizes = (32 * GB, 21 * GB, 40 * GB, uncommitted * GB, 2**47, 2**46, 0)
         ctypes.memmove(status, struct.pack("II7Q", 64, 34, *sizes), 64)
         return 1
 
     kernel32 = SimpleNamespace(GlobalMemoryStatusEx=fill)
     monkeypatch.setattr(ctypes, "windll", SimpleNamespace(kernel32=kernel32), raising=False)
     monkeypatch.setattr(sys, "platform", "win32")
-    assert machine.available_memory() == machine.expected_memory() == 21 * GB
+    assert machine.available_memory() == machine.expected_memory() == left * GB
 
 
 def test_macos_is_asked(linux, monkeypatch):
