@@ -47,8 +47,6 @@ class Evidence(NamedTuple):
     factor: Factor | None = None
     has_all_digits: bool = False  # that its factor can give
     may_factor: bool = True  # a proof may make a factor, since the engine will make none
-    # x is mostly amplified noise. Its large rounding errors then excuse no tight tolerance.
-    is_mostly_noise: bool = False
 
 
 class StageRecord(NamedTuple):

@@ -197,3 +197,12 @@ def test_progress_on_a_terminal(run, monkeypatch, has_tqdm, shown):
     assert outcome.json()["converged"]
     assert shown in outcome.err
     assert run(line, "--no-progress").err == ""
+
+
+def test_explain_shows_the_plan(run):
+    first_stage = run("solve tomography-16x30 --explain").out.split("\n\n")[1].splitlines()[1]
+    assert first_stage.startswith("cgls")
+    assert "looks ill-posed" in first_stage
+    report = run("solve tomography-16x30 --explain --json --ill-posed no").json()
+    assert sum(stage["iterations"] for stage in report["plan"]) == report["iterations"]
+    assert not any("ill-posed" in stage["reason"] for stage in report["plan"])

@@ -31,6 +31,8 @@ _BUDGET_PER_SECOND_RUN, _LEAST_BUDGET = 1.2, 5e-4
 # What nearly null directions add to Ax changes the objective in the first order. Below this share
 # of the promise, it is not worth a closer look.
 _NEGLIGIBLE_LEAK = 0.05
+# The usual rounding error of Ax, as a share of the precision times the norm of x on unit columns.
+_ROUNDING_OF_PRODUCTS = 0.2
 
 
 class Proof:
@@ -118,6 +120,7 @@ class Proof:
             null_part = self._x - rest
             waste, pull = damp * self._problem.norm(null_part), damp**2 * null_part
             gradient = gradient + pull
+        waste += self._error_of_residual
         if self._may_leak(factor):
             waste += self._loss_by_leak(factor)
         yield self._ratio(*factor.excess(gradient, self._is_projected), waste)
@@ -125,6 +128,15 @@ class Proof:
         if self._by_recurrence:
             gradient, offset = self._by_recurrence
             yield self._ratio(*factor.excess(gradient + pull, self._is_projected), waste + offset)
+
+    @cached_property
+    def _error_of_residual(self) -> Any:
+        """Roughly what rounding has added to the computed r, where x is so large that it counts."""
+        problem = self._problem
+        rounding = _ROUNDING_OF_PRODUCTS * problem.epsilon
+        if every(rounding * problem.rough_frobenius * problem.norm(self._x) < self._allowed / 100):
+            return 0.0
+        return rounding * self._system.size_on_unit_columns(self._x)
 
     def _may_leak(self, factor: Factor | None) -> bool:
         """Whether x goes so far along directions that were taken for null that its fit may suffer.
@@ -136,11 +148,16 @@ class Proof:
         return bool(self._problem.group.share(None, float(bool(is_large)))[0])
 
     def _loss_by_leak(self, factor: Factor) -> Any:
-        """√(F(x)² − F(z)²), for the solution z that has no part along those directions."""
+        """√excess of x by way of z, the solution that has no part along those directions."""
         system, problem = self._system, self._problem
         z = refine(system, factor.unprojected() or factor, np.zeros_like(self._x)).x
-        least2 = system.residual_norm(z) ** 2 + (problem.damp * problem.norm(z)) ** 2
-        return larger(self._objective**2 - least2, 0.0) ** 0.5
+        r, gradient = system.linearised(z)
+        least2 = problem.norm(r, over_rows=True) ** 2 + (problem.damp * problem.norm(z)) ** 2
+        least2 -= smaller(factor.excess(gradient, False)[0], factor.excess_in(r)) ** 2
+        # This difference has the first power of the rounding errors in it, and not their square.
+        # They point anywhere, so only about 1/√m of them lies along the residual.
+        doubt = 4 * self._objective * self._error_of_residual / math.sqrt(problem.total_rows)
+        return larger(self._objective**2 - least2 + doubt, 0.0) ** 0.5
 
     def _ratio(self, estimate: Any, bound: Any, offset: Any) -> Any:
         """A tolerance below the default tightens the estimate, down to the rounding of x."""
@@ -151,7 +168,7 @@ class Proof:
         if not some(is_too_rough):
             return ratio
         size = self._system.size_on_unit_columns(self._x) + self._objective
-        rounding = 0.0 if self._evidence.is_mostly_noise else 4 * self._problem.epsilon * size
+        rounding = 4 * self._problem.epsilon * size
         return choose(is_too_rough, estimate / larger(self._allowed, rounding), ratio)
 
     def _by_unit_columns(self, gradient: Array, offset: float) -> float:

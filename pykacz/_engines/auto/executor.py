@@ -1,7 +1,6 @@
 """Runs the stages of a plan on one right-hand side. A stage that fails hands over to the next."""
 
 import math
-import time
 
 import numpy as np
 
@@ -11,19 +10,18 @@ from ..._problem.factors.costs import rounding_cutoff
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
-from ..base import Engine, Evidence, Goal, StageRecord
+from ..base import DEFAULT_TOLERANCE, Engine, Evidence, Goal, StageRecord
 from ..least_squares.conjugate import ConjugateEngine
 from ..least_squares.direct import DirectEngine
 from ..least_squares.least_norm import LeastNorm
 from . import routes
+from .allowance import Allowance
 from .facts import Facts
-from .pace import Pace
 from .plan import UNSUITABLE, Stage, may_factor, plan
 from .routes import ITERATIVE, Handover
+from .stage_log import StageLog
 from .wishes import Wishes
 
-# In overtime, and while bounds are ignored, the run is looked at each time it has grown so much.
-_GROWTH_BETWEEN_LOOKS = 1.4
 # An exact x that is this many times longer than the smooth one is mostly amplified noise.
 _MOSTLY_NOISE = 100
 # ‖r‖² falls fast if the last few steps have taken off more than this share of what is left.
@@ -38,6 +36,8 @@ _NORM_UNKNOWN = "x may not have the least norm: the null space of A could not be
 class Executor(Engine):
     """Each stage has a leaf, an engine that takes the iterations. This class takes none itself."""
 
+    _allowance: Allowance
+
     def __init__(self, system: System, goal: Goal, wishes: Wishes) -> None:
         self._system, self._problem, self._goal, self._wishes = system, system.problem, goal, wishes
         self._facts = Facts(system.problem, system.deadline)
@@ -46,11 +46,8 @@ class Executor(Engine):
         self._matrix_norm, self._iterations, self._is_proving = 0.0, 0, False
         self._before_sweeps: Array | None = None
         self._smooth: Array | None = None  # an ill-posed A's last plain iterate
-        self._records: list[StageRecord] = []
-        self._note, self._is_past_target = "", False
-        self._next_look: float = 0  # at which of its iterations the leaf is next looked at
-        self._done, self._counted_at = 0, time.perf_counter()  # the leaf's iterations
-        self.name = "cgls"
+        self._log, self._note, self._is_past_target = StageLog(), "", False
+        self.name = self._log.ran
         self.step_seconds = routes.CGLS.cost(self._facts, wishes).seconds
         if wishes.has_bounds:
             self.step_seconds = routes.PROJECTED.cost(self._facts, wishes).seconds
@@ -71,22 +68,20 @@ class Executor(Engine):
         while self._is_stage_over:
             self._begin(self._next_stage_or_last())
         assert self._leaf
-        return self._leaf.next_leg(int(min(count, self._next_look - self._done)))
+        return self._leaf.next_leg(int(min(count, self._allowance.until_next_look)))
 
     def end_leg(self, done: int, reason: Exit) -> Exit:
         leaf = self._leaf
         assert leaf
         reason = leaf.end_leg(done, reason)
-        self._count(leaf, done)
-        is_look = self._done >= self._next_look
+        self._x, self._iterations = leaf.solution(), self._iterations + done
+        self._allowance.done += done
+        self._log.count(done)
+        self.name, is_look = self._log.ran, self._allowance.until_next_look <= 0
         if (reason or is_look) and self._inside is not None and self._has_left_bounds():
             return Exit.RUNNING
         if reason == Exit.EXHAUSTED and self._stage.route is routes.SWEEPS:
-            self._stages = (stage for stage in self._stages if stage.route is not routes.SWEEPS)
-            self._is_stage_over = True
-            if self._iterations < self._goal.maxiter:
-                self._begin(self._next_stage_or_last())
-            return Exit.TARGET if self._leaf is not leaf and self._is_at_target() else Exit.RUNNING
+            return self._after_sweeps(leaf)
         if reason == Exit.TARGET and self._stage.is_trial:
             assert self._smooth is not None
             self._wishes = self._wishes._replace(exact_x_fits=True)
@@ -99,8 +94,21 @@ class Executor(Engine):
         if reason and isinstance(leaf, LeastNorm):
             return self._after_least_norm(leaf)
         if is_look:
-            self._look(leaf)
+            target = 0 if self._is_proving else leaf.target
+            has_second_run = self.is_provisional and not isinstance(leaf, LeastNorm)
+            self._is_stage_over = self._allowance.is_used_up(
+                target, self._last_slope, has_second_run
+            )
         return reason
+
+    def _after_sweeps(self, sweeps: Engine) -> Exit:
+        """They have stopped gaining. The next leaf begins now, so that columns share its set-up."""
+        self._stages = (stage for stage in self._stages if stage.route is not routes.SWEEPS)
+        self._is_stage_over = True
+        if self._iterations < self._goal.maxiter:
+            self._begin(self._next_stage_or_last())
+        has_arrived = self._leaf is not sweeps and self.estimate <= self.target
+        return Exit.TARGET if has_arrived else Exit.RUNNING
 
     def _goes_past_target(self, leaf: Engine) -> bool:
         """A shifted factor leaves all of r in the weakest directions, where it means a large error.
@@ -113,20 +121,9 @@ class Executor(Engine):
             decrease=_FAST_FALL, residual_floor=self._goal.thresholds.residual_floor
         )
         leaf.retarget(self._goal._replace(thresholds=slowed))
-        self._is_past_target, self._next_look = True, self._done + _MOST_STEPS_PAST_TARGET
+        self._is_past_target = True
+        self._allowance.look_after(_MOST_STEPS_PAST_TARGET)
         return True
-
-    def _count(self, leaf: Engine, done: int) -> None:
-        self._x = leaf.solution()
-        self._done, self._iterations = self._done + done, self._iterations + done
-        now, last = time.perf_counter(), self._records[-1]
-        seconds, self._counted_at = last.seconds + now - self._counted_at, now
-        self._records[-1] = StageRecord(last.name, last.reason, last.iterations + done, seconds)
-        if done and not last.iterations:
-            self.name = "+".join({each.name: 0 for each in self._records if each.iterations})
-
-    def _is_at_target(self) -> bool:
-        return self.estimate <= self.target
 
     def _next_stage_or_last(self) -> Stage:
         return next(self._stages, None) or self._stage._replace(iterations=math.inf)
@@ -134,7 +131,7 @@ class Executor(Engine):
     def _begin(self, stage: Stage) -> bool:
         """Returns whether the stage has a leaf of its own."""
         if self._leaf and self._only_extends(stage):
-            self._set_limits(stage)
+            self._extend(stage)
             return False
         if not self._is_sound():
             return False
@@ -149,7 +146,7 @@ class Executor(Engine):
             self._smooth = self._x.copy()
         given = Handover(system, self._goal, x, self._matrix_norm, stage.reach, stage.sample)
         if (leaf := stage.route.start(given)) is None:
-            self._records.append(StageRecord(stage.route.name, UNSUITABLE, 0, self._lap()))
+            self._log.note_failure(stage.route.name, UNSUITABLE)
             self._is_stage_over = True
             if self._problem.checked() is not self._problem:
                 self._give_up_on_range()
@@ -176,7 +173,7 @@ class Executor(Engine):
     def _is_sound(self) -> bool:
         """A run that has met NaN or an overflow ends by itself, and the driver looks into A."""
         if self._leaf and math.isnan(self._leaf.estimate) and self._before_sweeps is None:
-            self._set_limits(self._stage._replace(iterations=math.inf))
+            self._extend(self._stage._replace(iterations=math.inf))
             return False
         return True
 
@@ -189,53 +186,17 @@ class Executor(Engine):
     def _heeds_bounds(self) -> bool:
         return self._wishes.has_bounds and self._inside is None
 
-    def _lap(self) -> float:
-        earlier, self._counted_at = self._counted_at, time.perf_counter()
-        return self._counted_at - earlier
-
     def _enter(self, leaf: Engine, reason: str) -> None:
         self._leaf, self.restarts_at_checks, self._note = leaf, leaf.restarts_at_checks, ""
-        self._records.append(StageRecord(leaf.name, reason, 0, self._lap()))
+        self._log.begin(leaf.name, reason)
+        first_estimate = leaf.estimate if leaf.estimate < math.inf else self._system.b_norm
+        self._allowance = Allowance(leaf, first_estimate, looks_often=self._inside is not None)
         self._is_past_target = False
-        self._done, self._pace = (
-            0,
-            Pace(leaf.estimate if leaf.estimate < math.inf else self._system.b_norm),
-        )
-        self._set_limits(self._stage)
+        self._extend(self._stage)
 
-    def _set_limits(self, stage: Stage) -> None:
-        assert self._leaf
-        step = self._leaf.step_seconds + 1e-9
-        length = max(stage.iterations - self._done, stage.seconds / step, 1)
-        self._overtime = stage.overtime / step
-        self._end = self._done + (math.ceil(length) if length < math.inf else length)
+    def _extend(self, stage: Stage) -> None:
+        self._allowance.extend(stage)
         self._is_stage_over = False
-        self._schedule_look()
-
-    def _schedule_look(self) -> None:
-        """The pace is that of the later half of the iterations, so one look comes halfway."""
-        soon = math.ceil(_GROWTH_BETWEEN_LOOKS * self._done + 0.5)
-        if self._done >= self._end:
-            self._next_look = soon
-        elif self._inside is not None:
-            self._next_look = min(soon, self._end)
-        elif 0 < self._overtime < math.inf and 2 * self._done + 1 < self._end < math.inf:
-            self._next_look = self._end // 2
-        else:
-            self._next_look = self._end
-
-    def _look(self, leaf: Engine) -> None:
-        self._pace.mark(self._done, leaf.estimate, leaf.slope)
-        if self._done >= self._end:
-            # Half of the overtime may go by before the pace has to promise a nearer end.
-            left = min(self._overtime, 1.5 * self._overtime - (self._done - self._end))
-            needed = self._pace.iterations_left(
-                0 if self._is_proving else leaf.target, self._last_slope
-            )
-            if self.is_provisional and not isinstance(leaf, LeastNorm):
-                needed += (self._done + needed) / 2  # for the way back to the least norm
-            self._is_stage_over = not needed < left
-        self._schedule_look()
 
     @property
     def _last_slope(self) -> float:
@@ -289,7 +250,7 @@ class Executor(Engine):
                     break
             elif self._begin(stage):
                 return True
-        self._set_limits(self._stage._replace(iterations=math.inf))
+        self._extend(self._stage._replace(iterations=math.inf))
         return False
 
     def escalate(self, needs_proof: bool) -> bool:
@@ -352,8 +313,12 @@ class Executor(Engine):
             factor = None  # with its shift it is above H, and a proof needs a lower bound
         elif stage.sample and not (factor and not factor.is_diagonal):
             factor = stage.sample
-        may_factor, is_noise = stage.may_factor_to_prove, self._is_mostly_noise()
-        return evidence._replace(factor=factor, may_factor=may_factor, is_mostly_noise=is_noise)
+        # A blur has singular values all the way down to rounding. Its least residual then depends
+        # on where they are cut off, by far more than a tight tolerance promises.
+        is_tight = self._goal.tolerance < DEFAULT_TOLERANCE / 10
+        if is_tight and factor and factor.unprojected() and self._is_mostly_noise():
+            return None
+        return evidence._replace(factor=factor, may_factor=stage.may_factor_to_prove)
 
     def _within_bounds(self, x: Array) -> Array:
         return x if self._inside is None else np.clip(x, self._system.lower, self._system.upper)
@@ -383,4 +348,4 @@ class Executor(Engine):
         return f"{self._note} {_AMPLIFIED}".strip() if self._is_mostly_noise() else self._note
 
     def stages(self) -> list[StageRecord]:
-        return self._records
+        return self._log.records

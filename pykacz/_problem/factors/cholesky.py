@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._support import Array
+from ..._support.scaling import column_norms
 from ..deadline import Deadline
 from ..problem import Problem
 from . import stepwise
@@ -17,12 +18,14 @@ from .triangular import Triangular, dependencies
 # A Gram matrix of unit columns has rounding errors of 1e-16 to 1e-14, which blur singular values
 # of A below this.
 _LEAST_RESOLVED = 5e-7
+# The factor works from gradients, whose rounding errors it magnifies. In single precision those
+# would decide the proof of any direction less than this many times above the cut-off.
+_CLEAR_OF_CUTOFF = 40
 # With damping, a null space shows as singular values that are small but resolved. Below this,
 # rounding errors would collect in it, so it is looked for.
 _LEAST_SAFE_IF_DAMPED = 3e-5
-# Where the damping is too faint to resolve, the factor damps the coefficients of the independent
-# columns. Those may be this many times larger than the coefficients of least norm.
-_SLACK_OF_FAINT_DAMPING = 100
+# A factor that overrates the damping by more than this is too poor a preconditioner.
+_MOST_SLACK = 100
 
 
 def cholesky_cost(problem: Problem) -> Cost:
@@ -39,7 +42,7 @@ def cholesky(problem: Problem, deadline: Deadline) -> Triangular | None:
     plain = group.from_leader(lambda: _shifted_cholesky(gram, damp**2, deadline))
     (least,) = group.share(None, plain.least_singular_value if plain else 0.0)
     cutoff = rounding_cutoff(problem)
-    resolved = max(_LEAST_RESOLVED, 4 * cutoff)
+    resolved = max(_LEAST_RESOLVED, _CLEAR_OF_CUTOFF * cutoff)
     if plain and least > max(_LEAST_SAFE_IF_DAMPED if damp else 0, resolved):
         return plain
     if least <= resolved:
@@ -52,13 +55,27 @@ def cholesky(problem: Problem, deadline: Deadline) -> Triangular | None:
     def with_null_space() -> Triangular | None:
         factor: Triangular | None = plain or independent
         if damp and not plain:
-            kept = np.sort(np.arange(problem.n)[independent.kept])
-            factor = _shifted_cholesky(gram, damp**2, deadline, kept, _SLACK_OF_FAINT_DAMPING)
+            factor = _faintly_damped(gram, damp, independent, null_vectors, deadline)
         if factor:
             factor.set_null_space(null_vectors, cutoff, deadline)
         return factor
 
     return group.from_leader(with_null_space)
+
+
+def _faintly_damped(
+    gram: Array, damp: float, independent: Triangular, null_vectors: Array, deadline: Deadline
+) -> Triangular | None:
+    """Where the damping is too faint to resolve, a factor of the independent columns alone.
+
+    It damps their coefficients, which are larger than those of least norm. The null vectors say by
+    how much at most: they show what each other column is as a mixture of the independent ones.
+    """
+    kept = np.sort(np.arange(len(gram))[independent.kept])
+    own_entries = np.abs(np.delete(null_vectors, kept, axis=0)).max(axis=0)
+    mixtures = column_norms(null_vectors[kept]) / own_entries
+    slack = math.sqrt(2 + np.square(mixtures).sum())
+    return _shifted_cholesky(gram, damp**2, deadline, kept, slack) if slack <= _MOST_SLACK else None
 
 
 def _shifted_cholesky(

@@ -21,6 +21,8 @@ _SKETCH_ROWS_PER_UNKNOWN, _SKETCH_ENTRIES, _SKETCH_SLACK, _SKETCH_PASSES = 6, 8,
 _SECONDS_PER_SKETCHED_ENTRY = 5e-10
 # QR runs at half the speed of a product. A block has at least this many entries.
 _QR_SLOWDOWN, _LEAST_BLOCK = 2, 2**18
+# If the first pivot that is dropped is below this share of the one before, it changes no fit.
+_WIDE_GAP = 1e-4
 
 
 def _height(problem: Problem) -> int:
@@ -98,6 +100,19 @@ def _reduced(problem: Problem, blocks: list[Array], deadline: Deadline) -> stepw
     return stepwise.qr(stacked, deadline)
 
 
+def _along_strong_directions(
+    R: Array, rank: int, deadline: Deadline
+) -> tuple[Array, stepwise.Reflectors]:
+    """An orthonormal basis for the first `rank` rows of R, and the QR factors of R times it.
+
+    The first `rank` columns miss the directions that count by about the ratio of the singular
+    values on either side of the cut. This basis misses them only by the square of that ratio.
+    """
+    rows = stepwise.qr(np.array(R[:rank].conj().T, order="F"), deadline)
+    rotation = rows.apply(np.eye(rank, dtype=R.dtype), deadline)
+    return rotation, stepwise.qr(stepwise.product(R, rotation, deadline), deadline)
+
+
 def _reveal_rank(
     problem: Problem,
     R: Array,
@@ -123,7 +138,13 @@ def _reveal_rank(
         # The norm of the first row is a lower bound for the largest singular value.
         least = cutoff * float(column_norms(R[:1].T)[0])
         rank = int(np.count_nonzero(np.abs(R.diagonal()) > least))
-        factor = kind(name, R[:rank, :rank], scales, order[:rank], slack)
+        if 0 < rank < len(R) and abs(R[rank, rank]) > _WIDE_GAP * abs(R[rank - 1, rank - 1]):
+            rotation, turned = _along_strong_directions(R, rank, deadline)
+            factor = kind(name, turned.R, scales, order, slack)
+            factor.rotation = rotation
+            reflectors.append(turned)
+        else:
+            factor = kind(name, R[:rank, :rank], scales, order[:rank], slack)
         null_vectors = dependencies(R, order, rank, scales, cutoff / n, deadline)
         factor.set_null_space(null_vectors, cutoff, deadline)
     if isinstance(factor, WithReflectors):

@@ -45,6 +45,8 @@ class Triangular(Factor):
         self._null_space: Array | None = None
         self._leaks: Array | None = None  # what a unit of each unknown may add to Ax unseen
         self._projects = True
+        # If set, R belongs to the kept columns times these orthonormal ones.
+        self.rotation: Array | None = None
         self._has_zero_columns = kept is not None and not scales.all()
         self.apply_seconds, self.is_exact = 2e-5 + 6e-10 * R.size, slack == 1
 
@@ -59,11 +61,11 @@ class Triangular(Factor):
 
     @cached_property
     def spread_of_columns(self) -> float:
-        return float(self._scales.max() / self._scales.min()) if len(self._scales) else 1.0
+        return max(float(self._scales.max(initial=0)) * self.longest_column, 1.0)
 
     @cached_property
     def longest_column(self) -> float:  # type: ignore[override]
-        return 1 / float(self._scales.min(initial=math.inf))
+        return 1 / float(self._scales.min(initial=math.inf, where=self._scales > 0))
 
     @property
     def condition(self) -> float:  # type: ignore[override]
@@ -82,21 +84,34 @@ class Triangular(Factor):
             self._null_space = orthonormal(vectors, deadline)
             self.apply_seconds += 2e-9 * vectors.size
             is_left_out = self._all_scales > 0
-            is_left_out[self.kept] = False
+            if self.rotation is None:
+                is_left_out[self.kept] = False
             leak = cutoff * math.sqrt(len(vectors))
             self._leaks = np.divide(
                 leak, self._all_scales, out=0.0 * is_left_out, where=is_left_out
             )
 
     def leak(self, x: Array) -> Any:
-        return 0.0 if self._leaks is None else _lengths(each_row_times(self._leaks, x))
+        if self._leaks is None:
+            return 0.0
+        parts = each_row_times(self._leaks, x)
+        if self.rotation is not None:
+            parts = parts[self.kept]
+            along = stepwise.product(self.rotation, parts, NO_LIMIT, adjoint=True)
+            parts -= stepwise.product(self.rotation, along, NO_LIMIT)
+        return _lengths(parts)
 
     def _forward(self, vector: Array) -> Array:
         scaled = each_row_times(self._scales, vector[self.kept])
+        if self.rotation is not None:
+            scaled = stepwise.product(self.rotation, scaled, NO_LIMIT, adjoint=True)
         return stepwise.solve_upper(self._R, scaled, NO_LIMIT, adjoint=True)
 
     def _backward(self, half: Array) -> Array:
-        z = each_row_times(self._scales, stepwise.solve_upper(self._R, half, NO_LIMIT))
+        z = stepwise.solve_upper(self._R, half, NO_LIMIT)
+        if self.rotation is not None:
+            z = stepwise.product(self.rotation, z, NO_LIMIT)
+        z = each_row_times(self._scales, z)
         if not isinstance(self.kept, slice):
             z, on_kept = np.zeros((len(self._all_scales), *z.shape[1:]), z.dtype), z
             z[self.kept] = on_kept

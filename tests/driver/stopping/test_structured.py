@@ -25,3 +25,17 @@ def test_answers_are_right_and_few_stall(part, backend):
             faults[seed] = f"{problem.family}, {result.method}: {found}"
     assert not faults
     assert len(unconverged) <= 1 + len(seeds) / 100, unconverged
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *(3597, 15664, 19811),  # removing the null part leaves an x whose rounding spoils the fit
+        *(3908, 11685, 13500, 17823, 19110),  # the singular values have no gap at the cut-off
+        *(5281, 9746),  # faint damping, with dependent columns in unlike units
+    ],
+)
+def test_rare_draws_that_tempt_a_false_proof(seed, backend):
+    problem = draw(seed)
+    result = solve_quietly(problem.given, problem.b, backend=backend, **problem.options)
+    assert not (result.converged and fault(problem, result))
