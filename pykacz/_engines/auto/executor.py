@@ -26,6 +26,7 @@ from .wishes import Wishes
 _MOSTLY_NOISE = 100
 # ‖r‖² falls fast if the last few steps have taken off more than this share of what is left.
 _FAST_FALL, _MOST_STEPS_PAST_TARGET = 0.5, 12
+_PROBES_ALLOWED = 6
 _FIT_WINS = (
     "x may not have the least norm: A is so nearly singular that shortening x would spoil the fit."
 )
@@ -234,7 +235,10 @@ class Executor(Engine):
         if isinstance(self._leaf, LeastNorm):
             return
         leaf, self._is_proving = LeastNorm(self._system, self._goal, self._leaf), False
+        # Each probe takes about as long as the fit did, and its pace says nothing of the next.
+        iterations = _PROBES_ALLOWED * self._allowance.done
         self._enter(leaf, "scaled columns may have left a part of x in the null space")
+        self._extend(self._stage._replace(iterations=iterations))
 
     def _after_least_norm(self, leaf: LeastNorm) -> Exit:
         if not leaf.has_succeeded and self._begin_stronger_stage():

@@ -26,7 +26,7 @@ _LEAST_SHARE, _LARGEST_SHARE, _SHARE_PER_ITERATION = 0.1, 0.8, 4e-4
 # The pace of CGLS usually falls off, so a promise has to leave room.
 _OVERTIME = 0.6
 # A price that is only an estimate leaves out the factor itself, so it gets more.
-_OVERTIME_IF_ESTIMATED = 1.5
+_OVERTIME_IF_ESTIMATED = 3
 # A direct route comes first if it costs no more than the shortest likely run. That is these seconds
 # for setting it up, and so many iterations.
 _NEGLIGIBLE_SECONDS = 4e-4
@@ -173,7 +173,8 @@ def _well_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
         # A wide matrix has too large a null space for the way back from unit columns.
         if (wishes.has_bounds or facts.m >= facts.n) and facts.has_uneven_columns:
             iteration = _on_unit_columns(wishes)
-            cheap += 0 if wishes.has_bounds else _SHORTEST_RUN_ON_UNIT_COLUMNS * step
+            if prices.is_final and not wishes.has_bounds:
+                cheap += _SHORTEST_RUN_ON_UNIT_COLUMNS * step
     yield from _ladder(prices, iteration, cheap, spent)
 
 
