@@ -19,6 +19,9 @@ _ROUNDING = 50
 _REFINED = 1e-7
 # A factor that is not exact goes on to rounding where a step is as cheap as this.
 _NEGLIGIBLE_STEP_SECONDS, _TINY_SLOPE = 1e-4, 1e-13
+# Steps without a call for a check, after which a factor counts as exhausted. A sketch needs about
+# three for each digit, and an exact factor far fewer.
+_PATIENCE_IF_EXACT, _PATIENCE = 15, 80
 
 
 class Refined(NamedTuple):
@@ -74,7 +77,10 @@ class DirectEngine(Engine):
         # It starts from x0, so that the answer does not depend on what ran before.
         self._x = factor.start(system, system.start())
         self._steps: ConjugateEngine | None = None
-        self._is_solved = False
+        self._is_solved, self._since_check = False, 0
+        self._patience = math.inf
+        if factor.is_exact or factor.unprojected():
+            self._patience = _PATIENCE_IF_EXACT if factor.is_exact else _PATIENCE
         self.target = goal.thresholds.gradient if system.problem.is_damped else goal.residual
         self.step_seconds = 3 * system.problem.pass_seconds + factor.apply_seconds
 
@@ -85,7 +91,16 @@ class DirectEngine(Engine):
             self._steps = ConjugateEngine(
                 self._system, self._tighter_goal(), self._x, self.factor, self.matrix_norm
             )
-        return self._steps.next_leg(count)
+        return self._steps.next_leg(int(min(count, self._patience - self._since_check)))
+
+    def end_leg(self, done: int, reason: Exit) -> Exit:
+        """A good factor arrives in a few steps. Steps that go on and on are lost in rounding."""
+        self._since_check += done
+        if not reason and self._since_check >= self._patience:
+            reason = Exit.EXHAUSTED
+        if reason:
+            self._since_check = 0
+        return reason
 
     def _tighter_goal(self) -> Goal:
         thresholds = self._goal.thresholds
