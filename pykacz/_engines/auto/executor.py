@@ -268,7 +268,7 @@ class Executor(Engine):
             self.finish()
             return True
         unprojected = leaf.factor and leaf.factor.unprojected()
-        if not unprojected or self._is_mostly_noise():
+        if not unprojected or self._asks_too_much_of_an_image():
             return False
         leaf = DirectEngine(self._system, self._goal, unprojected, self._matrix_norm)
         self._enter(leaf, "removing the null space has spoilt the fit")
@@ -317,10 +317,7 @@ class Executor(Engine):
             factor = None  # with its shift it is above H, and a proof needs a lower bound
         elif stage.sample and not (factor and not factor.is_diagonal):
             factor = stage.sample
-        # A blur has singular values all the way down to rounding. Its least residual then depends
-        # on where they are cut off, by far more than a tight tolerance promises.
-        is_tight = self._goal.tolerance < DEFAULT_TOLERANCE / 10
-        if is_tight and factor and factor.unprojected() and self._is_mostly_noise():
+        if factor and factor.unprojected() and self._asks_too_much_of_an_image():
             return None
         return evidence._replace(factor=factor, may_factor=stage.may_factor_to_prove)
 
@@ -334,6 +331,14 @@ class Executor(Engine):
         if self._smooth is None:
             return False
         return self._problem.norm(self._x) > _MOSTLY_NOISE * self._problem.norm(self._smooth) > 0
+
+    def _asks_too_much_of_an_image(self) -> bool:
+        """A blur has singular values all the way down to rounding.
+
+        Its least residual then depends on where they are cut off, by far more than a tight
+        tolerance promises. Such a run stalls, and returns its smooth iterate.
+        """
+        return self._goal.tolerance < DEFAULT_TOLERANCE / 10 and self._is_mostly_noise()
 
     def best_solution(self) -> Array:
         x, earlier = self._x, self._before_sweeps
