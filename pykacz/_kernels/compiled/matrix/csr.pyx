@@ -8,13 +8,35 @@ from .rows cimport (
 )
 from ..simd.vectors cimport number, prefetch, scaled, squared
 
-ctypedef float complex single_complex
+cdef extern from "matrix/short_rows.h" nogil:
+    enum:
+        SHORT_ROW "PK_SHORT_ROW"
+        AHEAD "PK_ENTRIES_AHEAD"
 
-cdef enum:
-    AHEAD = 192  # entries between a prefetch and their use
-    SHORT_ROW = 12
-    VECTOR_BYTES_IN_CACHE = 1 << 18
-    ENTRIES_IN_A_TURN = 1 << 20
+    ctypedef struct Csr "pk_csr":
+        const void* data
+        const void* indices
+        const void* indptr
+        size_t real_size, index_size
+
+    ctypedef struct ShortSweep "pk_short_sweep":
+        void* x
+        const void* b
+        const double* weights
+        double least_weight, relaxation
+        Py_ssize_t usual
+        double distances, total_weight
+        Py_ssize_t zero_rows
+
+    double short_pass "pk_short_pass"(
+        Csr A, const void* x, const void* b, void* r, void* total, const double* factors,
+        Py_ssize_t start, Py_ssize_t stop, bint multiplies, bint adds_back
+    )
+    void project_short_rows "pk_project_short_rows"(
+        Csr A, ShortSweep* sweep, const Py_ssize_t* order, Py_ssize_t count
+    )
+
+ctypedef float complex single_complex
 
 ctypedef fused scalar:
     float
@@ -39,6 +61,15 @@ cdef inline double square(scalar value) noexcept nogil:
         return <double>value * value
     else:
         return squared(<number>value)
+
+
+cdef inline Csr typed(const scalar* data, const index* indices, const Storage* A) noexcept nogil:
+    return Csr(data, indices, A.indptr, sizeof(scalar), sizeof(index))
+
+
+cdef inline Py_ssize_t mean_length(const index* indices, const Storage* A) noexcept nogil:
+    """The number of entries in a row, to the nearest whole number."""
+    return ((<const index*>A.indptr)[A.m] + A.m // 2) // max(A.m, 1)
 
 
 cdef inline number gather(
@@ -173,6 +204,10 @@ cdef double residual(
     const scalar* data, const index* indices, const Storage* A, const Pass* job,
     Py_ssize_t start, Py_ssize_t stop
 ) noexcept nogil:
+    if scalar is float or scalar is double:
+        if mean_length(indices, A) <= SHORT_ROW:
+            return short_pass(typed(data, indices, A), job.x, job.b, job.r, job.total, job.weights,
+                              start, stop, True, False)
     if A.streams:  # two calls, so that each is compiled for its constants
         return pass_rows(data, indices, A, job, start, stop, False, True)
     return pass_rows(data, indices, A, job, start, stop, False, False)
@@ -184,6 +219,10 @@ cdef double adjoint(
 ) noexcept nogil:
     cdef const index* indptr = <const index*>A.indptr
     cdef Py_ssize_t i
+    if scalar is float or scalar is double:
+        if mean_length(indices, A) <= SHORT_ROW:
+            return short_pass(typed(data, indices, A), job.x, job.b, job.r, job.total, job.weights,
+                              start, stop, False, True)
     for i in range(start, stop):
         scatter(data, indices, indptr[i], indptr[i + 1],
                 narrowed(data, weighted(job, i, <number>(<scalar*>job.r)[i])), <scalar*>job.total,
@@ -195,19 +234,13 @@ cdef double normal(
     const scalar* data, const index* indices, const Storage* A, const Pass* job,
     Py_ssize_t start, Py_ssize_t stop
 ) noexcept nogil:
-    if not A.streams:
-        return pass_rows(data, indices, A, job, start, stop, True, False)
-    if A.n * A.ops.itemsize <= VECTOR_BYTES_IN_CACHE:
+    if scalar is float or scalar is double:
+        if mean_length(indices, A) <= SHORT_ROW:
+            return short_pass(typed(data, indices, A), job.x, job.b, job.r, job.total, job.weights,
+                              start, stop, True, True)
+    if A.streams:
         return pass_rows(data, indices, A, job, start, stop, True, True)
-    # x and the total would push each other out of the cache, so they take turns.
-    cdef Py_ssize_t end, row_length = 1 + (<const index*>A.indptr)[A.m] // A.m
-    cdef double total = 0
-    while start < stop:
-        end = min(stop, start + 1 + ENTRIES_IN_A_TURN // row_length)
-        total += residual(data, indices, A, job, start, end)
-        adjoint(data, indices, A, job, start, end)
-        start = end
-    return total
+    return pass_rows(data, indices, A, job, start, stop, True, False)
 
 
 cdef double weights(
@@ -256,50 +289,6 @@ cdef void products(
             panel[4 * <Py_ssize_t>indices[entry] + j - first] = 0
 
 
-cdef inline void project_short_rows(
-    const scalar* data, const index* indices, const Storage* A, Sweep* sweep,
-    const Py_ssize_t* order, Py_ssize_t count, bint weights_known
-) noexcept nogil:
-    """For a plain system. On short rows what counts is the number of instructions."""
-    cdef const index* indptr = <const index*>A.indptr
-    cdef const scalar* b = <const scalar*>sweep.b
-    cdef const double* row_weights = sweep.row_weights
-    cdef scalar* x = <scalar*>sweep.x
-    cdef double least = A.ops.least_weight, relaxation = sweep.relaxation
-    cdef double gap, entry, weight, inverse, next_b, next_inverse = 0, distances = 0, weights = 0
-    cdef Py_ssize_t k, step, first, last, next_first, next_last, zero_rows = 0, i = order[0]
-    if scalar is float or scalar is double:
-        next_first, next_last, next_b = indptr[i], indptr[i + 1], b[i]
-        if weights_known:
-            next_inverse = 1 / row_weights[i]
-        for step in range(count):
-            first, last, gap, inverse, weight = next_first, next_last, next_b, next_inverse, 0
-            # Read now, these need not wait for this row's stores.
-            i = order[min(step + 1, count - 1)]
-            next_first, next_last, next_b = indptr[i], indptr[i + 1], b[i]
-            if weights_known:
-                next_inverse = 1 / row_weights[i]
-            prefetch(data, first + AHEAD)
-            prefetch(indices, first + AHEAD)
-            for k in range(first, last):
-                entry = data[k]
-                gap -= entry * x[indices[k]]
-                weight += entry * entry
-            if not weights_known:
-                if weight < least:
-                    zero_rows += 1
-                    continue
-                inverse = 1 / weight
-                weights += weight
-            distances += gap * gap * inverse
-            gap *= relaxation * inverse
-            for k in range(first, last):
-                x[indices[k]] += <scalar>gap * data[k]
-    sweep.distances += distances
-    sweep.weights += weights
-    sweep.rows += count - zero_rows
-
-
 cdef void project(
     const scalar* data, const index* indices, const Storage* A, Sweep* shared,
     const Py_ssize_t* order, Py_ssize_t count
@@ -312,15 +301,17 @@ cdef void project(
     cdef scalar* b = <scalar*>sweep.b
     cdef scalar gap, alpha
     cdef number product
+    cdef ShortSweep plain
     cdef double scale, weight
     cdef bint is_plain = lower == NULL and sweep.row_scales == NULL and not sweep.damp2
     cdef Py_ssize_t i, j, k, step, first, last, ahead
     if scalar is float or scalar is double:
-        if count and is_plain and indptr[A.m] < SHORT_ROW * A.m:
-            if sweep.row_weights != NULL:
-                project_short_rows(data, indices, A, shared, order, count, True)
-            else:
-                project_short_rows(data, indices, A, shared, order, count, False)
+        if is_plain and mean_length(indices, A) <= SHORT_ROW:
+            plain = ShortSweep(x, b, sweep.row_weights, A.ops.least_weight, sweep.relaxation,
+                               mean_length(indices, A), sweep.distances, sweep.weights, 0)
+            project_short_rows(typed(data, indices, A), &plain, order, count)
+            shared.distances, shared.weights = plain.distances, plain.total_weight
+            shared.rows += count - plain.zero_rows
             return
     for step in range(count):
         i = order[step]

@@ -72,10 +72,12 @@ cdef class InTurn(RowRule):
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
     ) noexcept nogil:
         cdef Py_ssize_t k, place = self.place, length = self.rows.shape[0]
-        cdef const Py_ssize_t* rows = &self.rows[0]
-        cdef bint shuffle = self.shuffle
+        if not self.shuffle and place + count < length:
+            memcpy(chosen, &self.rows[place], count * sizeof(Py_ssize_t))
+            self.place += count
+            return
         for k in range(count):
-            chosen[k] = self.draw_into(place) if shuffle else rows[place]
+            chosen[k] = self.draw_into(place) if self.shuffle else self.rows[place]
             place = place + 1 if place + 1 < length else 0
         self.place = place
 
