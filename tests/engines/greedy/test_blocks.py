@@ -79,6 +79,32 @@ def test_ill_conditioned_block(smallest):
         assert distance(first_step(A, A @ x), x) < 1e-12 / smallest
 
 
+@pytest.mark.parametrize("layout", ["dense", "csr32", "csr64"])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("smallest", [1e-5, 1e-9])
+def test_nearly_dependent_rows_need_no_svd(smallest, dtype, layout, instructions, hard_blocks):
+    """The block has 30 rows and rank 12, and touches a third of the columns."""
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(normal(rng, (20, 12), dtype))[0].conj().T
+    A, x = np.zeros((30, 60), dtype), normal(rng, 60, dtype)
+    A[:, ::3] = normal(rng, (30, 12), dtype) * np.geomspace(1, smallest, 12) @ basis
+    expected = np.zeros(60, dtype)
+    expected[::3] = basis.conj().T @ (basis @ x[::3])
+    assert distance(first_step(stored_as(A, layout), A @ x), expected) < 1e-13 / smallest
+    assert not hard_blocks
+
+
+@pytest.mark.parametrize("name", ["well1033", "illc1033"])
+def test_real_ill_conditioned_blocks(name, shared, hard_blocks):
+    A = sparse.csr_array(pykacz.io.read_matrix(shared / "matrices" / f"{name}.mat"))
+    b = A @ normal(np.random.default_rng(1), 320)
+    result = pykacz.solve(A, b, "gmbk", rtol=0, maxiter=60, history=True, backend="compiled")
+    rows, iterates = reference.walk(GMBK(), A, b, 60)
+    assert reference.as_lists(result.history.rows) == reference.as_lists(rows)
+    assert distance(result.x, iterates[-1]) < 1e-8
+    assert len(hard_blocks) < 3
+
+
 @pytest.mark.parametrize("layout", ["dense", "csr32"])
 def test_damped_steps_are_those_on_the_augmented_matrix(layout, hard_blocks):
     (A, b), method = uneven(200, 8, complex, density=0.7), GMBK(xi=0.01)

@@ -3,16 +3,22 @@
 from libc.stdlib cimport calloc, free
 
 from .cholesky cimport gram_column
+from ..matrix.dense cimport dense_loops
 from ..matrix.matrix cimport run_parts
+from ..matrix.rows cimport Products, RowLoops, Storage
 from ..simd.vectors cimport load, number, scaled, store
 
 cdef enum:
     MULTIPLICATIONS_OF_A_PART = 1 << 16
     MULTIPLICATIONS_IN_A_TURN = 1 << 25
+    # A product of sparse rows takes as long for an entry as one of dense rows does for so many.
+    COST_OF_A_SPARSE_ENTRY = 4
+    LEAST_ROWS_TO_MAKE_DENSE = 12
 
 cdef struct Job:
     Factor* f
-    void* A  # the Matrix
+    Storage A
+    Products products
     const Py_ssize_t* rows
     const double* scales
     void* scratch  # the first part's
@@ -37,18 +43,41 @@ cdef void fill_part(void* argument, int part) noexcept nogil:
     cdef number* out = job.out + 4 * part * job.f.count
     while first < job.stop:
         stop = min(first + 4, job.stop)
-        (<Matrix>job.A).products(job.rows, first, stop, scratch, out)
+        job.products(job.A.data, job.A.indices, &job.A, job.rows, first, stop, scratch, out)
         for j in range(first, stop):
             for k in range(j):
                 set_entry(job.f, job.scales, j, k, out[(j - first) * stop + k])
         first += 4 * job.parts
 
 
+cdef void* make_dense(Matrix A, Job* job) noexcept nogil:
+    """Points the job at a dense copy of its rows. Returns the memory to free, or NULL."""
+    cdef Py_ssize_t k, count = job.f.count, row_bytes = A.n * A.ops.itemsize
+    cdef char* dense = <char*>calloc(count * (row_bytes + sizeof(Py_ssize_t)) + 8, 1)
+    cdef RowLoops loops
+    if dense == NULL:
+        return NULL
+    cdef Py_ssize_t* rows = <Py_ssize_t*>dense + (count * row_bytes + 7) // sizeof(Py_ssize_t)
+    for k in range(count):
+        rows[k] = k
+        A.add(job.rows[k], 1, dense + k * row_bytes)
+    dense_loops(&loops)
+    job.A = Storage(A.ops, dense, NULL, NULL, count, A.n, 0, False)
+    job.products, job.rows = loops.products, rows
+    return dense
+
+
 cdef int compute_entries(Step step, Matrix A, Job* job, double spare_memory) except -1 nogil:
     cdef Py_ssize_t k, count = job.f.count, entries = 0
+    cdef double dense_bytes = <double>count * A.n * A.ops.itemsize
+    cdef void* dense = NULL
     for k in range(count):
         entries += A.row_start(job.rows[k] + 1) - A.row_start(job.rows[k])
-    job.scratch_bytes = 4 * A.n * A.ops.itemsize if A.index_size else 0
+    # `add` would conjugate complex rows.
+    if (A.index_size and not A.ops.is_complex and count >= LEAST_ROWS_TO_MAKE_DENSE
+            and COST_OF_A_SPARSE_ENTRY * entries > count * A.n and 2 * dense_bytes < spare_memory):
+        dense, spare_memory = make_dense(A, job), spare_memory - dense_bytes
+    job.scratch_bytes = 4 * A.n * A.ops.itemsize if job.A.index_size else 0
     job.parts = min(A.workers, count // 8, <Py_ssize_t>(
         0.5 * count * entries / (MULTIPLICATIONS_OF_A_PART + job.scratch_bytes)
     ))
@@ -58,17 +87,18 @@ cdef int compute_entries(Step step, Matrix A, Job* job, double spare_memory) exc
     job.out = <number*>calloc(
         job.parts * 4 * count * sizeof(number) + (job.parts - 1) * job.scratch_bytes, 1
     )
-    if job.out == NULL:
-        with gil:
-            raise MemoryError()
-    job.other_scratch, job.stop = <char*>(job.out + job.parts * 4 * count), 0
     try:
+        if job.out == NULL:
+            with gil:
+                raise MemoryError()
+        job.other_scratch, job.stop = <char*>(job.out + job.parts * 4 * count), 0
         while job.stop < count:
             job.start, job.stop = job.stop, min(job.stop + turn, count)
             run_parts(fill_part, job, job.parts)
             step.spend(0.5 * (job.stop - job.start) * entries)
     finally:
         free(job.out)
+        free(dense)
     return 0
 
 
@@ -80,7 +110,7 @@ cdef int fill_block_gram(
     cdef Py_ssize_t j, k
     cdef Job job
     if state.gram == NULL:
-        job.f, job.A = f, <void*>A
+        job.f, job.A, job.products = f, A.storage, A.loops.products
         job.rows, job.scales, job.scratch = state.rows, scales, scratch
         compute_entries(step, A, &job, spare_memory)
     for j in range(f.count):

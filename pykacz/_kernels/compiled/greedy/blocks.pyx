@@ -2,7 +2,8 @@
 
 The rows are scaled to unit length, which changes nothing for a consistent block. A block that is
 small on one side is solved through the Gram matrix of that side, and any other by conjugate
-gradients. A block that these cannot be trusted with goes to `hard_block`, an orthogonal solve.
+gradients. If these cannot be trusted with a block, its rows are made orthogonal. What is left,
+such as a large ill-conditioned block or one whose rows disagree, goes to the SVD of `hard_block`.
 """
 
 cimport cython
@@ -13,6 +14,7 @@ import numpy as np
 
 from .block_gram cimport fill_block_gram
 from .cholesky cimport Factor, allocate, factorise, release, substitute
+from .orthogonal cimport project_orthogonally
 from .state cimport State
 from .steps cimport Step
 from .tall_blocks cimport project_tall
@@ -38,6 +40,7 @@ cdef class BlockStep(Step):
     cdef double max_memory
     cdef double* scales
     cdef number* spare
+    cdef bint was_ill_conditioned  # the last block, and so probably the next
 
     def __init__(self, Matrix A, double max_memory, hard_block, check):
         self.scratch_array, self.hard_block = np.zeros(4 * A.n, A.dtype), hard_block
@@ -90,6 +93,9 @@ cdef class BlockStep(Step):
         cdef bint fits = (side <= LARGEST_FACTOR
                           and 2 * side * side * self.wide.itemsize <= self.max_memory)
         cdef bint direct = fits and direct_work < TYPICAL_ITERATIONS * (2 * entries + 50 * count)
+        cdef bint skips_gram = self.was_ill_conditioned
+        if skips_gram and self.solve_orthogonally(A, state, entries):
+            return X_MOVED
         if not direct and self.iterate(A, state, entries, noise):
             return ALPHAS_FOUND
         if fits and is_tall:
@@ -98,7 +104,18 @@ cdef class BlockStep(Step):
                 return X_MOVED
         elif fits and self.solve_by_rows(A, state, noise):
             return ALPHAS_FOUND
+        if not skips_gram and self.solve_orthogonally(A, state, entries):
+            return X_MOVED
         return FAILED
+
+    cdef int solve_orthogonally(self, Matrix A, State* state, double entries) except -1 nogil:
+        self.was_ill_conditioned = False
+        if state.damp2 or state.deferred != NULL:
+            return False
+        return project_orthogonally(
+            self, A, state, self.wide, self.scales, <Py_ssize_t*>self.scratch,
+            min(A.n, <Py_ssize_t>entries), self.max_memory, &self.was_ill_conditioned
+        )
 
     cdef int solve_by_rows(self, Matrix A, State* state, double noise) except -1 nogil:
         cdef Py_ssize_t count = state.count

@@ -1,4 +1,4 @@
 from .rows cimport RowLoops
 
 
-cdef void dense_loops(RowLoops* loops) noexcept
+cdef void dense_loops(RowLoops* loops) noexcept nogil

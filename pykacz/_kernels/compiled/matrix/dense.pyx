@@ -196,5 +196,5 @@ cdef void project(
             A.ops.clip(sweep.x, sweep.lower, sweep.upper, A.n)
 
 
-cdef void dense_loops(RowLoops* loops) noexcept:
+cdef void dense_loops(RowLoops* loops) noexcept nogil:
     loops[0] = RowLoops(residual, normal, adjoint, weights, dot, add, clear, products, project)

@@ -41,13 +41,6 @@ cdef class Matrix:
         for k in range(count if self.index_size else min(count, 1)):
             self.loops.clear(self.storage.data, self.storage.indices, &self.storage, rows[k], x)
 
-    cdef inline void products(
-        self, const Py_ssize_t* block, Py_ssize_t first, Py_ssize_t stop, void* scratch, number* out
-    ) noexcept nogil:
-        self.loops.products(
-            self.storage.data, self.storage.indices, &self.storage, block, first, stop, scratch, out
-        )
-
     cdef inline void project(
         self, Sweep* sweep, const Py_ssize_t* rows, Py_ssize_t count
     ) noexcept nogil:
