@@ -107,14 +107,22 @@ PK_FUNCTION PK_INLINE PK_FLOATS PK_SET(key_bounds)(const pk_screen *s, PK_FLOATS
 
 /* The sum or the maximum of the lanes. */
 PK_FUNCTION PK_INLINE float PK_SET(across)(PK_FLOATS vector, int is_sum) {
+#if PK_WIDTH == 64
+    return is_sum ? _mm512_reduce_add_ps(vector) : _mm512_reduce_max_ps(vector);
+#elif PK_WIDTH == 32
+#define PK_COMBINE(a, b) (is_sum ? _mm_add_ps(a, b) : _mm_max_ps(a, b))
+    __m128 four = PK_COMBINE(_mm256_castps256_ps128(vector), _mm256_extractf128_ps(vector, 1));
+    __m128 two = PK_COMBINE(four, _mm_movehl_ps(four, four));
+    return PK_COMBINE(two, _mm_movehdup_ps(two))[0];
+#undef PK_COMBINE
+#else
     float lanes[PK_LANES];
     memcpy(lanes, &vector, sizeof vector);
-    for (int half = PK_LANES / 2; half; half /= 2)
-        for (int j = 0; j < half; j++) {
-            const float a = lanes[j], b = lanes[j + half];
-            lanes[j] = is_sum ? a + b : a > b ? a : b;
-        }
+    PK_UNROLL
+    for (int j = 1; j < PK_LANES; j++)
+        lanes[0] = is_sum ? lanes[0] + lanes[j] : lanes[0] > lanes[j] ? lanes[0] : lanes[j];
     return lanes[0];
+#endif
 }
 
 PK_FUNCTION PK_INLINE void PK_SET(move_panel)(const pk_screen *s, ptrdiff_t p, int is_complex,
