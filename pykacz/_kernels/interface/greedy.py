@@ -11,6 +11,10 @@ from ..group import Group
 from .control import Monitor
 from .matrix import Matrix
 
+# Keys that differ by less than this share count as equal. A key that equals the threshold in exact
+# arithmetic can round to either side of it, and each backend rounds its sums in its own way.
+TIE = 2.0**-46
+
 
 class Pick(enum.IntEnum):
     """What a greedy rule takes from the rows that reach its threshold."""

@@ -9,10 +9,12 @@ from contextlib import nullcontext
 from ..control.uniform cimport bits_of, uniform
 from ..simd.vectors cimport address
 
-from ...interface.greedy import Pick, Rule
+from ...interface.greedy import TIE, Pick, Rule
 
 cdef enum:
     DRAW, FARTHEST, ALL
+
+cdef double BELOW_A_TIE = 1 - TIE
 
 
 cdef class GreedyRule:
@@ -27,7 +29,7 @@ cdef class GreedyRule:
     ) except -1 nogil:
         """Put the rows of the next step in `rows`, which has room for m + 17, and count them."""
         cdef double threshold = self.of_largest * largest + self.of_mean * mean
-        threshold = min(max(threshold, DBL_MIN), largest)
+        threshold = min(max(threshold, DBL_MIN), largest) * BELOW_A_TIE
         if self.pick == DRAW:
             rows[0] = ranking.draw(threshold, uniform(self.bits), rows)
             return rows[0] >= 0
@@ -35,7 +37,7 @@ cdef class GreedyRule:
         if self.pick == ALL or count == 0:
             return count
         for k in range(1, 0 if self.by_distance else count):
-            if ranking.other_measure(rows[k]) > ranking.other_measure(rows[0]):
+            if ranking.other_measure(rows[k]) * BELOW_A_TIE > ranking.other_measure(rows[0]):
                 rows[0] = rows[k]
         return 1
 

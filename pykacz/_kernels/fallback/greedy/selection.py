@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...._support import Array
-from ...interface.greedy import Pick, Rule
+from ...interface.greedy import TIE, Pick, Rule
 from ..sweeps import draw
 from ..vectors import squares
 
@@ -41,12 +41,12 @@ class GreedyRule(Selection):
         threshold = self._rule.of_largest * largest + self._rule.of_mean * mean
         # When all keys tie, rounding can lift the threshold above them.
         threshold = min(max(threshold, sys.float_info.min), largest)
-        chosen = np.flatnonzero(self._keys >= threshold)
+        chosen = np.flatnonzero(self._keys >= threshold * (1 - TIE))
         if self._rule.pick == Pick.DRAW and len(chosen):
             chosen = chosen[[draw(np.cumsum(self._other[chosen]), self._rng)]]
         elif self._rule.pick == Pick.FARTHEST and len(chosen):
             d = self._keys if self._rule.by_distance else self._other
-            chosen = chosen[[np.argmax(d[chosen])]]
+            chosen = chosen[d[chosen] >= d[chosen].max() * (1 - TIE)][:1]
         return self._nonzero[chosen]
 
 
