@@ -114,7 +114,8 @@ def test_stub_has_the_parameters_of_the_cython_source(module):
 
 
 # Screening only saves time, and so the fallback has none.
-TWINS = sorted(set(compiled.__all__) - {"RoundedRows", "ScreenedUpdate"})
+SCREENING = {"RoundedRows", "ScreenedUpdate", "Cosines", "CosineUpdate"}
+TWINS = sorted(set(compiled.__all__) - SCREENING)
 
 
 @pytest.mark.parametrize("kernel", [name for name in TWINS if not name.isupper()])

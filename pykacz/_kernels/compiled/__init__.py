@@ -3,6 +3,7 @@
 from .control.monitor import Monitor
 from .greedy.blocks import BlockStep
 from .greedy.compact import dense_columns, nonempty_columns
+from .greedy.cosines import Cosines, CosineUpdate
 from .greedy.loop import Greedy
 from .greedy.rounded import RoundedRows
 from .greedy.screening import ScreenedUpdate
@@ -39,6 +40,8 @@ __all__ = [
     "CalledRule",
     "ColumnUpdate",
     "ConjugateGradients",
+    "CosineUpdate",
+    "Cosines",
     "Drawn",
     "GramUpdate",
     "Greedy",

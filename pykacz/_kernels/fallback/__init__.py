@@ -24,7 +24,8 @@ NAME = "python"
 IS_NATIVE = False
 STEP_OVERHEAD = 3e-5
 # Screening only saves time, and NumPy has no quick product with a matrix of 16-bit integers.
-RoundedRows = ScreenedUpdate = None
+# Nor does the BLAS say in which order it sums, which the error bound of the cosines relies on.
+RoundedRows = ScreenedUpdate = Cosines = CosineUpdate = None
 
 __all__ = [
     "IS_NATIVE",
@@ -37,6 +38,8 @@ __all__ = [
     "CalledRule",
     "ColumnUpdate",
     "ConjugateGradients",
+    "CosineUpdate",
+    "Cosines",
     "Drawn",
     "GramUpdate",
     "Greedy",

@@ -18,6 +18,8 @@ class Backend(Protocol):
     CalledRule: type[greedy.CalledRule]
     ColumnUpdate: type[greedy.ColumnUpdate]
     ConjugateGradients: type[least_squares.ConjugateGradients]
+    CosineUpdate: type[greedy.CosineUpdate] | None
+    Cosines: type[greedy.Cosines] | None
     Drawn: type[sweeps.Drawn]
     GramUpdate: type[greedy.GramUpdate]
     Greedy: type[greedy.Greedy]

@@ -90,6 +90,21 @@ class ScreenedUpdate(ResidualUpdate, Protocol):
     def __init__(self, rounded: RoundedRows) -> None: ...
 
 
+class Cosines(Protocol):
+    """The cosines between the rows of a real A, to about six decimals, in three bytes each."""
+
+    def __init__(self, A: Matrix, weights: Array) -> None: ...
+    def fill_some(self) -> bool: ...
+
+
+class CosineUpdate(ResidualUpdate, Protocol):
+    """Keeps r within a known error, and exact on the rows where that error could matter."""
+
+    screens: int  # the steps that it has followed without a pass over A
+
+    def __init__(self, cosines: Cosines) -> None: ...
+
+
 class Greedy(Protocol):
     estimate: float  # ‖r‖
     steps: int  # finished so far, which still holds if a step raises
