@@ -91,6 +91,14 @@ def test_screened_strategy(density, monkeypatch):
     assert 2 * 6000 * 300 <= used <= documented("screened", A) + documented("grmk", A) + FIXED
 
 
+@pytest.mark.parametrize("density", [None, 0.1], ids=["dense", "sparse"])
+def test_strategy_of_cosines(density, monkeypatch):
+    monkeypatch.setattr(strategies, "candidates", lambda operator: [strategies.CosineStrategy])
+    A, b = system(1200, 500, density)
+    used = peak(A, b, "grmk", 50, backend="compiled")
+    assert 3 * 1200**2 <= used <= documented("cosines", A) + documented("grmk", A) + FIXED
+
+
 @pytest.mark.parametrize("budget", [0, 1e6, 5e6, 30e6])
 @pytest.mark.parametrize("method", ["grmk", "gmbk"])
 @pytest.mark.parametrize("density", [None, 0.1], ids=["dense", "sparse"])

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
-from ..._kernels.interface.greedy import Rule, Selection, Step
+from ..._kernels.interface.greedy import CosineUpdate, Rule, Selection, Step
 from ..._problem.deadline import Deadline, OutOfTime
 from ..._problem.system import System
 from ..._support import Array
@@ -19,7 +19,7 @@ from .hard_blocks import project_onto_block
 from .kept import build_strategy
 from .nonempty_rows import NonemptyRows
 from .shown import ShownSolution
-from .strategies import Strategy, Workload, plan_strategy
+from .strategies import CosineStrategy, Strategy, Workload, plan_strategy
 
 # A kept r drifts by the rounding errors of its largest values, so it is recomputed whenever it has
 # shrunk by this power of the precision.
@@ -54,9 +54,10 @@ class GreedyEngine(RowActionEngine):
         # A custom rule reads all of r, and counts as one of single rows until a review sees blocks.
         workload = Workload.expected(problem, goal, update.is_block and not is_custom, is_custom)
         plan = plan_strategy(problem, workload)
-        self._assemble(plan, workload)
-        self._first_estimate = self.estimate
-        self._review_at = _FIRST_BLOCK_REVIEW if update.is_block else math.ceil(workload.steps) + 1
+        self._assemble(plan, workload, may_defer=True)
+        self._first_estimate, self._assembled_at = self.estimate, 0
+        expected = math.ceil(min(workload.steps + 1, plan.first_review))
+        self._review_at = _FIRST_BLOCK_REVIEW if update.is_block else expected
         self.name, self.target = name, goal.residual
         # Doubled, so that a usual run ends before it pays the passes of a first stall check.
         self.epoch = 8 if update.is_block else 2 * min(problem.total_rows, problem.n)
@@ -71,7 +72,7 @@ class GreedyEngine(RowActionEngine):
             return backend.GreedyRule(r, weights, total_weight, rule, system.rng)
         return backend.CalledRule(r, weights, CustomChoice(rule, system, self._rows, r))
 
-    def _assemble(self, plan: Strategy, workload: Workload) -> None:
+    def _assemble(self, plan: Strategy, workload: Workload, may_defer: bool) -> None:
         rows, problem = self._rows, self._system.problem
         self._plan = plan
         self._strategy = strategy = build_strategy(
@@ -83,7 +84,8 @@ class GreedyEngine(RowActionEngine):
         gram = strategy.gram if plan.has_all_rows else None
         # Rows that are longer than r cost more to add to x than the rest of a step does.
         defers = (
-            gram is not None
+            may_defer
+            and gram is not None
             and self._system.x_true is None  # or else the kernel may have to measure the error of x
             and not self._update.averages
             and rows.stored.data.size > max(rows.m**2 / 4, _LEAST_ENTRIES_TO_DEFER)
@@ -91,6 +93,7 @@ class GreedyEngine(RowActionEngine):
         )
         self._deferred = np.zeros_like(self._r) if defers else None
         self._shown: ShownSolution | None = None
+        self.notes_x = not defers
         self._residual_update = strategy.residual_update()
         self._kernel = problem.backend.Greedy(
             rows.kernel,
@@ -108,7 +111,7 @@ class GreedyEngine(RowActionEngine):
             gram if problem.epsilon < 1e-10 else None,
             problem.group,
         )
-        self._kernel.exact_every = int(workload.reads_all_of_r)
+        self._kernel.keeps_all_of_r = workload.reads_all_of_r
         self._refresh(recompute=not is_zero(self._x))
 
     def _review(self) -> None:
@@ -122,7 +125,11 @@ class GreedyEngine(RowActionEngine):
         wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
         left = min(wanted / gained if gained > 0 else math.inf, _MOST_FORESIGHT) * steps
         left = max(1, min(left, self._goal.maxiter - steps))
-        workload = Workload(left, rows_used / steps, bool(self._kernel.exact_every))
+        workload = Workload(left, rows_used / steps, self._kernel.keeps_all_of_r)
+        is_on_cosines = isinstance(self._plan, CosineStrategy)
+        if is_on_cosines and isinstance(self._strategy, CosineStrategy):
+            screens = cast(CosineUpdate, self._residual_update).screens
+            workload = workload._replace(undecided=1 - screens / (steps - self._assembled_at))
         plan = plan_strategy(problem, workload)
         spent = self._plan.seconds_to_go_on(workload._replace(steps=steps))
         # The first steps often raise ‖r‖, so a forecast alone does not justify a second set-up.
@@ -130,7 +137,10 @@ class GreedyEngine(RowActionEngine):
         is_quicker = plan.seconds(workload) < self._plan.seconds_to_go_on(workload)
         if type(plan) is not type(self._plan) and is_quicker and is_earned:
             del self._kernel, self._residual_update, self._strategy  # to make room
-            self._assemble(plan, workload)
+            # A `Solver` with a kept Gram matrix sees no undecided steps, and so may decide otherwise
+            # here. Deferring would then give its x other bits.
+            self._assemble(plan, workload, may_defer=not is_on_cosines)
+            self._assembled_at = steps
             self._kernel.steps, self._kernel.rows_used = steps, rows_used
 
     def _step(self) -> Step:

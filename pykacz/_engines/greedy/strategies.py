@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.interface.greedy import ResidualUpdate, RoundedRows
+from ..._kernels.interface.greedy import Cosines, ResidualUpdate, RoundedRows
 from ..._kernels.stored import Stored
 from ..._problem.deadline import Deadline
 from ..._problem.problem import Problem
@@ -38,6 +38,10 @@ _PAIRS_TO_USE_A_ROW = 8
 _ROUND, _SCREEN, _SCREEN_ROW, _SCREEN_COLUMN, _SCREEN_STEP = 1.5e-9, 5e-11, 4e-10, 1e-8, 4e-6
 # The share of the screens that need an exact pass after all, for single rows and for blocks.
 _UNDECIDED_ROW, _UNDECIDED_BLOCK = 0.04, 0.15
+# Seconds for one multiplication of the table of cosines, and to copy an entry of A for it.
+_COSINE_MULTIPLY, _COSINE_COPY = 1.2e-11, 1e-9
+# The rows of A that a step on that table reads, and the share of the steps that need an exact pass.
+_ROWS_READ_FOR_COSINES, _UNDECIDED_COSINES = 3, 0.015
 
 
 class Workload(NamedTuple):
@@ -46,6 +50,8 @@ class Workload(NamedTuple):
     steps: float
     rows_per_step: float
     reads_all_of_r: bool  # at every step, as a custom rule does
+    # The share of its steps for which a run on the table of cosines has needed an exact pass.
+    undecided: float = _UNDECIDED_COSINES
 
     @classmethod
     def expected(
@@ -72,6 +78,7 @@ class Strategy:
     gram: Array | None = None
     few_rows_change = has_all_rows = False
     estimates_norm = False  # ‖r‖ is not known exactly, so a history has to compute it
+    first_review = math.inf  # the step by which a run should look at its real costs
     is_final = False  # nothing will write to what it keeps
     lock: Any = contextlib.nullcontext()
 
@@ -144,6 +151,48 @@ class FullGramStrategy(Strategy):
         if not self.is_final:
             with self._filling:
                 self.is_final = not self._table.fill_panel()
+        return self.is_final
+
+
+class CosineStrategy(Strategy):
+    """A rounded Gram matrix, which is filled sooner but needs an exact pass now and then."""
+
+    estimates_norm = True
+    first_review = 256
+    _table: Cosines | None = None
+
+    def __init__(self, problem: Problem, workload: Workload) -> None:
+        super().__init__(problem, workload)
+        side = self._rows.m + 64  # with its padding
+        self.memory = side * (3 * side + 4 * self._rows.n + 24)
+        self._filling = threading.Lock()
+
+    def setup_seconds(self, workload: Workload) -> float:
+        # The errors of a block's rows add up, so that most blocks would need an exact pass.
+        if workload.reads_all_of_r or workload.rows_per_step > 1:
+            return math.inf
+        m, n = self._rows.m + 24, self._rows.n
+        products = _COSINE_MULTIPLY * m * m * n / 2 + _COSINE_COPY * m * n
+        return 0.0 if self._table else products + _ALLOCATE * self.memory / 8
+
+    def step_seconds(self, workload: Workload) -> float:
+        passes = workload.undecided + _ROWS_READ_FOR_COSINES / max(self._rows.m, 1)
+        return 1.5 * _SCAN * self._rows.m + passes * self._pass_seconds
+
+    def build(self, deadline: Deadline) -> None:
+        assert self._rows.backend.Cosines
+        self._table = self._rows.backend.Cosines(self._rows.kernel, self._rows.weights)
+
+    def residual_update(self) -> ResidualUpdate:
+        assert self._table
+        assert self._rows.backend.CosineUpdate
+        return self._rows.backend.CosineUpdate(self._table)
+
+    def prepare(self) -> bool:
+        assert self._table
+        if not self.is_final:
+            with self._filling:
+                self.is_final = not self._table.fill_some()
         return self.is_final
 
 
@@ -280,6 +329,8 @@ def candidates(problem: Problem) -> list[type[Strategy]]:
         kinds.append(ColumnStrategy)
     if problem.backend.RoundedRows:
         kinds.append(ScreenedStrategy)
+    if problem.backend.Cosines and problem.backend.Cosines.suit(problem.dtype):
+        kinds.append(CosineStrategy)
     return kinds
 
 

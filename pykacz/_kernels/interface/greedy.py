@@ -94,6 +94,8 @@ class Cosines(Protocol):
     """The cosines between the rows of a real A, to about six decimals, in three bytes each."""
 
     def __init__(self, A: Matrix, weights: Array) -> None: ...
+    @staticmethod
+    def suit(dtype: np.dtype) -> bool: ...
     def fill_some(self) -> bool: ...
 
 
@@ -109,7 +111,7 @@ class Greedy(Protocol):
     estimate: float  # ‖r‖
     steps: int  # finished so far, which still holds if a step raises
     rows_used: int
-    exact_every: int  # if not 0, r is exact on all rows when `steps` is a multiple of this
+    keeps_all_of_r: bool  # exact after every step, and not only where the rule needs it
 
     def __init__(
         self,

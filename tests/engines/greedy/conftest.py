@@ -8,6 +8,7 @@ STRATEGIES = {
     "full-gram": strategies.FullGramStrategy,
     "cached-gram": strategies.CachedGramStrategy,
     "columns": strategies.ColumnStrategy,
+    "cosines": strategies.CosineStrategy,
     "screened": strategies.ScreenedStrategy,
 }
 

@@ -21,7 +21,7 @@ from .state cimport State
 from .updates cimport ResidualUpdate
 from ..matrix.matrix cimport Matrix, read_index, run_parts
 from ..matrix.rows cimport Storage
-from ..simd.vectors cimport VectorOps, address, number
+from ..simd.vectors cimport VectorOps, address, number, ops_for
 
 cdef extern from "greedy/cosines.h" nogil:
     enum:
@@ -118,7 +118,7 @@ cdef class Cosines:
         cdef Py_ssize_t count = (A.m + PANEL_ROWS - 1) // PANEL_ROWS, side = count * PANEL_ROWS
         self.A, self.norms, self.tiles = A, np.sqrt(weights), count * (count + 1) // 2
         self.high, self.low = np.empty(side * side, np.int16), np.empty(side * side, np.uint8)
-        # The room at the end is for aligning, and for the prefetches past the last panel.
+        # The room at the end is for aligning, and for the prefetches after the last panel.
         self.panels = np.zeros(side * A.n + 64 * PANEL_ROWS, np.float32)
         cdef char* panels = <char*>address(self.panels, 4, 0)
         self.job = Filling(
@@ -127,6 +127,11 @@ cdef class Cosines:
             Table(<int16_t*>address(self.high, 2, 0), <uint8_t*>address(self.low, 1, 0), side),
             0, 0, 1
         )
+
+    @staticmethod
+    def suit(dtype):
+        """Without wide registers the BLAS fills the exact Gram matrix sooner."""
+        return dtype == np.float64 and ops_for(dtype).level > 0
 
     def fill_some(self):
         """Do a bounded piece of the work. Returns False if the table was already complete."""

@@ -29,7 +29,8 @@ cdef class Greedy:
     cdef double largest, mean, outside2
     cdef bint r_is_stale, is_distributed
     cdef readonly double estimate
-    cdef public Py_ssize_t steps, rows_used, exact_every
+    cdef public Py_ssize_t steps, rows_used
+    cdef public bint keeps_all_of_r
 
     def __init__(self, Matrix A, x, b, r, weights, double damp, double outside, GreedyRule rule,
                  Step step, ResidualUpdate residual_update, deferred, gram, group):
@@ -83,7 +84,7 @@ cdef class Greedy:
             if not self.r_is_stale:
                 self.residual_update.recompute(self.A, &self.state, self.ranking)
         self.state.exact_below2 = monitor.target ** 2 - self.outside2
-        if self.exact_every and (self.steps + 1) % self.exact_every == 0:
+        if self.keeps_all_of_r:
             self.state.exact_below2 = INFINITY
         if self.r_is_stale:
             if not self.residual_update.update(self.A, &self.state, self.ranking):

@@ -44,7 +44,8 @@ class Greedy:
         self._rows = np.empty(0, np.intp)
         self._alphas: Array | None = None  # of a step that r has not yet followed
         self.estimate = 0.0
-        self.steps = self.rows_used = self.exact_every = 0
+        self.steps = self.rows_used = 0
+        self.keeps_all_of_r = False  # as this backend does anyway
 
     def refresh(self, recompute: bool) -> None:
         """Take in r, after recomputing it from x if asked."""
