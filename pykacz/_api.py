@@ -46,7 +46,7 @@ def solve(
     prox: Callable[[Array], Any] | None = None,
     rng: Any = None,
     callback: Callable[[Array], Any] | None = None,
-    history: bool = False,
+    history: bool | str = False,
     report_every: int = 1,
     progress: bool = False,
 ) -> Result:
@@ -107,8 +107,9 @@ def solve(
         Whatever `numpy.random.default_rng` takes.
     callback : callable, optional
         Gets a copy of x every `report_every` iterations, and may raise StopIteration.
-    history : bool
-        Record a `History`.
+    history : bool or "error"
+        Record a `History`. "error" needs `x_true`, and records only the iteration, the time and
+        the error, which is far cheaper for the methods that keep no residual.
     report_every : int
         Iterations between callbacks, and between the history's records.
     progress : bool
@@ -186,7 +187,7 @@ class Solver:
         prox: Callable[[Array], Any] | None = None,
         rng: Any = None,
         callback: Callable[[Array], Any] | None = None,
-        history: bool = False,
+        history: bool | str = False,
         report_every: int = 1,
         progress: bool = False,
     ) -> Result:

@@ -52,14 +52,14 @@ class History:
     iteration : ndarray of int
     time : ndarray
         Seconds since the call, with set-up but without callbacks and the recording itself.
-    residual_norm : ndarray
+    residual_norm : ndarray or None
         ||b - Ax||. If b is two-dimensional there is a column for each of its columns, in which a
-        finished one keeps its last value.
+        finished one keeps its last value. None with ``history="error"``.
     error_norm : ndarray or None
         ||x - x_true||, in the same shape, if `x_true` was given.
-    rows : sequence
+    rows : sequence or None
         The row index, or array of them, that each iteration used. If b has several columns, a
-        list with one such sequence for each.
+        list with one such sequence for each. None with ``history="error"``.
     method : method object
     damp : float
         The parameters of the run, on which its theory depends.
@@ -67,7 +67,7 @@ class History:
 
     iteration: Array
     time: Array
-    residual_norm: Array
+    residual_norm: Array | None
     error_norm: Array | None
     rows: Any
     method: Method

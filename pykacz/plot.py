@@ -43,7 +43,8 @@ def convergence(
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
     quantity : {"residual", "error"}
-        The error is recorded only if the solve was given `x_true`.
+        The error is recorded only if the solve was given `x_true`, and the residual is not
+        recorded with ``history="error"``.
     relative : bool
         Divide each curve by its first value.
 
@@ -120,6 +121,11 @@ def _curve(
     if history is None:
         raise ValueError(f"the result of {label!r} has no history: solve with history=True")
     norms = history.residual_norm if quantity == "residual" else history.error_norm
+    if norms is None and quantity == "residual":
+        raise ValueError(
+            f"the history of {label!r} has no residuals: pass quantity='error', or solve with "
+            "history=True"
+        )
     if norms is None:
         raise ValueError(f"the history of {label!r} has no errors: solve with x_true")
     columns = norms.reshape(len(norms), -1)

@@ -46,7 +46,7 @@ def compare_command(args: argparse.Namespace) -> bool:
         write(sys.stdout, _text(task, rows))
     if args.plot is not None:
         with ticking("plotting", args.progress):
-            runs = {label: _recorded(task, methods[label], results[label]) for label in methods}
+            runs = {label: _recorded(task, methods[label], results[label], args.stop) for label in methods}
             save_figure(args.plot, runs, args.stop, task.matrix_source)
     return all(result.converged for result in results.values())
 
@@ -73,11 +73,12 @@ def _check_before_timing(task: Task, methods: dict[str, Method]) -> None:
         method._check_rows(task.A.shape[0])
 
 
-def _recorded(task: Task, method: Method, timed: Result) -> Result:
+def _recorded(task: Task, method: Method, timed: Result, stop: str) -> Result:
     """The timed run again, with a history, whose cost would have distorted the table."""
     every = max(1, timed.iterations // _POINTS_ON_A_CURVE)
     limit = {"maxiter": timed.iterations} if timed.status == Status.MAX_TIME else {}
-    return task.solve(method, history=True, report_every=every, max_time=None, **limit)
+    history = "error" if stop == "error" else True  # which is all that the figure shows
+    return task.solve(method, history=history, report_every=every, max_time=None, **limit)
 
 
 def _json(task: Task, results: dict[str, Result]) -> str:

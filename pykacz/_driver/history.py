@@ -8,7 +8,7 @@ import numpy as np
 
 from .._engines.base import Engine, Iteration
 from .._input.request import Request, rows_of
-from .._kernels.interface.control import Monitor
+from .._kernels.interface.control import Monitor, Recording
 from .._methods import Method
 from .._problem.problem import Problem
 from .._problem.system import System
@@ -16,19 +16,27 @@ from .._result import History
 from .._support import Array
 from .._support.scaling import shifted
 from .first_iterates import first_iterates
+from .kept_iterates import KeptIterates
 from .outcome import Outcomes
+from .row_log import RowLog, every_row
+
+# A slice ends after this many steps or records, so that the kernel's own buffers stay small.
+_MOST_STEPS_WITH_ROWS, _MOST_RECORDS = 2**16, 2**16
+_NEVER = 2**62
 
 
 class NoRecorder:
     """What a run tells the history, for a run that has none."""
 
     wants_x = False  # a record is due, for which the run has to pass its x to `record`
+    wants_residual = False  # so `record` takes a pass over A
 
     def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
         return math.inf
 
-    def begin_slice(self) -> None:
-        """The engine is about to advance."""
+    def begin_slice(self, engine: Engine, iteration: int) -> Recording | None:
+        """The engine is about to advance from `iteration`. Returns what its monitor should note."""
+        return None
 
     def end_slice(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
         """The engine has advanced to `iteration`."""
@@ -44,49 +52,76 @@ class NoRecorder:
 
 
 class Recorder(NoRecorder):
-    """Its clock starts with the call, and stands still while it records."""
+    """Its clock starts with the call, and stands still while it records.
+
+    A record is made in the cheapest of three ways. If the engine's kernel knows all that is wanted,
+    the monitor notes it. If the kernel knows x but not ‖r‖, the monitor copies x, and the residuals
+    of a slice share their passes over A. Otherwise the slice ends, and the run passes on its x.
+    """
 
     def __init__(self, system: System, request: Request, kind: Iteration, began: float) -> None:
-        self._system, self._every, self._kind = system, request.report_every, kind
-        self._is_alone = request.count == 1
+        self._system, self._every, self._kind = system, min(request.report_every, _NEVER), kind
+        self._is_alone, self.wants_residual = request.count == 1, request.history is True
         self._origin, self._slice_began = began, 0.0
         self._stopped_at = 0.0  # where only the record has made the kernel come back
+        self._first_due = self._last_of_slice = 0
         self._figures: list[Array] = []  # rows of (iteration, time, residual, error)
-        self._rows: list[Array] = []
-        self._block_sizes: list[Array] = []
+        self._rows, self._iterates = RowLog(), KeptIterates(system)
+        self._keeps_rows = self.wants_residual and kind != Iteration.PASS
 
-    def _reads_monitor(self, engine: Engine) -> bool:
+    def _knows_residual(self, engine: Engine) -> bool:
         return engine.keeps_residual and self._system.problem.has_plain_residual
 
-    def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
-        return (
-            math.inf
-            if self._reads_monitor(engine)
-            else (iteration // self._every + 1) * self._every
-        )
+    def _copies_x(self, engine: Engine) -> bool:
+        return self.wants_residual and engine.notes_x and not self._knows_residual(engine)
 
-    def begin_slice(self) -> None:
+    def _is_in_kernel(self, engine: Engine) -> bool:
+        return engine.notes_x or self._knows_residual(engine)
+
+    def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
+        records = _MOST_RECORDS if self._is_in_kernel(engine) else 1
+        if self._copies_x(engine):
+            records = self._iterates.capacity
+        last = (iteration // self._every + records) * self._every
+        return min(last, iteration + _MOST_STEPS_WITH_ROWS) if self._keeps_rows else last
+
+    def begin_slice(self, engine: Engine, iteration: int) -> Recording:
         now = time.perf_counter()
         if self._stopped_at and self._kind != Iteration.PASS:
             self._origin = now - self._stopped_at
         self._slice_began, self._stopped_at = now - self._origin, 0.0
+        self._first_due = (iteration // self._every + 1) * self._every
+        self._last_of_slice = int(self.last_iteration_of_slice(engine, iteration))
+        recording = Recording(
+            due_in=self._first_due - iteration,
+            every=self._every,
+            keeps_rows=self._keeps_rows,
+            measures_error=self._is_in_kernel(engine) and self._system.x_true is not None,
+            iterates=self._iterates.room() if self._copies_x(engine) else None,
+        )
+        self._origin += time.perf_counter() - now
+        return recording
 
     def end_slice(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
-        now = time.perf_counter()
-        entries, rows, recording_time = monitor.record()
-        residual, error, elapsed, sizes = entries.T
-        self._rows.append(engine.caller_rows(rows) // self._system.problem.rows_per_equation)
-        self._block_sizes.append(sizes.astype(np.intp))
-        if self._reads_monitor(engine):
-            steps = np.arange(iteration - len(entries), iteration) + 1
-            residual = shifted(residual.copy(), self._system.b_exponent)
-            table = np.column_stack([steps, self._slice_began + elapsed, residual, error])
-            self._figures.append(table[steps % self._every == 0])
+        now, system = time.perf_counter(), self._system
+        entries, rows, sizes, recording_time = monitor.record()
+        if self._keeps_rows:
+            self._rows.extend(engine.caller_rows(rows) // system.problem.rows_per_equation, sizes)
+        is_due = iteration % self._every == 0
+        if len(entries) and self._is_in_kernel(engine):
+            elapsed, residual, error = entries.T
+            if self._copies_x(engine):
+                residual = self._iterates.residual_norms(len(entries))
+            else:
+                residual = shifted(residual.copy(), system.b_exponent)
+            steps = self._first_due + self._every * np.arange(len(entries), dtype=float)
+            times = self._slice_began + elapsed
+            self._figures.append(np.column_stack([steps, times, residual, error]))
         self._origin += recording_time + time.perf_counter() - now
-        if len(entries) and not self._reads_monitor(engine) and self._is_alone:
-            self._stopped_at = self._slice_began + elapsed[-1]
+        if len(entries) and is_due and iteration == self._last_of_slice and self._is_alone:
+            self._stopped_at = self._slice_began + entries[-1, 0]
             self._origin = time.perf_counter() - self._stopped_at
-        self.wants_x = not self._reads_monitor(engine) and iteration % self._every == 0
+        self.wants_x = is_due and not self._is_in_kernel(engine)
 
     def count_time(self) -> None:
         self._stopped_at = 0.0
@@ -96,9 +131,10 @@ class Recorder(NoRecorder):
 
     def record(self, iteration: int, x: Array, residual_norm: float | None = None) -> None:
         now, system, self.wants_x = time.perf_counter(), self._system, False
-        norm = system.caller_residual(x, residual_norm)
+        norm = system.caller_residual(x, residual_norm) if self.wants_residual else math.nan
         error = system.error_norm(x, is_shared=False)
         self._figures.append(np.array([[iteration, now - self._origin, norm, error]]))
+        self._iterates.release()
         self._origin += time.perf_counter() - now
 
     def figures(self) -> Array:
@@ -110,19 +146,18 @@ class Recorder(NoRecorder):
         return figures
 
     def rows(self) -> Any:
-        """Those of each iteration."""
-        iterations = int(self._figures[-1][-1, 0])
+        """Those of each iteration, or None if they were not kept."""
+        iterations, problem = int(self._figures[-1][-1, 0]), self._system.problem
+        if not self.wants_residual:
+            return None
         if self._kind == Iteration.PASS:
-            return [_every_row(self._system.problem)] * iterations
-        rows = np.concatenate([np.empty(0, np.intp), *self._rows])
+            return [every_row(problem)] * iterations
         # A custom rule may take single rows or blocks, and its history has the form of either.
-        if self._kind == Iteration.ROW and len(rows) <= iterations:
-            return rows
-        if not iterations:
-            return []
-        blocks = np.split(rows, np.concatenate(self._block_sizes).cumsum()[:-1])
+        if self._kind == Iteration.ROW and not self._rows.has_blocks:
+            return self._rows.all()
+        blocks = self._rows.by_step()
         # A block may hold both the real and the imaginary part of a row.
-        return blocks if self._system.problem.rows_per_equation == 1 else [*map(np.unique, blocks)]
+        return blocks if problem.rows_per_equation == 1 else [*map(np.unique, blocks)]
 
 
 def merge_history(
@@ -149,7 +184,7 @@ def merge_history(
     table[1:, 1, settled] = seconds
     rows: list[Any] = [np.empty(0, np.intp) if method._iteration == Iteration.ROW else []]
     rows *= request.count
-    one_pass = [_every_row(problem)] if len(settled) else []
+    one_pass = [every_row(problem)] if len(settled) else []
     for column in settled.tolist():
         rows[column] = one_pass
     for column, own in figures.items():
@@ -157,18 +192,13 @@ def merge_history(
         rows[column] = recorders[column].rows()
     residual, error = (table[:, j, 0] if request.is_vector else table[:, j] for j in (2, 3))
     has_error = request.count and request.x_true is not None
+    is_full = request.history is True
     return History(
         iteration=iteration.astype(np.intp),
         time=np.maximum.accumulate(table[:, 1].max(axis=1, initial=0)),
-        residual_norm=residual.copy(),
+        residual_norm=residual.copy() if is_full else None,
         error_norm=error.copy() if has_error else None,
-        rows=rows[0] if len(rows) == 1 else rows,
+        rows=(rows[0] if len(rows) == 1 else rows) if is_full else None,
         method=method,
         damp=problem.settings.damp,
     )
-
-
-def _every_row(problem: Problem) -> Array:
-    rows = np.arange(problem.plain.m)
-    rows.flags.writeable = False
-    return rows

@@ -94,10 +94,8 @@ class Run:
             kind == Iteration.PASS or not system.problem.holds_all_rows
         )
         error_target = -1.0 if self._checks_error else criterion.error_target
-        tracks_error = on_error or (request.history and self._method._is_greedy)
-        self._monitor = system.problem.backend.Monitor(
-            system.x_true if tracks_error else None, error_target, request.history
-        )
+        x_true = system.x_true if on_error or request.history else None
+        self._monitor = system.problem.backend.Monitor(x_true, error_target)
         return engine
 
     def _new_engine(self, system: System, goal: Goal) -> Engine:
@@ -117,7 +115,7 @@ class Run:
             # The record comes last, so that it cannot change how the run's passes are grouped.
             if recorder.wants_x and not self.outcome:
                 x = engine.shown_solution()
-                if system.shares_passes:
+                if system.shares_passes and recorder.wants_residual:
                     yield Look(system, x, self.iteration, is_for_history=True)
                 recorder.record(self.iteration, x)
         except OutOfTime:
@@ -133,8 +131,7 @@ class Run:
             seconds, engine.step_seconds + 1e-8 * system.problem.n, self.iteration
         )
         count = 1 if self._checks_error else int(min(length, last - self.iteration, most))
-        recorder.begin_slice()
-        self._monitor.start(seconds)
+        self._monitor.start(seconds, recorder.begin_slice(engine, self.iteration))
         done, reason = yield from leaf.iterate(count, self._monitor)
         self.iteration += done
         if done:

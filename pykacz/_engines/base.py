@@ -69,6 +69,7 @@ class Engine:
     epoch = 1  # iterations in which each equation or unknown has had its turn
     step_seconds = 0.0  # a nominal figure, so that the default limits do not depend on the clock
     keeps_residual = False  # the monitor's record holds ‖b − Ax‖
+    notes_x = False  # the x that the monitor is shown at each step is `solution` at that step
     restarts_at_checks = False  # a false alarm means that its recurrences have left x behind
     leaves_rows_out = False  # by the caller's wish
     is_provisional = False  # x may fit b, but is not yet the solution of least norm

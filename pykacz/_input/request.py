@@ -53,7 +53,7 @@ class Request:
     stop_on_noise: bool
     prox: Callable[[Array], Any] | None
     callback: Callable[[Array], Any] | None
-    history: bool
+    history: bool | str  # True for all of it, or "error"
     report_every: int
     progress: bool
 
@@ -158,10 +158,20 @@ def check_request(
         stop_on_noise=stop == "noise",
         prox=prox,
         callback=callback,
-        history=flag("history", history),
+        history=_check_history(history, x_true),
         report_every=integer("report_every", report_every, 1),
         progress=flag("progress", progress),
     )
+
+
+def _check_history(history: Any, x_true: Array | None) -> bool | str:
+    if not isinstance(history, str):
+        return flag("history", history)
+    if history != "error":
+        raise ValueError(f"history must be True, False or 'error', not {history!r}")
+    if x_true is None:
+        raise ValueError("history='error' needs x_true")
+    return history
 
 
 def _check_maxiter(maxiter: Any) -> int | None:

@@ -112,7 +112,7 @@ def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request
     return dataclasses.replace(
         request,
         callback=callback,
-        history=any(histories),
+        history=True in histories or ("error" if any(histories) else False),
         max_time=min(time_limits),
         report_every=max(each.get("report_every", 1) for each in all_facts),
         progress=request.progress and bars.index(True) == ranks.rank,

@@ -51,7 +51,7 @@ def solve(
     stop: str = "residual",
     rng: Any = None,
     callback: Callable[[Array], Any] | None = None,
-    history: bool = False,
+    history: bool | str = False,
     report_every: int = 1,
     progress: bool = False,
 ) -> Result:

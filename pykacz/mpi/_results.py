@@ -21,7 +21,19 @@ def common_result(ranks: Ranks, result: Result, edges: Array, began: float) -> R
 
 
 def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
-    is_single = history.residual_norm.shape[1:] in ((), (1,))
+    # Clocks differ, and so may the last bits of x, from which each rank has taken its errors.
+    times, errors = ranks.from_leader(lambda: (history.time, history.error_norm))
+    return dataclasses.replace(
+        history,
+        time=times,
+        error_norm=errors,
+        rows=None if history.rows is None else _common_rows(ranks, history, edges),
+        method=_with_all_weights(ranks, history.method),
+    )
+
+
+def _common_rows(ranks: Ranks, history: History, edges: Array) -> Any:
+    is_single = np.shape(history.residual_norm)[1:] in ((), (1,))
     columns = [history.rows] if is_single else history.rows
     if history.method._iteration == Iteration.BLOCK:
         rows = [_whole_blocks(ranks, blocks, edges[ranks.rank]) for blocks in columns]
@@ -29,15 +41,7 @@ def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
         every_row = np.arange(edges[-1])
         every_row.flags.writeable = False
         rows = [[every_row] * len(passes) for passes in columns]
-    # Clocks differ, and so may the last bits of x, from which each rank has taken its errors.
-    times, errors = ranks.from_leader(lambda: (history.time, history.error_norm))
-    return dataclasses.replace(
-        history,
-        time=times,
-        error_norm=errors,
-        rows=rows[0] if is_single else rows,
-        method=_with_all_weights(ranks, history.method),
-    )
+    return rows[0] if is_single else rows
 
 
 def _with_all_weights(ranks: Ranks, method: Any) -> Any:

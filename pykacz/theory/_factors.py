@@ -171,6 +171,8 @@ def _gains(
 def _rows_of_steps(history: History, x: Array, spectrum: Spectrum) -> list[Array]:
     if history.damp:
         raise ValueError("result was solved with damp, and the bounds are for Ax = b itself")
+    if history.rows is None:
+        raise ValueError("result must have recorded its rows: solve with history=True")
     if x.ndim == 2 and x.shape[1] != 1:
         raise ValueError(f"result must have one right-hand side, but it has {x.shape[1]}")
     steps = [np.atleast_1d(rows) for rows in history.rows]

@@ -78,6 +78,10 @@ def check_random_cases(method, backend):
         A, b, options = random_case(method, seed, backend)
         every = 1 + seed % 3 if (options["maxiter"] or 0) <= 60 else 7 + seed % 30
         assert_watching_changes_nothing(A, b, method, options, watchers(every))
+        if not seed % 3:
+            options["x_true"] = np.ones((A.shape[1], *b.shape[1:]))
+            errors = [dict(history="error", report_every=every)]
+            assert_watching_changes_nothing(A, b, method, options, errors)
 
 
 @pytest.mark.parametrize("method", METHODS, ids=str)

@@ -172,6 +172,12 @@ def test_one_ranks_history_is_given_to_all(common):
     assert_array_equal(common("history_on_one").history.iteration, [0, 4, 6])
 
 
+def test_a_history_of_the_error_alone(common):
+    result = common("errors_on_one")
+    assert result.history.rows is result.history.residual_norm is None
+    assert result.history.error_norm[-1] == pytest.approx(np.linalg.norm(result.x - 1))
+
+
 def test_weights_for_a_ranks_own_rows(common):
     method = cases.WALKS["gdbk-weights"].method
     result = common("own_weights")

@@ -96,11 +96,21 @@ def test_zero_residuals_draw_without_a_warning(b, relative):
     assert ax.lines[0].get_ydata()[-1] == 0
 
 
+def only_errors():
+    return pykacz.solve(np.eye(2), [3, 4], "grmk", x_true=[3, 4], history="error")
+
+
+def test_a_history_of_the_error_alone():
+    ax = convergence(only_errors(), quantity="error")
+    assert list(ax.lines[0].get_ydata()) == [5, 3, 0]
+
+
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
         (lambda: {"results": run(history=False)}, ValueError, "history=True"),
         (lambda: {"results": run(), "quantity": "error"}, ValueError, "x_true"),
+        (lambda: {"results": only_errors()}, ValueError, "quantity='error'"),
         (lambda: {"results": run(), "quantity": "rate"}, ValueError, "quantity must be"),
         (lambda: {"results": run(), "against": "seconds"}, ValueError, "against must be"),
         (lambda: {"results": run(), "ax": [1, 2]}, TypeError, "ax must be"),

@@ -318,6 +318,10 @@ def inconsistent_blocks(rank):
         return solve(*rank.own(*system("noisy", 20, 2)), "gdbk")
 
 
+def errors_on_one(rank):
+    return rank.solve({"history": "error"}, x_true=np.ones(N))
+
+
 def history_on_one(rank):
     return rank.solve({"history": True, "report_every": 4})
 
@@ -468,6 +472,7 @@ def cases(size):
         yield f"fault {name}", lambda rank, arguments=arguments: fault(rank, *arguments)
     for case in (
         *(stop_on_one, unsendable, two_errors, time_limit_on_one, warning_is_an_error_on_one),
+        errors_on_one,
         *(inconsistent_blocks, history_on_one, own_weights, mixed_slabs, untyped_empty_slab),
         *(no_rows_at_all, arguments_kept, progress, own_communicator, not_a_communicator),
         *(users_messages, in_a_thread, threads, threads_under_a_limit, handler_restored),

@@ -159,7 +159,7 @@ class CrossValidation:
         twin.lookahead = None
         self._system, self._twin_system, self._make_engine = system, twin, make_engine
         self._noise: Array | None = noise  # until the twin has started
-        self._iteration, self._monitor = 0, problem.backend.Monitor(None, -1.0, False)
+        self._iteration, self._monitor = 0, problem.backend.Monitor(None, -1.0)
 
     def _start_twin(self, noise: Array) -> Work[None]:
         problem, twin = self._system.problem, self._twin_system

@@ -50,6 +50,7 @@ class SweepEngine(RowActionEngine):
         if system.shares_passes and not rows_read and gathering_pays(problem, shared_window):
             self._kernel = GatheredSweeper(system, self._x, b, rule, relaxation, shared_window)
             return
+        self.notes_x = True
         self._kernel = backend.Sweeper(
             problem.rows.unscaled.own_kernel,
             self._x,

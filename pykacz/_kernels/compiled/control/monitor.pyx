@@ -12,48 +12,66 @@ from ..simd.vectors cimport address, ops_for
 cdef double WORK_BETWEEN_CLOCK_READINGS = 5e4
 
 
-cdef void* with_room(
-    void* buffer, Py_ssize_t* capacity, Py_ssize_t needed, size_t itemsize
-) except NULL nogil:
-    if buffer == NULL or needed > capacity[0]:
-        buffer = realloc(buffer, (2 * needed + 1024) * itemsize)
-        if buffer == NULL:
+cdef void* append(Growing* array, Py_ssize_t count, size_t itemsize) except NULL nogil:
+    """Makes room for `count` more items, and returns the place of the first."""
+    cdef Py_ssize_t capacity = 2 * (array.count + count) + 1024
+    cdef void* items
+    if array.items == NULL or array.count + count > array.capacity:
+        items = realloc(array.items, capacity * itemsize)
+        if items == NULL:
             with gil:
                 raise MemoryError()
-        capacity[0] = 2 * needed + 1024
-    return buffer
+        array.items, array.capacity = <char*>items, capacity
+    array.count += count
+    return array.items + (array.count - count) * itemsize
+
+
+cdef copied(const Growing* array, shape, dtype):
+    result = np.empty(shape, dtype)
+    if array.count:
+        memcpy(address(result, result.itemsize, 0), array.items, result.nbytes)
+    return result
 
 
 @cython.final
 cdef class Monitor:
-    def __init__(self, x_true, double error_target, bint recording):
-        self.error_target, self.recording = error_target, recording
+    def __init__(self, x_true, double error_target):
+        self.error_target, self.tracks_error = error_target, x_true is not None and error_target >= 0
         if x_true is not None:
             self.x_true_array, self.ops, self.n = x_true, ops_for(x_true.dtype), len(x_true)
             self.x_true = address(x_true, self.ops.itemsize, self.n)
 
     def __dealloc__(self):
-        free(self.entries)
-        free(self.rows)
+        free(self.entries.items)
+        free(self.rows.items)
+        free(self.sizes.items)
 
-    def start(self, double seconds):
-        self.began = clock()
+    def start(self, double seconds, recording=None):
+        self.entries.count = self.rows.count = self.sizes.count = self.every = 0
+        self.keeps_rows = self.measures_error = False
+        self.iterates, self.iterates_array = NULL, None
+        if recording is not None:
+            self.due_in, self.every = recording.due_in, recording.every
+            self.keeps_rows = recording.keeps_rows
+            self.measures_error = recording.measures_error and self.x_true != NULL
+            self.iterates_array = iterates = recording.iterates
+            if iterates is not None:
+                self.iterates = <char*>address(iterates, iterates.itemsize, 0)
+                self.most_iterates, self.iterate_bytes = len(iterates), iterates[0].nbytes
+        self.began, self.recording_time = clock(), 0
         self.deadline = self.began + seconds
-        self.recording_time = self.entry_count = self.row_count = 0
 
     def late(self):
         return clock() > self.deadline
 
-    @property
-    def tracks_error(self):
-        return self.x_true != NULL
-
     def note_steps(self, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] edges, x):
-        cdef const void* at = NULL if self.x_true == NULL else address(x, self.ops.itemsize, self.n)
+        cdef const void* at = NULL
         cdef bint is_met = False
         cdef Py_ssize_t k
-        if not (self.recording or at != NULL):
+        if not (self.every or self.tracks_error):
             return False
+        if self.tracks_error or self.reads_x():
+            at = address(x, x.itemsize, max(self.n, self.iterate_bytes // x.itemsize))
         if edges is None:
             edges = np.arange(len(rows) + 1, dtype=np.intp)
         for k in range(len(edges) - 1):
@@ -61,14 +79,15 @@ cdef class Monitor:
         return is_met
 
     def record(self):
-        entries, rows = np.empty((self.entry_count, 4)), np.empty(self.row_count, np.intp)
-        if self.entry_count:
-            memcpy(address(entries, 8, 0), self.entries, self.entry_count * sizeof(Entry))
-            memcpy(address(rows, sizeof(Py_ssize_t), 0), self.rows, rows.nbytes)
-        return entries, rows, self.recording_time
+        return (
+            copied(&self.entries, (self.entries.count, 3), float),
+            copied(&self.rows, self.rows.count, np.intp),
+            copied(&self.sizes, self.sizes.count, np.intp) if self.sizes.count else None,
+            self.recording_time,
+        )
 
     cdef bint is_late(self, double work) noexcept nogil:
-        self.unread_work += work + (self.n if self.x_true != NULL else 0)
+        self.unread_work += work
         if self.unread_work < WORK_BETWEEN_CLOCK_READINGS:
             return False
         self.unread_work = 0
@@ -78,22 +97,47 @@ cdef class Monitor:
         self, const Py_ssize_t* rows, Py_ssize_t count, double residual, const void* x
     ) except -1 nogil:
         """Note one step, and tell whether it met the error target."""
-        cdef double now = clock() if self.recording else 0
-        cdef double error = 0
-        if self.x_true != NULL:
+        cdef Py_ssize_t k, missing
+        cdef Py_ssize_t* sizes
+        cdef double elapsed
+        if self.keeps_rows:
+            # Sizes are kept only once a step has not had one row. All before it had one.
+            if self.sizes.count or count != 1:
+                missing = 0 if self.sizes.count else self.rows.count
+                sizes = <Py_ssize_t*>append(&self.sizes, missing + 1, sizeof(Py_ssize_t))
+                for k in range(missing + 1):
+                    sizes[k] = 1 if k < missing else count
+            memcpy(append(&self.rows, count, sizeof(Py_ssize_t)), rows, count * sizeof(Py_ssize_t))
+        if self.every:
+            self.due_in -= 1
+            if self.due_in == 0:
+                elapsed = self.elapsed()
+                self.enter(elapsed, residual, x)
+                if self.reads_x():
+                    self.resume_at(elapsed)
+        if not self.tracks_error:
+            return False
+        self.unread_work += self.n
+        return sqrt(self.ops.distance2(x, self.x_true, self.n)) <= self.error_target
+
+    cdef int pass_over(self, const Py_ssize_t* rows, Py_ssize_t steps) except -1 nogil:
+        """Note steps of a run that takes single rows. If the last is due, `enter` must follow."""
+        if self.keeps_rows:
+            memcpy(append(&self.rows, steps, sizeof(Py_ssize_t)), rows, steps * sizeof(Py_ssize_t))
+        self.due_in -= steps
+        return 0
+
+    cdef int enter(self, double time, double residual, const void* x) except -1 nogil:
+        cdef double error = NAN
+        if self.measures_error:
             error = sqrt(self.ops.distance2(x, self.x_true, self.n))
-        if self.recording:
-            self.entries = <Entry*>with_room(
-                self.entries, &self.entry_capacity, self.entry_count + 1, sizeof(Entry)
-            )
-            self.rows = <Py_ssize_t*>with_room(
-                self.rows, &self.row_capacity, self.row_count + count, sizeof(Py_ssize_t)
-            )
-            self.entries[self.entry_count] = Entry(
-                residual, error, now - self.began - self.recording_time, count
-            )
-            memcpy(self.rows + self.row_count, rows, count * sizeof(Py_ssize_t))
-            self.entry_count += 1
-            self.row_count += count
-            self.recording_time += clock() - now
-        return error <= self.error_target
+            self.unread_work += self.n
+        if self.iterates != NULL:
+            if self.entries.count == self.most_iterates:
+                with gil:
+                    raise IndexError("the slice has more entries than there is room for iterates")
+            memcpy(self.iterates + self.entries.count * self.iterate_bytes, x, self.iterate_bytes)
+            self.unread_work += self.iterate_bytes // 8
+        (<Entry*>append(&self.entries, 1, sizeof(Entry)))[0] = Entry(time, residual, error)
+        self.due_in = self.every
+        return 0

@@ -16,6 +16,9 @@ cdef enum:
     MOST_ROWS_AT_ONCE = 256
     MOST_ENTRIES_AT_ONCE = 1 << 22
 
+cdef enum:
+    BEFORE, AFTER
+
 
 cdef class RowRule:
     cdef Py_ssize_t[::1] rows
@@ -171,6 +174,9 @@ cdef class Sweeper:
     cdef object before
     cdef char* x_before
     cdef double distances_before
+    # For a history: x before a batch, and the batch's entries of b before and after it.
+    cdef object shadow
+    cdef char* shadow_x
 
     def __init__(self, Matrix A, x, b, RowRule rule, double relaxation, double damp, lower, upper,
                  weights, double total_weight, Py_ssize_t window, row_scales=None):
@@ -204,31 +210,94 @@ cdef class Sweeper:
         self.sweep.distances, self.has_provisional_step = self.distances_before, False
         return i
 
+    cdef void copy_b(
+        self, const Py_ssize_t* rows, Py_ssize_t count, int which, bint is_back
+    ) noexcept nogil:
+        """Between b[rows] and one of its two copies. Only damping writes to b."""
+        cdef Py_ssize_t k, size = self.A.ops.itemsize
+        cdef char* kept = self.shadow_x + (self.A.n + which * MOST_ROWS_AT_ONCE) * size
+        for k in range(count if self.sweep.damp2 else 0):
+            if is_back:
+                memcpy(<char*>self.sweep.b + rows[k] * size, kept + k * size, size)
+            else:
+                memcpy(kept + k * size, <char*>self.sweep.b + rows[k] * size, size)
+
+    cdef void prepare_replay(
+        self, Monitor monitor, const Py_ssize_t* rows, Py_ssize_t count
+    ) noexcept nogil:
+        cdef double elapsed = monitor.elapsed()
+        memcpy(self.shadow_x, self.sweep.x, self.A.n * self.A.ops.itemsize)
+        self.copy_b(rows, count, BEFORE, False)
+        monitor.resume_at(elapsed)
+
+    cdef int replay(
+        self, Monitor monitor, const Py_ssize_t* rows, Py_ssize_t again, Py_ssize_t size,
+        double began
+    ) except -1 nogil:
+        """Take a batch's steps again on a copy of x, to show the monitor the iterates within it.
+
+        Stopping the batch itself at each record would change how it rounds, and would slow it by
+        more than a step costs. The steps share the batch's time equally. The first `again` rows
+        belong to the batch before, and have been noted.
+        """
+        cdef double ended = monitor.elapsed()
+        cdef Sweep sweep = self.sweep
+        cdef Py_ssize_t steps, noted = 0, taken = 0
+        sweep.x = self.shadow_x
+        self.copy_b(rows, again + size, AFTER, False)
+        self.copy_b(rows, again + size, BEFORE, True)
+        try:
+            while noted + monitor.due_in <= size:
+                steps = monitor.due_in
+                monitor.pass_over(rows + again + noted, steps)
+                noted += steps
+                self.A.project(&sweep, rows + taken, again + noted - taken)
+                taken = again + noted
+                monitor.enter(began + (ended - began) * noted / size, NAN, sweep.x)
+            monitor.pass_over(rows + again + noted, size - noted)
+        finally:
+            self.copy_b(rows, again + size, AFTER, True)
+        monitor.resume_at(ended)
+        return 0
+
     def advance(self, Py_ssize_t count, Monitor monitor):
         cdef Py_ssize_t chosen[MOST_ROWS_AT_ONCE]
         cdef Py_ssize_t k, size, again, done = 0, row_length = 1 + self.A.entries // self.A.m
         cdef Py_ssize_t batch = max(2, min(MOST_ROWS_AT_ONCE, MOST_ENTRIES_AT_ONCE // row_length))
-        cdef bint noting = monitor.recording or monitor.x_true != NULL
-        cdef bint ends_oddly, in_pairs = self.x_before != NULL and monitor.x_true == NULL
+        cdef bint replays, ends_oddly, in_pairs = self.x_before != NULL and not monitor.tracks_error
+        cdef double began = 0
         cdef int reason = RUNNING
-        if monitor.x_true != NULL or self.rule.rows_read:
+        if monitor.tracks_error or self.rule.rows_read:
             batch = 1
+        if monitor.reads_x() and self.shadow is None:
+            self.shadow = np.empty(self.A.n + 2 * MOST_ROWS_AT_ONCE, self.A.dtype)
+            self.shadow_x = <char*>address(self.shadow, self.A.ops.itemsize, self.A.n)
         with self.rule.rng.bit_generator.lock, nogil:
             while done < count and reason == RUNNING:
                 again = self.has_provisional_step
+                size = min(batch - again, count - done, self.window - self.steps_in_window)
+                replays = monitor.reads_x() and monitor.due_in < size
+                if replays:
+                    began = monitor.elapsed()
                 if again:
                     chosen[0] = self.take_back()
-                size = min(batch - again, count - done, self.window - self.steps_in_window)
                 self.rule.choose(self.A, &self.sweep, chosen + again, size)
+                if replays:
+                    self.prepare_replay(monitor, chosen, again + size)
                 done += size
                 self.steps_in_window += size
                 ends_oddly = in_pairs and (again + size) % 2 and self.steps_in_window < self.window
                 self.A.project(&self.sweep, chosen, again + size - ends_oddly)
                 if ends_oddly:
                     self.step_provisionally(chosen[again + size - 1])
-                for k in range(size if noting else 0):
-                    if monitor.note(chosen + again + k, 1, NAN, self.sweep.x):
-                        reason = TARGET
+                if replays:
+                    self.replay(monitor, chosen, again, size, began)
+                elif monitor.every and monitor.due_in > size and not monitor.tracks_error:
+                    monitor.pass_over(chosen + again, size)
+                elif monitor.every or monitor.tracks_error:
+                    for k in range(size):
+                        if monitor.note(chosen + again + k, 1, NAN, self.sweep.x):
+                            reason = TARGET
                 if self.steps_in_window >= self.window:
                     self.estimate = sqrt(self.sweep.distances / self.window * self.total_weight)
                     self.sweep.distances = self.steps_in_window = 0
