@@ -7,7 +7,17 @@ import time
 from pathlib import Path
 
 try:
-    from . import best_peer, bounded, default_solver, forms, greedy, greedy_steps, kernels, slices
+    from . import (
+        best_peer,
+        bounded,
+        default_solver,
+        forms,
+        greedy,
+        greedy_steps,
+        history,
+        kernels,
+        slices,
+    )
     from .measure import Bench
     from .report import machine_description, replace_section
 except ModuleNotFoundError as error:
@@ -26,14 +36,17 @@ SECTIONS = {
     "stacking": forms.stacking,
     "operators": forms.operators,
     "slices": slices.together,
+    "few-sweeps": slices.few_sweeps,
     "sirt": slices.sirt,
     "greedy": greedy.single_row,
+    "gram": greedy.against_gram,
     "blocks": greedy.blocks,
     "greedy-steps": greedy_steps.fixed_steps,
     "max-distance": greedy.max_distance,
     "reuse": greedy.reuse,
     "step-cost": greedy.step_cost,
     "budget": greedy.budget,
+    "history": history.cost,
     "cyclic": kernels.cyclic,
     "threads": kernels.threads,
     "bandwidth": kernels.bandwidth,

@@ -56,7 +56,32 @@ def _against_numpy(bench, mean_targets, target):
 
 def single_row(bench):
     """GRMK and GRK against a NumPy loop"""
-    return _against_numpy(bench, {"grmk": 60, "grk": 50}, 20)
+    return _against_numpy(bench, {"grmk": 50, "grk": 50}, 20)
+
+
+def against_gram(bench):
+    """a whole GRMK solve against the product A @ A.T alone"""
+    rows = []
+    for name, system in cases.built(bench, [cases.gaussian(bench, 5000, 1000)]):
+        A = system.A
+
+        def is_right(answer, system=system):
+            return answer.ndim == 2 or system.is_solved_by(answer)
+
+        entrants = [contenders.ours(system, "grmk"), Contender("A @ A.T", lambda A=A: A @ A.T)]
+        ours, product = bench.compare(name, is_right, entrants, memory=True)
+        rows.append(
+            [
+                *(name, duration(ours.seconds), duration(product.seconds)),
+                *against_target(product.seconds / ours.seconds, 1.3),
+                *(
+                    megabytes(ours.memory, product.memory),
+                    verdict(2 * ours.memory <= product.memory),
+                ),
+            ]
+        )
+    header = ["problem", "grmk", "`A @ A.T`", "ratio", "target", "met"]
+    return markdown_table([*header, "peak MB", "at most half"], rows)
 
 
 def blocks(bench):

@@ -1,6 +1,7 @@
 """The section on the cost of a greedy step on tall matrices, and with a rule in Python."""
 
 import functools
+import itertools
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from .cells import against_target, duration, megabytes
 from .measure import Contender
 from .report import markdown_table
 
-# The method, its steps and its target, on each matrix of the folder `real` beside --matrices.
-_REAL = {
-    "a9a": [("grmk", 3000, 12), ("gmbk", 60, 5)],
-    "cod-rna": [("grmk", 3000, 12)],
-    "mushrooms": [("grmk", 3000, None), ("gmbk", 60, None)],
+# The method, its steps and its target, on matrices in --matrices or in the folder `real` beside it.
+_FILES = {
+    "a9a": [("grmk", 3000, 12), ("gmbk", 17, 4)],
+    "cod-rna": [("grmk", 3000, 12), ("gmbk", 17, 4)],
+    "mushrooms": [("grmk", 3000, None), ("gmbk", 17, 4)],
+    "well1033": [("gmbk", 300, 5)],
+    "illc1033": [("gmbk", 300, 5)],
 }
 
 
@@ -34,11 +37,11 @@ def _loop_of_largest_distance(A, b, steps):
 
 
 def _runs(bench):
-    for name, runs in _REAL.items():
-        path = bench.matrices and bench.matrices.parent / "real" / f"{name}.mat"
-        if path and path.exists():
+    folders = [bench.matrices, bench.matrices.parent / "real"] if bench.matrices else []
+    for (name, runs), folder in itertools.product(_FILES.items(), folders):
+        if (path := folder / f"{name}.mat").exists():
             yield cases.Case(name, lambda path=path: cases.consistent(io.read_matrix(path))), runs
-    yield cases.gaussian(bench, 40_000, 1000), [("grmk", 300, 3)]
+    yield cases.gaussian(bench, 40_000, 1000), [("grmk", 300, 8)]
     yield cases.gaussian(bench, 1000, 5000), [("CustomRule", 3000, 10)]
 
 

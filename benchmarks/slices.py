@@ -16,6 +16,7 @@ from .report import markdown_table
 SLICES, ANGLES, SWEEPS = 32, 180, 10
 DTYPES = "float64", "float32"
 TARGETS = {"cyclic": (5, 9), "cgls": (3, 3), "sirt": (3, 3)}  # for each of DTYPES
+FEW_SWEEPS = 4
 SIRT_ITERATIONS = 100
 
 
@@ -89,11 +90,31 @@ def together(bench):
         for name, targets in (TARGETS | others).items():
             rows.append([scan.name, f"`{name}`"])
             for dtype, target in zip(DTYPES, targets, strict=True):
-                rows[-1] += _together(bench, scan, name, dtype, target)
+                ours, alone, kept = _together(bench, scan, name, dtype, SWEEPS)
+                rows[-1] += [
+                    f"{duration(ours)} / {duration(alone)}",
+                    marked(alone / ours, target),
+                    times(kept / ours),
+                ]
     return markdown_table(header, rows)
 
 
-def _together(bench, scan, name, dtype, target):
+def few_sweeps(bench):
+    """the same with only four cyclic sweeps, against a call for each on a Solver"""
+    if not importlib.util.find_spec("astra"):
+        return None
+    rows = []
+    for scan in _scans(bench):
+        for dtype, target in zip(DTYPES, TARGETS["cyclic"], strict=True):
+            ours, _, kept = _together(bench, scan, "cyclic", dtype, FEW_SWEEPS)
+            cells = against_target(kept / ours, target)
+            rows.append([scan.name, dtype, duration(ours), duration(kept), *cells])
+    header = ["image", "type", "one call", "32 on a `Solver`", "ratio", "target", "met"]
+    return markdown_table(header, rows)
+
+
+def _together(bench, scan, name, dtype, sweeps):
+    """The seconds for all slices: in one call, in a call for each, and the same on a `Solver`."""
     A, B = with_dtype(scan.A, dtype), scan.B.astype(dtype)
     method = pykacz.SART(scan.shape[1]) if name == "sart" else name
     rays = np.count_nonzero(A @ np.ones(A.shape[1]))
@@ -101,11 +122,11 @@ def _together(bench, scan, name, dtype, target):
     options, solver = dict(rtol=0, rng=0), pykacz.Solver(A, method)
     solve = functools.partial(pykacz.solve, A, method=method)
 
-    def one_call(sweeps=SWEEPS):
+    def one_call(sweeps=sweeps):
         return solve(B, maxiter=sweeps * sweep, **options).x[:, -1]
 
     def last(solve):
-        return solve(B[:, -1], maxiter=SWEEPS * sweep, **options).x
+        return solve(B[:, -1], maxiter=sweeps * sweep, **options).x
 
     expected, accuracy = last(solver.solve), 1e-2 if dtype == "float32" else 1e-5
     ours, alone, kept = bench.compare(
@@ -117,11 +138,7 @@ def _together(bench, scan, name, dtype, target):
             Contender("a Solver", lambda: last(solver.solve), lambda: None),
         ],
     )
-    return [
-        f"{duration(ours.seconds)} / {duration(SLICES * alone.seconds)}",
-        marked(SLICES * alone.seconds / ours.seconds, target),
-        times(SLICES * kept.seconds / ours.seconds),
-    ]
+    return ours.seconds, SLICES * alone.seconds, SLICES * kept.seconds
 
 
 def sirt(bench):

@@ -46,7 +46,10 @@ def compare_command(args: argparse.Namespace) -> bool:
         write(sys.stdout, _text(task, rows))
     if args.plot is not None:
         with ticking("plotting", args.progress):
-            runs = {label: _recorded(task, methods[label], results[label], args.stop) for label in methods}
+            runs = {
+                label: _recorded(task, methods[label], results[label], args.stop)
+                for label in methods
+            }
             save_figure(args.plot, runs, args.stop, task.matrix_source)
     return all(result.converged for result in results.values())
 

@@ -33,7 +33,8 @@ def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
 
 
 def _common_rows(ranks: Ranks, history: History, edges: Array) -> Any:
-    is_single = np.shape(history.residual_norm)[1:] in ((), (1,))
+    assert history.residual_norm is not None
+    is_single = history.residual_norm.shape[1:] in ((), (1,))
     columns = [history.rows] if is_single else history.rows
     if history.method._iteration == Iteration.BLOCK:
         rows = [_whole_blocks(ranks, blocks, edges[ranks.rank]) for blocks in columns]

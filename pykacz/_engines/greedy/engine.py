@@ -137,8 +137,8 @@ class GreedyEngine(RowActionEngine):
         is_quicker = plan.seconds(workload) < self._plan.seconds_to_go_on(workload)
         if type(plan) is not type(self._plan) and is_quicker and is_earned:
             del self._kernel, self._residual_update, self._strategy  # to make room
-            # A `Solver` with a kept Gram matrix sees no undecided steps, and so may decide otherwise
-            # here. Deferring would then give its x other bits.
+            # A `Solver` with a kept Gram matrix sees no undecided steps, and so may decide
+            # otherwise here. Deferring would then give its x other bits.
             self._assemble(plan, workload, may_defer=not is_on_cosines)
             self._assembled_at = steps
             self._kernel.steps, self._kernel.rows_used = steps, rows_used

@@ -39,9 +39,9 @@ _ROUND, _SCREEN, _SCREEN_ROW, _SCREEN_COLUMN, _SCREEN_STEP = 1.5e-9, 5e-11, 4e-1
 # The share of the screens that need an exact pass after all, for single rows and for blocks.
 _UNDECIDED_ROW, _UNDECIDED_BLOCK = 0.04, 0.15
 # Seconds for one multiplication of the table of cosines, and to copy an entry of A for it.
-_COSINE_MULTIPLY, _COSINE_COPY = 1.2e-11, 1e-9
+_COSINE_MULTIPLY, _COSINE_COPY = 1e-11, 1e-9
 # The rows of A that a step on that table reads, and the share of the steps that need an exact pass.
-_ROWS_READ_FOR_COSINES, _UNDECIDED_COSINES = 3, 0.015
+_ROWS_READ_FOR_COSINES, _UNDECIDED_COSINES = 3, 0.009
 
 
 class Workload(NamedTuple):

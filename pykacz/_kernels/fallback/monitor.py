@@ -39,7 +39,10 @@ class Monitor:
 
         The third is None if each step used one row.
         """
-        entries, sizes = np.array(self._entries, float).reshape(-1, 3), np.array(self._sizes, np.intp)
+        entries, sizes = (
+            np.array(self._entries, float).reshape(-1, 3),
+            np.array(self._sizes, np.intp),
+        )
         rows = np.array(self._rows, np.intp)
         return entries, rows, sizes if (sizes != 1).any() else None, self._recording_time
 

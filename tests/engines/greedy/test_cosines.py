@@ -97,10 +97,14 @@ def test_a_table_that_is_filled_in_several_pieces(screens):
     assert screens() > 30
 
 
-def test_a_run_whose_steps_stay_undecided_changes_to_the_exact_table(engines, monkeypatch):
-    """A step on a short row moves the residuals of the long rows by far more than their size."""
+@pytest.mark.parametrize(("offset", "changes"), [(0, False), (1e12, True)])
+def test_undecided_steps_make_a_run_change_to_the_exact_table(
+    offset, changes, engines, monkeypatch
+):
+    """Beside a huge x, rounding leaves every step in doubt."""
     kinds = iter([[strategies.CosineStrategy]] * 2)
     both = [strategies.CosineStrategy, strategies.FullGramStrategy]
     monkeypatch.setattr(strategies, "candidates", lambda _: next(kinds, both))
-    assert_takes_the_rows(*uneven(600, 200, spread=3), GRMK(), 1500)
-    assert engines[0]._strategy.has_all_rows
+    (A, b), x0 = uneven(600, 400), np.full(400, offset)
+    solve_quietly(A, b + A @ x0, "grmk", x0=x0, rtol=0, maxiter=600, rng=0, backend="compiled")
+    assert engines[0]._strategy.has_all_rows == changes

@@ -15,7 +15,7 @@
 #include "simd/vector_ops.h"
 
 #define PK_PANEL_ROWS 48
-#define PK_CHUNK 32
+#define PK_CHUNK 16
 /* The length of a row in the copy. A cosine of 1 is then a sum of 2^30, which fits 32 bits. */
 #define PK_ROW_LENGTH 32768.0
 /* A cosine of 1 in the table, which drops the last byte of each sum. */
@@ -29,9 +29,9 @@ typedef struct {
 } pk_cosines;
 
 /* No cosine of rows with n entries is farther than this from the true one. The magnitudes of a
- * product's terms add up to at most 1. In roundings of single precision, a chunk costs PK_CHUNK, the
- * two rows of the copy 2, the dropped byte 2, and turning a chunk's sum into an integer 1/64. One
- * more covers the terms of higher order, and the tiny entries that the copy leaves out. */
+ * product's terms add up to at most 1. In roundings of single precision, a chunk costs PK_CHUNK,
+ * the two rows of the copy 2, the dropped byte 2, and turning a chunk's sum into an integer 1/64.
+ * One more covers the terms of higher order, and the tiny entries that the copy leaves out. */
 static inline double pk_cosine_error(ptrdiff_t n) {
     return (PK_CHUNK + 5 + (n / PK_CHUNK + 1) / 64.0) * (FLT_EPSILON / 2);
 }

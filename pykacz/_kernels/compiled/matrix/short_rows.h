@@ -102,7 +102,8 @@ static PK_INLINE double pk_project_singly(pk_csr A, int length, double b, double
 #if defined(__GNUC__)
 /* The same with two entries in each register, for rows that would not fit otherwise. It needs fewer
  * instructions, but a row that waits for this one waits longer. */
-static PK_INLINE double pk_project_in_pairs(pk_csr A, int length, double b, double factor, void *x) {
+static PK_INLINE double pk_project_in_pairs(pk_csr A, int length, double b, double factor,
+                                            void *x) {
     typedef double pair __attribute__((vector_size(16)));
     pair old[PK_SHORT_ROW / 2], row[PK_SHORT_ROW / 2], sums[2] = {{0}};
     PK_UNROLL for (int k = 0; k < length; k += 2) {
@@ -168,8 +169,8 @@ static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep
 
 /* Kaczmarz's steps on the rows order[:count].
  *
- * Only rows of the usual length take an unrolled step. Stencils and one-hot features have hardly any
- * others. Unrolling every length would cost other matrices a mispredicted jump for each row. */
+ * Only rows of the usual length take an unrolled step. Stencils and one-hot features have hardly
+ * any others. Unrolling every length would cost other matrices a mispredicted jump for each row. */
 static PK_INLINE void pk_project_short_rows(pk_csr A, pk_short_sweep *sweep, const ptrdiff_t *order,
                                             ptrdiff_t count) {
     const ptrdiff_t *end = order + count;
