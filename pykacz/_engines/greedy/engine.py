@@ -118,12 +118,13 @@ class GreedyEngine(RowActionEngine):
         """Choose the strategy again, now from the rate and the blocks that the run has seen."""
         problem = self._system.problem
         steps, rows_used = self._kernel.steps, self._kernel.rows_used
-        self._review_at = 4 * steps
+        self._review_at = self._plan.next_review(steps)
         if not 0 < self.estimate < math.inf:
             return
         gained = math.log(self._first_estimate / self.estimate)
         wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
-        left = min(wanted / gained if gained > 0 else math.inf, _MOST_FORESIGHT) * steps
+        ends_at_target = gained > 0 and not self._goal.is_fixed_count
+        left = min(wanted / gained if ends_at_target else math.inf, _MOST_FORESIGHT) * steps
         left = max(1, min(left, self._goal.maxiter - steps))
         workload = Workload(left, rows_used / steps, self._kernel.keeps_all_of_r)
         is_on_cosines = isinstance(self._plan, CosineStrategy)

@@ -42,6 +42,7 @@ _UNDECIDED_ROW, _UNDECIDED_BLOCK = 0.04, 0.15
 _COSINE_MULTIPLY, _COSINE_COPY = 1e-11, 1e-9
 # The rows of A that a step on that table reads, and the share of the steps that need an exact pass.
 _ROWS_READ_FOR_COSINES, _UNDECIDED_COSINES = 3, 0.009
+_FIRST_COSINE_REVIEW = 256
 
 
 class Workload(NamedTuple):
@@ -105,6 +106,9 @@ class Strategy:
         """For a run that already uses this strategy."""
         return workload.steps * self.step_seconds(workload)
 
+    def next_review(self, steps: int) -> int:
+        return 4 * steps
+
     def build(self, deadline: Deadline) -> None:
         """Allocate what the strategy keeps, once it is chosen."""
 
@@ -158,7 +162,7 @@ class CosineStrategy(Strategy):
     """A rounded Gram matrix, which is filled sooner but needs an exact pass now and then."""
 
     estimates_norm = True
-    first_review = 256
+    first_review = _FIRST_COSINE_REVIEW
     _table: Cosines | None = None
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
@@ -178,6 +182,10 @@ class CosineStrategy(Strategy):
     def step_seconds(self, workload: Workload) -> float:
         passes = workload.undecided + _ROWS_READ_FOR_COSINES / max(self._rows.m, 1)
         return 1.5 * _SCAN * self._rows.m + passes * self._pass_seconds
+
+    def next_review(self, steps: int) -> int:
+        """Soon, since every step becomes undecided once r is down to the rounding of x."""
+        return steps + max(steps // 4, _FIRST_COSINE_REVIEW)
 
     def build(self, deadline: Deadline) -> None:
         assert self._rows.backend.Cosines

@@ -36,7 +36,8 @@ cdef copied(const Growing* array, shape, dtype):
 @cython.final
 cdef class Monitor:
     def __init__(self, x_true, double error_target):
-        self.error_target, self.tracks_error = error_target, x_true is not None and error_target >= 0
+        self.error_target = error_target
+        self.tracks_error = x_true is not None and error_target >= 0
         if x_true is not None:
             self.x_true_array, self.ops, self.n = x_true, ops_for(x_true.dtype), len(x_true)
             self.x_true = address(x_true, self.ops.itemsize, self.n)
