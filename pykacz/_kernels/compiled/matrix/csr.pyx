@@ -25,8 +25,9 @@ cdef extern from "matrix/short_rows.h" nogil:
         const double* weights
         double least_weight, relaxation
         Py_ssize_t usual
-        double distances, total_weight
+        double distances
         Py_ssize_t zero_rows
+        double total_weight
 
     double short_pass "pk_short_pass"(
         Csr A, const void* x, const void* b, void* r, void* total, const double* factors,
@@ -308,7 +309,7 @@ cdef void project(
     if scalar is float or scalar is double:
         if is_plain and mean_length(indices, A) <= SHORT_ROW:
             plain = ShortSweep(x, b, sweep.row_weights, A.ops.least_weight, sweep.relaxation,
-                               mean_length(indices, A), sweep.distances, sweep.weights, 0)
+                               mean_length(indices, A), sweep.distances, 0, sweep.weights)
             project_short_rows(typed(data, indices, A), &plain, order, count)
             shared.distances, shared.weights = plain.distances, plain.total_weight
             shared.rows += count - plain.zero_rows

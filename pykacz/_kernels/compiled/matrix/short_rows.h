@@ -13,8 +13,9 @@
 #define PK_SHORT_ROW 16
 /* The longest row whose part of x fits the registers, one entry in each, beside the sums. */
 #define PK_LONGEST_SINGLY 9
-/* The number of entries between a prefetch and their use. */
+/* The number of entries, and of rows, between a prefetch and their use. */
 #define PK_ENTRIES_AHEAD 192
+#define PK_ROWS_AHEAD 64
 
 /* The callers pass constants as `real_size` and `index_size`, which removes the tests on them. */
 typedef struct {
@@ -30,8 +31,9 @@ typedef struct {
     const double *weights;
     double least_weight, relaxation;
     ptrdiff_t usual; /* the length that most rows may have */
-    double distances, total_weight;
+    double distances;
     ptrdiff_t zero_rows;
+    double total_weight;
 } pk_short_sweep;
 
 #define PK_REAL_AT(v, k) (A.real_size == 4 ? ((const float *)(v))[k] : ((const double *)(v))[k])
@@ -84,16 +86,18 @@ static PK_INLINE double pk_short_pass(pk_csr A, const void *x, const void *b, vo
 
 /* Kaczmarz's step on the row that A starts with. Its `length` is a constant, so x is read once and
  * stays in registers. The next row often waits for this one's x, so the way from the loads to the
- * stores is kept short: there are two sums, and `factor` meets the row before the gap is known. */
+ * stores is kept short. Two sums run from the ends of the row to its middle, where a banded matrix
+ * has the entries that the last row moved, and `factor` meets the row before the gap is known. */
 static PK_INLINE double pk_project_singly(pk_csr A, int length, double b, double factor, void *x) {
-    double old[PK_SHORT_ROW], even = b, odd = 0;
-    PK_UNROLL for (int k = 0; k < length; k++) {
+    double old[PK_SHORT_ROW], front = b, back = 0;
+    PK_UNROLL for (int turn = 0; turn < length; turn++) {
+        const int k = turn % 2 ? turn / 2 : length - 1 - turn / 2;
         old[k] = PK_REAL_AT(x, PK_INDEX_AT(A.indices, k));
         const double product = PK_REAL_AT(A.data, k) * old[k];
-        if (k % 2 == 0) even -= product;
-        else odd = k == 1 ? product : odd + product;
+        if (turn % 2) front -= product;
+        else back = turn ? back + product : product;
     }
-    const double gap = even - odd;
+    const double gap = front - back;
     PK_UNROLL for (int k = 0; k < length; k++)
         PK_SET_REAL(x, PK_INDEX_AT(A.indices, k), old[k] + gap * (factor * PK_REAL_AT(A.data, k)));
     return gap;
@@ -141,6 +145,9 @@ static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep
         const ptrdiff_t first = PK_INDEX_AT(A.indptr, row), last = PK_INDEX_AT(A.indptr, row + 1);
         if (length ? last - first != length : last - first == s.usual) break;
         pk_expect_row(A, first + PK_ENTRIES_AHEAD);
+        PK_PREFETCH((const char *)s.b, (row + PK_ROWS_AHEAD) * A.real_size);
+        PK_PREFETCH((const char *)A.indptr, (row + PK_ROWS_AHEAD) * A.index_size);
+        PK_PREFETCH(s.weights, row + PK_ROWS_AHEAD);
         double weight = s.weights ? s.weights[row] : 0, gap = PK_REAL_AT(s.b, row);
         if (!s.weights) {
             ptrdiff_t i = first;

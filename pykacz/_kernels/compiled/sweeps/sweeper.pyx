@@ -9,7 +9,7 @@ import numpy as np
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Sweep, scale_of
 from ..control.uniform cimport BitGenerator, below, bits_of, uniform
-from ..simd.vectors cimport RUNNING, TARGET, address, load, scaled, squared
+from ..simd.vectors cimport RUNNING, TARGET, address, load, prefetch, scaled, squared
 from ..control.monitor cimport Monitor
 
 cdef enum:
@@ -78,6 +78,8 @@ cdef class InTurn(RowRule):
         if not self.shuffle and place + count < length:
             memcpy(chosen, &self.rows[place], count * sizeof(Py_ssize_t))
             self.place += count
+            for k in range(count // 8):  # the next batch's, a cache line at a time
+                prefetch(&self.rows[place], count + 8 * k)
             return
         for k in range(count):
             chosen[k] = self.draw_into(place) if self.shuffle else self.rows[place]
