@@ -43,6 +43,7 @@ _COSINE_MULTIPLY, _COSINE_COPY = 1e-11, 1e-9
 # The rows of A that a step on that table reads, and the share of the steps that need an exact pass.
 _ROWS_READ_FOR_COSINES, _UNDECIDED_COSINES = 3, 0.009
 _FIRST_COSINE_REVIEW = 256
+_LEAST_ENTRIES_TO_FORESEE = 2**23
 
 
 class Workload(NamedTuple):
@@ -290,7 +291,14 @@ class ScreenedStrategy(Strategy):
     def __init__(self, problem: Problem, workload: Workload) -> None:
         super().__init__(problem, workload)
         self._parts = 2 if problem.dtype.kind == "c" else 1
-        self.memory = (self._rows.m + 128) * (2 * self._parts * self._rows.n + 20)
+        m, n, backend = self._rows.m, self._rows.n, problem.backend
+        # Guessing pays where the cosines do, with wide registers, if the copy is beyond the cache.
+        self._foresees = (
+            not self._rows.stored.is_sparse
+            and m * n >= _LEAST_ENTRIES_TO_FORESEE
+            and bool(backend.Cosines and backend.Cosines.suit(problem.dtype))
+        )
+        self.memory = (m + 128) * (2 * self._parts * n + 20) + 64 * (m + n) * self._foresees
 
     def setup_seconds(self, workload: Workload) -> float:
         if workload.reads_all_of_r:
@@ -315,7 +323,7 @@ class ScreenedStrategy(Strategy):
     def residual_update(self) -> ResidualUpdate:
         assert self._rounded
         assert self._rows.backend.ScreenedUpdate
-        return self._rows.backend.ScreenedUpdate(self._rounded)
+        return self._rows.backend.ScreenedUpdate(self._rounded, self._foresees)
 
 
 def _rows_touched_by_a_step(problem: Problem) -> float:

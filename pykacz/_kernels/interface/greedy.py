@@ -83,11 +83,15 @@ class RoundedRows(Protocol):
 
 
 class ScreenedUpdate(ResidualUpdate, Protocol):
-    """Keeps r exact only on the rows that may reach the threshold of a GreedyRule."""
+    """Keeps r exact only on the rows that may reach the threshold of a GreedyRule.
+
+    If it `foresees`, one pass over the copy serves several steps. A must then be dense float64.
+    """
 
     screens: int  # the steps that it has followed without a pass over A
+    foreseen: int  # those of them that took their products from a pass for several steps
 
-    def __init__(self, rounded: RoundedRows) -> None: ...
+    def __init__(self, rounded: RoundedRows, foresees: bool) -> None: ...
 
 
 class Cosines(Protocol):

@@ -126,6 +126,49 @@ def test_a_whole_run_has_the_bits_of_one_that_recomputes(method, scale, screens,
     np.testing.assert_array_equal(screened.x, exact.x)
 
 
+@pytest.fixture
+def foreseen(screens, engines, monkeypatch):
+    """Lets a small matrix guess its next rows, and tells how many steps that has served."""
+    plan = strategies.ScreenedStrategy.__init__
+
+    def plan_with_guesses(self, *args):
+        plan(self, *args)
+        self._foresees = True
+
+    monkeypatch.setattr(strategies.ScreenedStrategy, "__init__", plan_with_guesses)
+    return lambda: engines[-1]._residual_update.foreseen
+
+
+@pytest.mark.parametrize("method", SINGLE_ROW, ids=repr)
+def test_replay_with_guessed_rows(method, instructions, foreseen):
+    A, b = uneven(2001, 333, spread=0.1)
+    A[3], b[3] = 0, 0
+    assert_replays(method, A, b, 80, workers=2, report_every=19, backend="compiled")
+    assert foreseen() > (0 if method == GRMK(0.1) else 40)
+
+
+@pytest.mark.parametrize("shape", [(31, 33), (65, 150), (3000, 5)])
+def test_guesses_that_fail_change_nothing(shape, foreseen):
+    assert_replays(GRK(), *uneven(*shape), 12, backend="compiled")
+
+
+def test_guessing_draws_nothing_from_the_generator(foreseen):
+    rng = np.random.default_rng(0)
+    pykacz.solve(*uneven(2001, 333), "grk", rtol=0, maxiter=50, rng=rng, backend="compiled")
+    assert foreseen()
+    assert rng.random() == np.random.default_rng(0).random(51)[-1]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-120])
+def test_a_whole_run_with_guesses_has_the_bits_of_one_that_recomputes(scale, foreseen, force):
+    A, b = uneven(2500, 250, spread=0.1)
+    options = {"x0": np.full(250, scale), "rtol": 1e-10, "rng": 0, "backend": "compiled"}
+    guessed = pykacz.solve(A, scale * b, "grmk", **options)
+    assert foreseen() > guessed.iterations / 4
+    force("recompute")
+    np.testing.assert_array_equal(guessed.x, pykacz.solve(A, scale * b, "grmk", **options).x)
+
+
 def test_threads_and_later_solves_share_the_copy(screens, engines):
     A, b = uneven(4000, 150)
     solver = pykacz.Solver(A, "grmk", workers=2, backend="compiled")

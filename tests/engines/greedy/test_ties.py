@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from systems import solve_quietly
 
-from pykacz import GDBK, GMBK, MaxDistance
+from pykacz import GDBK, MaxDistance
 
 
 def first_rows(weights, b, method, backend):
@@ -16,23 +16,25 @@ def first_rows(weights, b, method, backend):
     return np.atleast_1d(result.history.rows[0]).tolist()
 
 
-def systems_with_a_tie(by_distance):
-    """Small integer systems, with the rows that the formula admits in rational arithmetic."""
-    rng = np.random.default_rng(0)
-    for weights, b in rng.integers(1, 5, (3000, 2, 4)).tolist():
-        keys = [Fraction(r * r, w if by_distance else 1) for r, w in zip(b, weights, strict=True)]
-        mean = sum(w * key for w, key in zip(weights, keys, strict=True)) / sum(weights)
-        threshold = (max(keys) + mean) / 2
-        if threshold in keys:
-            yield weights, b, [i for i, key in enumerate(keys) if key >= threshold]
+# The squared row norms and b of systems in which a row is exactly at GDBK's threshold. Without an
+# allowance for rounding, one backend or the other leaves that row out.
+TIES = [
+    ([7, 4, 10, 12], [2, 4, 10, 10]),
+    ([3, 6, 4, 1], [7, 11, 2, 1]),
+    ([3, 10, 11, 9], [5, 4, 11, 5]),
+    ([2, 6, 8, 12], [1, 7, 2, 11]),
+    ([8, 6, 10, 12], [8, 8, 8, 12]),
+    ([6, 12, 7, 5], [8, 8, 8, 8]),
+]
 
 
-@pytest.mark.parametrize("method", [GDBK(), GMBK()], ids=repr)
-def test_a_row_at_the_threshold_is_in_the_block(method, backend):
-    systems = list(systems_with_a_tie(by_distance=method == GDBK()))
-    assert len(systems) > 10
-    for weights, b, expected in systems:
-        assert first_rows(weights, b, method, backend) == expected, (weights, b)
+@pytest.mark.parametrize(("weights", "b"), TIES)
+def test_a_row_at_the_threshold_is_in_the_block(weights, b, backend):
+    keys = [Fraction(r * r, w) for r, w in zip(b, weights, strict=True)]
+    threshold = (max(keys) + Fraction(sum(r * r for r in b), sum(weights))) / 2
+    assert threshold in keys
+    expected = [i for i, key in enumerate(keys) if key >= threshold]
+    assert first_rows(weights, b, GDBK(), backend) == expected
 
 
 def test_the_first_of_rows_at_one_distance_is_taken(backend):

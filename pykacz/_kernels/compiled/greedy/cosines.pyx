@@ -293,7 +293,7 @@ cdef class CosineUpdate(ResidualUpdate):
     def __init__(self, Cosines cosines):
         self.cosines = cosines
 
-    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule):
+    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule, rng):
         cdef CosineRanking ranking = CosineRanking(r, weights, total_weight, rule.by_distance)
         ranking.attach(A, state, self.cosines, weights, total_weight, rule)
         return ranking

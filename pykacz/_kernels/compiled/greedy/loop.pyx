@@ -48,7 +48,7 @@ cdef class Greedy:
             A.vector(gram, A.m * A.m), 0
         )
         self.ranking = residual_update.new_ranking(
-            A, &self.state, r, weights, rule.total_weight, rule.rule
+            A, &self.state, r, weights, rule.total_weight, rule.rule, rule.rng
         )
 
     def refresh(self, bint recompute):

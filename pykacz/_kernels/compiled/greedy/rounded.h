@@ -16,6 +16,8 @@
 #define PK_WORDS 32
 /* Products are summed in groups of this many columns, which keeps the bound on rounding small. */
 #define PK_GROUP 32
+/* The rows that one pass multiplies the copy by, when it serves several steps. */
+#define PK_GUESSES 12
 
 typedef struct {
     const int32_t *words;
@@ -27,6 +29,8 @@ typedef struct {
     /* The columns in which x has changed, times their stride, and each change as (re, im) */
     ptrdiff_t *offsets, count;
     float *changes;
+    /* If not NULL, the copy times the step is changes[0] times this, and the copy is not read. */
+    const float *products;
     float *distances;
     float error; /* no distance is farther than this from the true one */
     /* For each panel: a bound on its keys, weights @ keys, and weights @ |distances|^2 */
@@ -40,6 +44,7 @@ typedef struct {
     ((ops)->epsilon > 1e-10 ? PK_PICK(round_floats, (ops)->level)(__VA_ARGS__)           \
                             : PK_PICK(round_doubles, (ops)->level)(__VA_ARGS__))
 #define pk_move_panels(ops, ...) PK_PICK(move_panels, (ops)->level)(__VA_ARGS__)
+#define pk_multiply_panels(ops, ...) PK_PICK(multiply_panels, (ops)->level)(__VA_ARGS__)
 #define pk_may_reach(ops, ...) PK_PICK(may_reach, (ops)->level)(__VA_ARGS__)
 
 /* Which int16_t of a word is its low half. */

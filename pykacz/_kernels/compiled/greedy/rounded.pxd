@@ -8,6 +8,7 @@ cdef extern from "greedy/rounded.h" nogil:
     enum:
         WORDS "PK_WORDS"
         GROUP "PK_GROUP"
+        GUESSES "PK_GUESSES"
 
     ctypedef struct Screen "pk_screen":
         const int32_t* words
@@ -18,6 +19,7 @@ cdef extern from "greedy/rounded.h" nogil:
         Py_ssize_t* offsets
         Py_ssize_t count
         float* changes
+        const float* products
         float* distances
         float error
         float* tops
@@ -26,6 +28,10 @@ cdef extern from "greedy/rounded.h" nogil:
 
     double round_row "pk_round_row"(const VectorOps*, const void*, Py_ssize_t, int32_t*, double*)
     void move_panels "pk_move_panels"(const VectorOps*, const Screen*, Py_ssize_t, Py_ssize_t)
+    void multiply_panels "pk_multiply_panels"(
+        const VectorOps*, const Screen*, Py_ssize_t, const float*, float*, Py_ssize_t, Py_ssize_t,
+        Py_ssize_t
+    )
     Py_ssize_t may_reach "pk_may_reach"(
         const VectorOps*, const Screen*, Py_ssize_t, float, Py_ssize_t*
     )

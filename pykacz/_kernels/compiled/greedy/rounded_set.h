@@ -94,6 +94,40 @@ PK_FUNCTION PK_INLINE void PK_SET(panel_product)(const pk_screen *s, const int32
     }
 }
 
+/* The same sums for PK_GUESSES changes at once, on the panels from `start` to `stop` of a real
+ * dense copy with n columns. Change g is directions[:, g], and its sums go to out[g * stride:]. */
+PK_FUNCTION inline void PK_SET(multiply_panels)(const pk_screen *s, ptrdiff_t n,
+                                                const float *directions, float *out,
+                                                ptrdiff_t stride, ptrdiff_t start, ptrdiff_t stop) {
+    /* The sums for one vector of words and `together` changes fit the registers. */
+    enum { together = PK_WIDTH == 64 ? PK_GUESSES : PK_GUESSES / 2 };
+    for (ptrdiff_t p = start; p < stop; p++) {
+        PK_FLOATS sums[PK_GUESSES][2 * PK_VECTORS];
+        memset(sums, 0, sizeof sums);
+        for (ptrdiff_t first = 0; first < n; first += PK_GROUP)
+            for (int v = 0; v < PK_VECTORS; v++)
+                for (int g = 0; g < PK_GUESSES; g += together) {
+                    const int32_t *words = s->words + (p * n + first) * PK_WORDS + v * PK_LANES;
+                    const float *factors = directions + first * PK_GUESSES + g;
+                    const ptrdiff_t count = n - first < PK_GROUP ? n - first : PK_GROUP;
+                    PK_FLOATS low[together], high[together];
+                    PK_UNROLL for (int j = 0; j < together; j++) low[j] = high[j] = (PK_FLOATS){0};
+                    for (ptrdiff_t k = 0; k < count; k++, factors += PK_GUESSES) {
+                        PK_PREFETCH(words, (k + 2 * PK_GROUP) * PK_WORDS);
+                        const PK_BITS both = *(const PK_BITS *)(words + k * PK_WORDS);
+                        const PK_FLOATS a = PK_TO_FLOATS(both << 16);
+                        const PK_FLOATS b = PK_TO_FLOATS(both & 0xffff0000u);
+                        PK_UNROLL for (int j = 0; j < together; j++)
+                            low[j] += factors[j] * a, high[j] += factors[j] * b;
+                    }
+                    PK_UNROLL for (int j = 0; j < together; j++)
+                        sums[g + j][v] += low[j], sums[g + j][PK_VECTORS + v] += high[j];
+                }
+        for (int g = 0; g < PK_GUESSES; g++)
+            memcpy(out + g * stride + p * 2 * PK_WORDS, sums[g], sizeof sums[g]);
+    }
+}
+
 /* Bounds on the keys of the rows with these distances. */
 PK_FUNCTION PK_INLINE PK_FLOATS PK_SET(key_bounds)(const pk_screen *s, PK_FLOATS re, PK_FLOATS im,
                                                    PK_FLOATS weights, int is_complex,
@@ -133,9 +167,13 @@ PK_FUNCTION PK_INLINE void PK_SET(move_panel)(const pk_screen *s, ptrdiff_t p, i
     const PK_FLOATS *weights = (const PK_FLOATS *)s->weights + p * vectors;
     PK_FLOATS *distances = (PK_FLOATS *)s->distances + p * 2 * PK_VECTORS;
     PK_FLOATS sums[2 * PK_VECTORS], more[2 * PK_VECTORS], top = {0}, mean = {0}, norm = {0};
-    PK_SET(panel_product)(s, panel, 0, s->count < PK_GROUP ? s->count : PK_GROUP, is_complex, sums);
-    for (ptrdiff_t first = PK_GROUP; first < s->count; first += PK_GROUP) {
-        const ptrdiff_t stop = first + PK_GROUP < s->count ? first + PK_GROUP : s->count;
+    const ptrdiff_t count = s->products ? 0 : s->count;
+    if (s->products)
+        for (int v = 0; v < 2 * PK_VECTORS; v++)
+            sums[v] = s->changes[0] * ((const PK_FLOATS *)s->products)[p * 2 * PK_VECTORS + v];
+    else PK_SET(panel_product)(s, panel, 0, count < PK_GROUP ? count : PK_GROUP, is_complex, sums);
+    for (ptrdiff_t first = PK_GROUP; first < count; first += PK_GROUP) {
+        const ptrdiff_t stop = first + PK_GROUP < count ? first + PK_GROUP : count;
         PK_SET(panel_product)(s, panel, first, stop, is_complex, more);
         for (int v = 0; v < 2 * PK_VECTORS; v++) sums[v] += more[v];
     }

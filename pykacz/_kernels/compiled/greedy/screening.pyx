@@ -14,6 +14,7 @@ from libc.string cimport memcpy
 
 import numpy as np
 
+from .foresight cimport Foresight
 from .parts cimport part_at
 from .ranking cimport Ranking
 from .rounded cimport GROUP, WORDS, RoundedRows, Screen, first_panel, may_reach, move_panels
@@ -22,6 +23,8 @@ from .updates cimport ResidualUpdate
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Pass, Storage
 from ..simd.vectors cimport VectorOps, address, load, number, prefetch, scaled, squared
+
+from ...interface.greedy import Pick
 
 cdef enum:
     # A pass reads an entry of A in the time that a screen takes for this many of the copy.
@@ -52,6 +55,7 @@ cdef class ScreenedRanking(Ranking):
     cdef State* state
     cdef RoundedRows rounded
     cdef Screen screen
+    cdef Foresight foresight  # or None
     cdef object buffers
     cdef void* anchor
     cdef void* last_x
@@ -68,7 +72,7 @@ cdef class ScreenedRanking(Ranking):
     cdef double worst_error, mean_error, norm_error, mean_of_ones
 
     cdef int attach(self, Matrix A, State* state, RoundedRows rounded, weights, total_weight,
-                    rule) except -1:
+                    rule, rng, bint foresees) except -1:
         self.A, self.state, self.rounded, self.screen = A, state, rounded, rounded.screen
         self.of_largest, self.of_mean = rule.of_largest, rule.of_mean
         self.screen.by_distance, self.total_weight = rule.by_distance, total_weight
@@ -78,6 +82,10 @@ cdef class ScreenedRanking(Ranking):
         self.screen.offsets = <Py_ssize_t*>self.zeros(A.n, np.intp)
         self.candidates = <Py_ssize_t*>self.zeros(A.m + 2 * WORDS, np.intp)
         self.screen.distances = <float*>self.zeros(2 * WORDS * rounded.panels, np.float32)
+        if foresees and rule.pick != Pick.ALL and not state.damp2:
+            self.foresight = Foresight()
+            self.foresight.attach(A, state, &self.screen, rounded.panels,
+                                  self.buffers[len(self.buffers) - 1], rounded.weights, rule, rng)
         self.screen.tops = <float*>self.zeros(3 * rounded.panels, np.float32)
         self.screen.means = self.screen.tops + rounded.panels
         self.screen.norms = self.screen.means + rounded.panels
@@ -176,10 +184,20 @@ cdef class ScreenedRanking(Ranking):
             self.screen.changes[2 * k + 1] = factor * self.change_in_x(j + self.ops.is_complex)
         if self.state.damp2:
             self.follow_damping()
+        self.screen.products = NULL
+        if self.foresight is not None:
+            self.screen.products = self.foresight.products_of_step(self, self.key_unit())
         cdef double length = sqrt(self.ops.distance2(self.state.x, self.last_x, n))
         cdef double reach = sqrt(self.ops.distance2(self.state.x, self.anchor, n))
         memcpy(self.last_x, self.state.x, n * self.ops.itemsize)
         self.steps += 1
+        if self.screen.products != NULL:
+            # They are those of the step as it was meant, before x was rounded.
+            self.screen.changes[0] = (
+                self.state.alphas[0].real * sqrt(self.state.weights[self.state.rows[0]]) / self.unit
+            )
+            self.noise += DBL_EPSILON * sqrt(self.ops.norm2(self.state.x, n))
+            count = n + 2 * GROUP  # all columns, and two more roundings
         # Single precision rounds the products, in proportion to the step's length, and then each
         # distance. At every step since the anchor, a distance was at most its present value plus
         # the reach of then and that of now. `relative` covers the present value, and `common` the
@@ -206,7 +224,7 @@ cdef class ScreenedRanking(Ranking):
             norm2 += self.screen.norms[p]
             if self.screen.tops[p] > highest:
                 top, highest = p, self.screen.tops[p]
-        cdef double key_unit = self.unit ** 2 * (1 if self.screen.by_distance else weight)
+        cdef double key_unit = self.key_unit()
         self.mean = mean * key_unit * (weight / self.total_weight)
         self.norm2 = norm2 * self.unit ** 2 * weight + self.on_zero_rows
         cdef double least_norm = (1 - relative) * sqrt(self.norm2) - sqrt(self.total_weight) * (
@@ -241,6 +259,9 @@ cdef class ScreenedRanking(Ranking):
                 return False
             self.rows_read_in_vain += key < min(threshold, self.largest)
         return self.largest > 0
+
+    cdef inline double key_unit(self) noexcept nogil:
+        return self.unit ** 2 * (1 if self.screen.by_distance else self.rounded.largest_weight)
 
     cdef inline double threshold(self) noexcept nogil:
         return self.of_largest * self.largest + self.of_mean * self.mean
@@ -278,19 +299,23 @@ cdef class ScreenedRanking(Ranking):
 @cython.final
 cdef class ScreenedUpdate(ResidualUpdate):
     cdef RoundedRows rounded
-    cdef readonly Py_ssize_t screens
+    cdef bint foresees
+    cdef readonly Py_ssize_t screens, foreseen
 
-    def __init__(self, RoundedRows rounded):
-        self.rounded = rounded
+    def __init__(self, RoundedRows rounded, bint foresees):
+        self.rounded, self.foresees = rounded, foresees
 
-    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule):
+    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule, rng):
         cdef ScreenedRanking ranking = ScreenedRanking(r, weights, total_weight, rule.by_distance)
-        ranking.attach(A, state, self.rounded, weights, total_weight, rule)
+        if self.foresees and (A.index_size or A.dtype != np.float64):
+            raise ValueError("expected a dense matrix of float64")
+        ranking.attach(A, state, self.rounded, weights, total_weight, rule, rng, self.foresees)
         return ranking
 
     cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
         if state.exact_below2 < INFINITY and (<ScreenedRanking>ranking).follow():
             self.work = A.entries + A.m
             self.screens += 1
+            self.foreseen += (<ScreenedRanking>ranking).screen.products != NULL
             return True
         return self.recompute(A, state, ranking)

@@ -11,7 +11,7 @@ cdef enum:
 cdef class ResidualUpdate:
     """Recomputes r: a pass over A, and no memory."""
 
-    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule):
+    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule, rng):
         """The kind of ranking that this update keeps current."""
         return Ranking(r, weights, total_weight, rule.by_distance)
 
@@ -72,7 +72,7 @@ cdef class ColumnUpdate(ResidualUpdate):
     def __init__(self, Matrix columns, bint few_rows_change):
         self.columns, self.few_rows_change = columns, few_rows_change
 
-    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule):
+    cdef Ranking new_ranking(self, Matrix A, State* state, r, weights, total_weight, rule, rng):
         if self.few_rows_change:
             return new_tree_ranking(r, weights, total_weight, rule.by_distance)
         return Ranking(r, weights, total_weight, rule.by_distance)
