@@ -47,7 +47,7 @@ def test_sweep_that_finds_the_row_norms_on_its_way(dtype, backend):
         assert distances == pytest.approx((np.diff(iterates, axis=0) ** 2).sum(), rel=1e-4)
 
 
-@pytest.mark.parametrize("length", [1, 5, 16, 17])
+@pytest.mark.parametrize("length", [1, 2, 5, 10, 15, 16, 17])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_passes(dtype, length, backend):
     A, b = mostly_of_length(length, dtype)
@@ -59,5 +59,8 @@ def test_passes(dtype, length, backend):
     assert distance(r, b - A @ x) < accuracy
     matrix.adjoint(b, total)
     assert distance(total, b @ A) < accuracy
+    assert matrix.normal(x, b, r, total) == pytest.approx(((b - A @ x) ** 2).sum(), rel=accuracy)
+    assert distance(total, (b - A @ x) @ A) < accuracy
     matrix.normal(x, None, r, total, factors)
     assert distance(total, factors * (A @ x) @ A) < accuracy
+    assert distance(r, A @ x) < accuracy

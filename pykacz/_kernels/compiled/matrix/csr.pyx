@@ -31,7 +31,7 @@ cdef extern from "matrix/short_rows.h" nogil:
 
     double short_pass "pk_short_pass"(
         Csr A, const void* x, const void* b, void* r, void* total, const double* factors,
-        Py_ssize_t start, Py_ssize_t stop, bint multiplies, bint adds_back
+        Py_ssize_t start, Py_ssize_t stop, bint multiplies, bint adds_back, Py_ssize_t usual
     )
     void project_short_rows "pk_project_short_rows"(
         Csr A, ShortSweep* sweep, const Py_ssize_t* order, Py_ssize_t count
@@ -208,7 +208,7 @@ cdef double residual(
     if scalar is float or scalar is double:
         if mean_length(indices, A) <= SHORT_ROW:
             return short_pass(typed(data, indices, A), job.x, job.b, job.r, job.total, job.weights,
-                              start, stop, True, False)
+                              start, stop, True, False, 0)
     if A.streams:  # two calls, so that each is compiled for its constants
         return pass_rows(data, indices, A, job, start, stop, False, True)
     return pass_rows(data, indices, A, job, start, stop, False, False)
@@ -223,7 +223,7 @@ cdef double adjoint(
     if scalar is float or scalar is double:
         if mean_length(indices, A) <= SHORT_ROW:
             return short_pass(typed(data, indices, A), job.x, job.b, job.r, job.total, job.weights,
-                              start, stop, False, True)
+                              start, stop, False, True, 0)
     for i in range(start, stop):
         scatter(data, indices, indptr[i], indptr[i + 1],
                 narrowed(data, weighted(job, i, <number>(<scalar*>job.r)[i])), <scalar*>job.total,
@@ -238,7 +238,7 @@ cdef double normal(
     if scalar is float or scalar is double:
         if mean_length(indices, A) <= SHORT_ROW:
             return short_pass(typed(data, indices, A), job.x, job.b, job.r, job.total, job.weights,
-                              start, stop, True, True)
+                              start, stop, True, True, mean_length(indices, A))
     if A.streams:
         return pass_rows(data, indices, A, job, start, stop, True, True)
     return pass_rows(data, indices, A, job, start, stop, True, False)

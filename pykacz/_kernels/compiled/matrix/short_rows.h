@@ -64,26 +64,6 @@ static PK_INLINE void pk_short_add(pk_csr A, ptrdiff_t i, ptrdiff_t last, double
     }
 }
 
-/* On the rows from `start` to `stop`: if it `multiplies`, r = b - A @ x, or A @ x without b. If it
- * `adds_back`, total += A.T @ (factors * r), where `factors` may be NULL. Returns |r|^2. */
-static PK_INLINE double pk_short_pass(pk_csr A, const void *x, const void *b, void *r, void *total,
-                                      const double *factors, ptrdiff_t start, ptrdiff_t stop,
-                                      int multiplies, int adds_back) {
-    double norm2 = 0;
-    for (ptrdiff_t i = start; i < stop; i++) {
-        const ptrdiff_t first = PK_INDEX_AT(A.indptr, i), last = PK_INDEX_AT(A.indptr, i + 1);
-        pk_expect_row(A, first + PK_ENTRIES_AHEAD);
-        double value = multiplies ? pk_short_dot(A, first, last, x) : PK_REAL_AT(r, i);
-        if (multiplies) {
-            if (b) value = PK_REAL_AT(b, i) - value;
-            PK_SET_REAL(r, i, value);
-            norm2 += value * value;
-        }
-        if (adds_back) pk_short_add(A, first, last, factors ? value * factors[i] : value, total);
-    }
-    return norm2;
-}
-
 /* Kaczmarz's step on the row that A starts with. Its `length` is a constant, so x is read once and
  * stays in registers. The next row often waits for this one's x, so the way from the loads to the
  * stores is kept short. Two sums run from the ends of the row to its middle, where a banded matrix
@@ -104,18 +84,25 @@ static PK_INLINE double pk_project_singly(pk_csr A, int length, double b, double
 }
 
 #if defined(__GNUC__)
-/* The same with two entries in each register, for rows that would not fit otherwise. It needs fewer
- * instructions, but a row that waits for this one waits longer. */
-static PK_INLINE double pk_project_in_pairs(pk_csr A, int length, double b, double factor,
-                                            void *x) {
-    typedef double pair __attribute__((vector_size(16)));
-    pair old[PK_SHORT_ROW / 2], row[PK_SHORT_ROW / 2], sums[2] = {{0}};
+/* With two entries in each register a row needs fewer instructions, and a longer one fits. But a
+ * row that waits for its result waits longer. An odd row ends with a zero. */
+typedef double pk_pair __attribute__((vector_size(16)));
+
+static PK_INLINE pk_pair pk_pair_of(pk_csr A, int length, int k, const void *x) {
+    return (pk_pair){PK_REAL_AT(x, PK_INDEX_AT(A.indices, k)),
+                     k + 1 < length ? PK_REAL_AT(x, PK_INDEX_AT(A.indices, k + 1)) : 0};
+}
+
+/* With gap = b - row @ x, for the row that A starts with: onto += gap * factor * row. If `onto`
+ * is x, it is read only once. Returns the gap. */
+static PK_INLINE double pk_step_in_pairs(pk_csr A, int length, double b, double factor,
+                                         const void *x, void *onto, int is_onto_x) {
+    pk_pair old[PK_SHORT_ROW / 2], row[PK_SHORT_ROW / 2], sums[2] = {{0}};
     PK_UNROLL for (int k = 0; k < length; k += 2) {
-        const int is_whole = k + 1 < length;
-        old[k / 2] = (pair){PK_REAL_AT(x, PK_INDEX_AT(A.indices, k)),
-                            is_whole ? PK_REAL_AT(x, PK_INDEX_AT(A.indices, k + 1)) : 0};
-        row[k / 2] = (pair){PK_REAL_AT(A.data, k), is_whole ? PK_REAL_AT(A.data, k + 1) : 0};
-        const pair products = old[k / 2] * row[k / 2];
+        old[k / 2] = pk_pair_of(A, length, k, x);
+        row[k / 2] = (pk_pair){PK_REAL_AT(A.data, k),
+                               k + 1 < length ? PK_REAL_AT(A.data, k + 1) : 0};
+        const pk_pair products = old[k / 2] * row[k / 2];
         sums[k / 2 % 2] = k < 4 ? products : sums[k / 2 % 2] + products;
     }
     sums[0] += sums[1];
@@ -123,18 +110,90 @@ static PK_INLINE double pk_project_in_pairs(pk_csr A, int length, double b, doub
     /* This makes the compiler read the indices again, which is quicker than spilling them. */
     __asm__("" : "+r"(A.indices));
     PK_UNROLL for (int k = 0; k < length; k += 2) {
-        const pair moved = old[k / 2] + gap * factor * row[k / 2];
-        PK_SET_REAL(x, PK_INDEX_AT(A.indices, k), moved[0]);
-        if (k + 1 < length) PK_SET_REAL(x, PK_INDEX_AT(A.indices, k + 1), moved[1]);
+        const pk_pair before = is_onto_x ? old[k / 2] : pk_pair_of(A, length, k, onto);
+        const pk_pair moved = before + gap * factor * row[k / 2];
+        PK_SET_REAL(onto, PK_INDEX_AT(A.indices, k), moved[0]);
+        if (k + 1 < length) PK_SET_REAL(onto, PK_INDEX_AT(A.indices, k + 1), moved[1]);
     }
     return gap;
 }
 #else
-#define pk_project_in_pairs pk_project_singly
+static PK_INLINE double pk_step_in_pairs(pk_csr A, int length, double b, double factor,
+                                         const void *x, void *onto, int is_onto_x) {
+    const double gap = b - pk_short_dot(A, 0, length, x);
+    pk_short_add(A, 0, length, gap * factor, onto);
+    return gap;
+}
 #endif
 
-/* Takes the steps on `order` for as long as the rows have `length` entries, or any number but
- * `usual` if `length` is 0. Returns how far it got. */
+static PK_INLINE pk_csr pk_from_entry(pk_csr A, ptrdiff_t first) {
+    A.data = (const char *)A.data + first * A.real_size;
+    A.indices = (const char *)A.indices + first * A.index_size;
+    return A;
+}
+
+/* Only rows of a matrix's usual length are unrolled. Stencils and one-hot features have hardly any
+ * others. Unrolling every length would cost other matrices a mispredicted jump for each row.
+ *
+ * So a loop goes through runs of rows. A run has rows of one constant `length`, or with a length of
+ * 0 any rows but the usual ones. PK_RUNS takes runs in turn, where RUN(length) takes one. */
+#define PK_ENDS_RUN(count, length, usual) ((length) ? (count) != (length) : (count) == (usual))
+#define PK_CASE(RUN, length) case length: RUN(length); break;
+#define PK_RUNS(RUN, usual, is_left)                                                           \
+    if ((usual) < 2 || (usual) > PK_SHORT_ROW) (usual) = -1;                                   \
+    while (is_left) {                                                                          \
+        RUN(0);                                                                                \
+        switch (usual) {                                                                       \
+            PK_CASE(RUN, 2) PK_CASE(RUN, 3) PK_CASE(RUN, 4) PK_CASE(RUN, 5) PK_CASE(RUN, 6)    \
+            PK_CASE(RUN, 7) PK_CASE(RUN, 8) PK_CASE(RUN, 9) PK_CASE(RUN, 10) PK_CASE(RUN, 11)  \
+            PK_CASE(RUN, 12) PK_CASE(RUN, 13) PK_CASE(RUN, 14) PK_CASE(RUN, 15) PK_CASE(RUN, 16) \
+        }                                                                                      \
+    }
+
+/* Takes `pk_short_pass` from row i on, for one run. Returns how far it got. */
+static PK_INLINE ptrdiff_t pk_pass_run(pk_csr A, const void *x, const void *b, void *r, void *total,
+                                       const double *factors, ptrdiff_t i, ptrdiff_t stop,
+                                       int multiplies, int adds_back, int length, ptrdiff_t usual,
+                                       double *norm2) {
+    for (; i < stop; i++) {
+        const ptrdiff_t first = PK_INDEX_AT(A.indptr, i), last = PK_INDEX_AT(A.indptr, i + 1);
+        if (multiplies && adds_back && PK_ENDS_RUN(last - first, length, usual)) break;
+        pk_expect_row(A, first + PK_ENTRIES_AHEAD);
+        const double given = b ? PK_REAL_AT(b, i) : 0, sign = b ? 1 : -1;
+        const double factor = factors ? factors[i] : 1;
+        double value;
+        if (length)
+            value = sign * pk_step_in_pairs(pk_from_entry(A, first), length, given, sign * factor,
+                                            x, total, 0);
+        else {
+            value = multiplies ? pk_short_dot(A, first, last, x) : PK_REAL_AT(r, i);
+            if (multiplies && b) value = given - value;
+            if (adds_back) pk_short_add(A, first, last, value * factor, total);
+        }
+        if (multiplies) PK_SET_REAL(r, i, value), *norm2 += value * value;
+    }
+    return i;
+}
+
+/* On the rows from `start` to `stop`: if it `multiplies`, r = b - A @ x, or A @ x without b. If it
+ * `adds_back`, total += A.T @ (factors * r), where `factors` may be NULL. Returns |r|^2.
+ *
+ * Unrolling pays only if it does both, as a row is then read once for the two. */
+static PK_INLINE double pk_short_pass(pk_csr A, const void *x, const void *b, void *r, void *total,
+                                      const double *factors, ptrdiff_t start, ptrdiff_t stop,
+                                      int multiplies, int adds_back, ptrdiff_t usual) {
+    double norm2 = 0;
+#define PK_RUN(length)                                                                      \
+    start = pk_pass_run(A, x, b, r, total, factors, start, stop, multiplies, adds_back, length, \
+                        usual, &norm2)
+    if (multiplies && adds_back) {
+        PK_RUNS(PK_RUN, usual, start < stop)
+    } else PK_RUN(0);
+#undef PK_RUN
+    return norm2;
+}
+
+/* Takes the steps on `order`, for one run. Returns how far it got. */
 static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep,
                                                  const ptrdiff_t *order, const ptrdiff_t *end,
                                                  int length) {
@@ -143,7 +202,7 @@ static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep
     for (; order < end; order++) {
         const ptrdiff_t row = *order;
         const ptrdiff_t first = PK_INDEX_AT(A.indptr, row), last = PK_INDEX_AT(A.indptr, row + 1);
-        if (length ? last - first != length : last - first == s.usual) break;
+        if (PK_ENDS_RUN(last - first, length, s.usual)) break;
         pk_expect_row(A, first + PK_ENTRIES_AHEAD);
         PK_PREFETCH((const char *)s.b, (row + PK_ROWS_AHEAD) * A.real_size);
         PK_PREFETCH((const char *)A.indptr, (row + PK_ROWS_AHEAD) * A.index_size);
@@ -159,10 +218,9 @@ static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep
             sweep->total_weight += weight;
         }
         const double inverse = 1 / weight, factor = s.relaxation * inverse;
-        pk_csr rest = A;
-        rest.data = (const char *)A.data + first * A.real_size;
-        rest.indices = (const char *)A.indices + first * A.index_size;
-        if (length > PK_LONGEST_SINGLY) gap = pk_project_in_pairs(rest, length, gap, factor, s.x);
+        const pk_csr rest = pk_from_entry(A, first);
+        if (length > PK_LONGEST_SINGLY)
+            gap = pk_step_in_pairs(rest, length, gap, factor, s.x, s.x, 1);
         else if (length) gap = pk_project_singly(rest, length, gap, factor, s.x);
         else {
             gap -= pk_short_dot(A, first, last, s.x);
@@ -174,25 +232,18 @@ static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep
     return order;
 }
 
-/* Kaczmarz's steps on the rows order[:count].
- *
- * Only rows of the usual length take an unrolled step. Stencils and one-hot features have hardly
- * any others. Unrolling every length would cost other matrices a mispredicted jump for each row. */
+/* Kaczmarz's steps on the rows order[:count]. */
 static PK_INLINE void pk_project_short_rows(pk_csr A, pk_short_sweep *sweep, const ptrdiff_t *order,
                                             ptrdiff_t count) {
     const ptrdiff_t *end = order + count;
-    if (sweep->usual < 2 || sweep->usual > PK_SHORT_ROW) sweep->usual = -1;
-    while (order < end) {
-        order = pk_project_run(A, sweep, order, end, 0);
-        switch (sweep->usual) {
-#define PK_CASE(length) case length: order = pk_project_run(A, sweep, order, end, length); break;
-            PK_CASE(2) PK_CASE(3) PK_CASE(4) PK_CASE(5) PK_CASE(6) PK_CASE(7) PK_CASE(8) PK_CASE(9)
-            PK_CASE(10) PK_CASE(11) PK_CASE(12) PK_CASE(13) PK_CASE(14) PK_CASE(15) PK_CASE(16)
-#undef PK_CASE
-        }
-    }
+#define PK_RUN(length) order = pk_project_run(A, sweep, order, end, length)
+    PK_RUNS(PK_RUN, sweep->usual, order < end)
+#undef PK_RUN
 }
 
+#undef PK_RUNS
+#undef PK_CASE
+#undef PK_ENDS_RUN
 #undef PK_INDEX_AT
 #undef PK_SET_REAL
 #undef PK_REAL_AT
