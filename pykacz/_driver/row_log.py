@@ -7,28 +7,23 @@ from .._support import Array
 
 
 class RowLog:
-    """One array that grows in place. Joining the pieces at the end would hold every row twice."""
+    """One buffer that grows in place. Joining the pieces at the end would hold every row twice."""
 
     def __init__(self) -> None:
-        self._rows, self._count = np.empty(0, np.intp), 0
+        self._rows = bytearray()
         # For each slice, the sizes of its blocks, or just the number of its single rows.
         self._slices: list[Array | int] = []
         self.has_blocks = False
 
     def extend(self, rows: Array, sizes: Array | None) -> None:
         """`sizes` is None if each step took one row."""
-        start, self._count = self._count, self._count + len(rows)
-        if self._count > len(self._rows):
-            # No view of the array exists yet. A debugger's reference would fail NumPy's own check.
-            self._rows.resize(self._count + self._count // 16, refcheck=False)
-        self._rows[start : self._count] = rows
+        self._rows += rows.astype(np.intp, copy=False).tobytes()
         self._slices.append(len(rows) if sizes is None else sizes)
         self.has_blocks |= sizes is not None
 
     def all(self) -> Array:
         """Nothing may be added after this."""
-        self._rows.resize(self._count, refcheck=False)
-        return self._rows
+        return np.frombuffer(self._rows, np.intp)
 
     def by_step(self) -> list[Array]:
         """Views of `all`."""
