@@ -123,11 +123,12 @@ class GreedyEngine(RowActionEngine):
             return
         gained = math.log(self._first_estimate / self.estimate)
         wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
-        ends_at_target = gained > 0 and not self._goal.is_fixed_count
+        is_on_cosines = isinstance(self._plan, CosineStrategy)
+        # A fixed count goes on after r is down to rounding, where the cosines decide no step.
+        ends_at_target = gained > 0 and not (is_on_cosines and self._goal.is_fixed_count)
         left = min(wanted / gained if ends_at_target else math.inf, _MOST_FORESIGHT) * steps
         left = max(1, min(left, self._goal.maxiter - steps))
         workload = Workload(left, rows_used / steps, self._kernel.keeps_all_of_r)
-        is_on_cosines = isinstance(self._plan, CosineStrategy)
         if is_on_cosines and isinstance(self._strategy, CosineStrategy):
             screens = cast(CosineUpdate, self._residual_update).screens
             workload = workload._replace(undecided=1 - screens / (steps - self._assembled_at))
