@@ -2,11 +2,11 @@
 
 from libc.stdlib cimport calloc, free
 
-from .cholesky cimport gram_column
+from .cholesky cimport gram_column, set_wide, wide_at
 from ..matrix.dense cimport dense_loops
 from ..matrix.matrix cimport run_parts
 from ..matrix.rows cimport Products, RowLoops, Storage
-from ..simd.vectors cimport load, number, scaled, store
+from ..simd.vectors cimport load, number, scaled
 
 cdef enum:
     MULTIPLICATIONS_OF_A_PART = 1 << 16
@@ -32,7 +32,7 @@ cdef inline void set_entry(
     Factor* f, const double* scales, Py_ssize_t j, Py_ssize_t k, number entry
 ) noexcept nogil:
     """Entry k of column j, above the diagonal."""
-    store(f.ops, gram_column(f, j), k, scaled(entry, scales[j] * scales[k]))
+    set_wide(f, gram_column(f, j), k, scaled(entry, scales[j] * scales[k]))
 
 
 cdef void fill_part(void* argument, int part) noexcept nogil:
@@ -118,6 +118,6 @@ cdef int fill_block_gram(
             if state.gram != NULL:
                 set_entry(f, scales, j, k,
                           load(A.ops, state.gram, state.rows[j] * A.m + state.rows[k]))
-            store(f.ops, gram_column(f, k), j, load(f.ops, gram_column(f, j), k).conjugate())
-        store(f.ops, gram_column(f, j), j, 1)
+            set_wide(f, gram_column(f, k), j, wide_at(f, gram_column(f, j), k).conjugate())
+        set_wide(f, gram_column(f, j), j, 1)
     return 0

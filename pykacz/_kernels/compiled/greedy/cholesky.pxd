@@ -20,3 +20,17 @@ cdef double substitute(Factor* f, number* rhs) noexcept nogil
 
 cdef inline void* gram_column(Factor* f, Py_ssize_t j) noexcept nogil:
     return f.gram + j * f.row_bytes
+
+
+# A factor is in double precision, so these spare the indirect call of `load` and `store`.
+cdef inline number wide_at(const Factor* f, const void* v, Py_ssize_t i) noexcept nogil:
+    if f.ops.is_complex:
+        return (<const number*>v)[i]
+    return (<const double*>v)[i]
+
+
+cdef inline void set_wide(const Factor* f, void* v, Py_ssize_t i, number value) noexcept nogil:
+    if f.ops.is_complex:
+        (<number*>v)[i] = value
+    else:
+        (<double*>v)[i] = value.real

@@ -3,7 +3,7 @@
 from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
 
-from ..simd.vectors cimport load, scaled, squared, store, vdot
+from ..simd.vectors cimport scaled, squared, vdot
 
 # Below this pivot the Gram matrix has lost more than six digits of the step.
 cdef double LEAST_PIVOT = 1e-6
@@ -38,7 +38,7 @@ cdef bint factorise(Factor* f, double epsilon, Py_ssize_t terms) noexcept nogil:
     cdef double root
     cdef number entry
     for k in range(f.count):
-        f.order[k], f.pivots[k] = k, load(f.ops, gram_column(f, k), k).real
+        f.order[k], f.pivots[k] = k, wide_at(f, gram_column(f, k), k).real
     f.rank = 0
     while f.rank < f.count:
         best = f.rank
@@ -50,14 +50,14 @@ cdef bint factorise(Factor* f, double epsilon, Py_ssize_t terms) noexcept nogil:
             return f.pivots[pivot_row] <= max(1e-15 * terms, (8 * epsilon) ** 2)
         f.order[best], f.order[f.rank] = f.order[f.rank], pivot_row
         root = sqrt(f.pivots[pivot_row])
-        store(f.ops, f.lower + pivot_row * f.row_bytes, f.rank, root)
+        set_wide(f, f.lower + pivot_row * f.row_bytes, f.rank, root)
         for k in range(f.rank + 1, f.count):
             i = f.order[k]
-            entry = load(f.ops, gram_column(f, pivot_row), i) - vdot(
+            entry = wide_at(f, gram_column(f, pivot_row), i) - vdot(
                 f.ops, f.lower + pivot_row * f.row_bytes, f.lower + i * f.row_bytes, f.rank
             )
             entry = scaled(entry, 1 / root)
-            store(f.ops, f.lower + i * f.row_bytes, f.rank, entry)
+            set_wide(f, f.lower + i * f.row_bytes, f.rank, entry)
             f.pivots[i] -= squared(entry)
         f.rank += 1
     return True
@@ -77,13 +77,13 @@ cdef double substitute(Factor* f, number* rhs) noexcept nogil:
         f.ops.dot(f.lower + i * f.row_bytes, y, min(k, f.rank), &known)
         value = rhs[i] - known
         if k < f.rank:
-            store(f.ops, y, k, scaled(value, 1 / sqrt(f.pivots[i])))
+            set_wide(f, y, k, scaled(value, 1 / sqrt(f.pivots[i])))
         else:
             misfit = max(misfit, squared(value))
         rhs[i] = 0
     for k in range(f.rank - 1, -1, -1):
         i = f.order[k]
-        rhs[i] = scaled(load(f.ops, y, k), 1 / sqrt(f.pivots[i]))
+        rhs[i] = scaled(wide_at(f, y, k), 1 / sqrt(f.pivots[i]))
         value = -rhs[i]
         f.ops.axpy_conj(&value, f.lower + i * f.row_bytes, y, k)
     return misfit

@@ -4,9 +4,11 @@ from libc.math cimport sqrt
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
-from .cholesky cimport Factor, allocate, factorise, gram_column, release, substitute
+from .cholesky cimport (
+    Factor, allocate, factorise, gram_column, release, set_wide, substitute, wide_at
+)
 from .parts cimport part_at
-from ..simd.vectors cimport add_at, axpy, load, number, scaled, squared, store, vdot
+from ..simd.vectors cimport add_at, axpy, load, number, scaled, squared, vdot
 
 cdef enum:
     MOST_REFINEMENTS = 3
@@ -85,22 +87,22 @@ cdef int form_gram(Step step, Matrix A, State* state, Factor* f, Work* work) exc
                 memset(<void*>four[k], 0, f.row_bytes)
         for j in range(n):
             for k in range(4):
-                factors[k] = load(f.ops, four[k], j)
+                factors[k] = wide_at(f, four[k], j)
             f.ops.axpy4(factors, four, gram_column(f, j), j + 1)
         step.spend(n * n)
     for j in range(n):
-        work.column_scales[j] = load(f.ops, gram_column(f, j), j).real + state.damp2
+        work.column_scales[j] = wide_at(f, gram_column(f, j), j).real + state.damp2
         longest = max(longest, work.column_scales[j])
     for j in range(n):
         entry = work.column_scales[j]
         work.column_scales[j] = 1 / sqrt(max(entry.real, SHORTEST_SCALED ** 2 * longest))
-        store(f.ops, gram_column(f, j), j, scaled(entry, work.column_scales[j] ** 2))
+        set_wide(f, gram_column(f, j), j, scaled(entry, work.column_scales[j] ** 2))
         for k in range(j):
-            entry = (load(f.ops, gram_column(f, j), k)
-                     + load(f.ops, gram_column(f, k), j).conjugate())
+            entry = (wide_at(f, gram_column(f, j), k)
+                     + wide_at(f, gram_column(f, k), j).conjugate())
             entry = scaled(entry, work.column_scales[j] * work.column_scales[k])
-            store(f.ops, gram_column(f, j), k, entry)
-            store(f.ops, gram_column(f, k), j, entry.conjugate())
+            set_wide(f, gram_column(f, j), k, entry)
+            set_wide(f, gram_column(f, k), j, entry.conjugate())
     return 0
 
 
@@ -123,20 +125,20 @@ cdef void find_null_space(Factor* f, Work* work) noexcept nogil:
     work.nullity = 0
     for k in range(f.rank, n):
         left_out = f.order[k]
-        if load(f.ops, gram_column(f, left_out), left_out) == 0:
+        if wide_at(f, gram_column(f, left_out), left_out) == 0:
             continue
         for j in range(n):
-            work.vector[j] = load(f.ops, gram_column(f, left_out), j)
+            work.vector[j] = wide_at(f, gram_column(f, left_out), j)
         substitute(f, work.vector)
         work.vector[left_out] = -1
         null = gram_column(f, f.order[work.nullity])
         for j in range(n):
-            store(f.ops, null, j, scaled(work.vector[j], work.column_scales[j]))
+            set_wide(f, null, j, scaled(work.vector[j], work.column_scales[j]))
         remove_null_space(f, work, null)
         remove_null_space(f, work, null)  # twice makes it orthogonal to working precision
         length = sqrt(f.ops.norm2(null, n))
         for j in range(n):
-            store(f.ops, null, j, scaled(load(f.ops, null, j), 1 / length))
+            set_wide(f, null, j, scaled(wide_at(f, null, j), 1 / length))
         work.nullity += 1
 
 
@@ -167,10 +169,10 @@ cdef int refine(
             work.vector[j] = scaled(load(A.ops, work.gradient, j), work.column_scales[j])
         substitute(f, work.vector)
         for j in range(n):
-            store(f.ops, work.rows, j, scaled(work.vector[j], work.column_scales[j]))
+            set_wide(f, work.rows, j, scaled(work.vector[j], work.column_scales[j]))
         remove_null_space(f, work, work.rows)
         for j in range(n):
-            add_at(A.ops, work.change, j, load(f.ops, work.rows, j))
+            add_at(A.ops, work.change, j, wide_at(f, work.rows, j))
         worst = 0
         for k in range(state.count):
             state.alphas[k] = gap(A, state, work, k)
