@@ -28,7 +28,7 @@ _SYMMETRIC = {
     "diag_pivot_thresh": 0,
     "options": {"SymmetricMode": True},
 }
-_MOST_DENSE_ENTRIES = 3e7
+_MOST_DENSE_ENTRIES, _ALWAYS_TIMED = 3e7, 0.1
 
 
 def _gram(A):
@@ -126,11 +126,12 @@ def _peers_within(patience, A, b, our_x):
     def is_right(x):
         return np.linalg.norm(b - A @ x) <= enough
 
-    peers, fastest = [], math.inf
+    fastest = min([math.inf, *(seconds for x, seconds in answers.values() if is_right(x))])
+    peers = []
     for label, (x, seconds) in answers.items():
-        if is_right(x):
+        # A first call in a new process is slow, so a short one is timed properly in any case.
+        if is_right(x) and seconds <= max(3 * fastest, _ALWAYS_TIMED):
             peers.append(Contender(label, functools.partial(direct[label], A, b)))
-            fastest = min(fastest, seconds)
     for label, peer in (("lsmr, unit columns", _lsmr_on_unit_columns), ("lsmr", _lsmr)):
         solve = functools.partial(peer, A, b)
         # These are single timings, so a peer within twice the fastest may still be the best.
