@@ -47,8 +47,6 @@ class Evidence(NamedTuple):
     factor: Factor | None = None
     has_all_digits: bool = False  # that its factor can give
     may_factor: bool = True  # a proof may make a factor, since the engine will make none
-    # x is mostly amplified noise. Its large rounding errors then excuse no tight tolerance.
-    is_mostly_noise: bool = False
 
 
 class StageRecord(NamedTuple):
@@ -71,6 +69,7 @@ class Engine:
     epoch = 1  # iterations in which each equation or unknown has had its turn
     step_seconds = 0.0  # a nominal figure, so that the default limits do not depend on the clock
     keeps_residual = False  # the monitor's record holds ‖b − Ax‖
+    notes_x = False  # the x that the monitor is shown at each step is `solution` at that step
     restarts_at_checks = False  # a false alarm means that its recurrences have left x behind
     leaves_rows_out = False  # by the caller's wish
     is_provisional = False  # x may fit b, but is not yet the solution of least norm
