@@ -25,6 +25,8 @@ from ._methods import (
     Motzkin,
     Quantile,
 )
+from ._path import damping_path
+from ._path_result import DampingPath
 from ._result import ConvergenceWarning, History, Plan, Result, Stage, Status
 
 if TYPE_CHECKING:
@@ -49,6 +51,7 @@ __all__ = [
     "ConvergenceWarning",
     "CustomRule",
     "Cyclic",
+    "DampingPath",
     "Diagnosis",
     "History",
     "MaxDistance",
@@ -59,6 +62,7 @@ __all__ = [
     "Solver",
     "Stage",
     "Status",
+    "damping_path",
     "show_config",
     "solve",
 ]

@@ -12,6 +12,7 @@ from .._methods import METHODS
 from ..io._text_options import FORMATS
 from ..problems._names import NAMES_HELP
 from . import values
+from .judging import add_judging
 from .methods import PARAMETERS, defaults_of, option_of, takers_of
 from .terminal import is_watched
 
@@ -94,6 +95,7 @@ def _add_solve(commands: Any) -> None:
         "-m", "--method", default="auto", help=f"{', '.join(METHODS)} (default: auto)"
     )
     _add_common(parser)
+    add_judging(parser)
 
 
 def _add_compare(commands: Any) -> None:

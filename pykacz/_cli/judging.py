@@ -12,13 +12,15 @@ from .._methods import Method
 from .._path import damping_path
 from .._path_result import DampingPath
 from .._result import Result
-from .._support.tables import shown_rows, table
+from .._support.tables import table
 from .report import in_command_terms
+from .task import Task
 
 _PATH_OPTIONS = "row_weights real backend workers max_memory rtol maxiter max_time"
 _PATH_FIELDS = "strengths residual_norms penalty_norms effective_unknowns gcv converged"
 _DIAGNOSIS_FIELDS = (
-    "rank condition noise degrees_of_freedom indices standard_errors unidentified at_bound estimated"
+    "rank condition noise degrees_of_freedom indices standard_errors unidentified at_bound "
+    "estimated"
 )
 _ROWS_LISTED = 10
 
@@ -67,8 +69,8 @@ class Judging:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self._chooses = args.choose_damp or args.strengths is not None
-        self._strengths, self._path = args.strengths, None
-        self._path: DampingPath | None
+        self._strengths = args.strengths
+        self._path: DampingPath | None = None
         self._options = {"loss": args.loss, "diagnose": args.diagnose_entries or args.diagnose}
         others = {
             "--loss": args.loss != "squares",
@@ -83,7 +85,7 @@ class Judging:
         if self._chooses and (clashes := [name for name, is_given in others.items() if is_given]):
             raise ValueError(f"--choose-damp and --strengths cannot go with {clashes[0]}")
 
-    def solve(self, task: Any, method: Method, **changes: Any) -> Result:
+    def solve(self, task: Task, method: Method, **changes: Any) -> Result:
         if not self._chooses:
             return task.solve(method, **self._options | changes)
         L = task.options["damp"] if np.ndim(task.options["damp"]) else None

@@ -52,7 +52,7 @@ def check_objective(
         return PLAIN
     if row_weights is not None:
         row_weights = _nonnegative("row_weights", row_weights, shape[0], "row")
-    penalty = None if _is_scalar(damp) else _check_penalty(damp, shape[1], settings)
+    penalty = None if _is_scalar(damp) else check_penalty(damp, shape[1], settings)
     if isinstance(penalty, np.ndarray) and (penalty == penalty[:1]).all():
         settings.damp, penalty = float(penalty.max(initial=0)), None
     return Objective(row_weights, penalty, flag("real", real))
@@ -65,19 +65,23 @@ def split_weights(m: int, row_weights: Any) -> tuple[Any, Array | None]:
     values = as_numbers("row_weights", row_weights)
     if values.ndim != 2 or len(values) != m:
         return values, None
-    return None, _checked_values("row_weights", values)
+    return None, nonnegative_values("row_weights", values)
 
 
-def _check_penalty(damp: Any, n: int, settings: Settings) -> Array | Stored | Operator:
+def check_penalty(
+    damp: Any, n: int, settings: Settings, name: str = "damp"
+) -> Array | Stored | Operator:
     if isinstance(damp, list | tuple):
-        damp = as_numbers("damp", damp)
+        damp = as_numbers(name, damp)
     if len(getattr(damp, "shape", ())) == 1:
-        return _nonnegative("damp", damp, n, "column")
-    penalty = check_matrix_or_operator(damp, settings, "damp")
+        return _nonnegative(name, damp, n, "column")
+    penalty = check_matrix_or_operator(damp, settings, name)
     if penalty.shape[1] != n:
-        raise ValueError(f"damp must have {n} columns, as A has, but its shape is {penalty.shape}")
+        raise ValueError(
+            f"{name} must have {n} columns, as A has, but its shape is {penalty.shape}"
+        )
     if isinstance(penalty, Stored) and (entry := first_not_finite(penalty.data)) >= 0:
-        raise not_finite("damp", penalty.position(entry), penalty.data.flat[entry])
+        raise not_finite(name, penalty.position(entry), penalty.data.flat[entry])
     return penalty
 
 
@@ -91,10 +95,11 @@ def _nonnegative(name: str, value: Any, length: int, part: str) -> Array:
             f"{name} must have shape ({length},), one number for each {part} of A, but its shape "
             f"is {values.shape}"
         )
-    return _checked_values(name, values)
+    return nonnegative_values(name, values)
 
 
-def _checked_values(name: str, values: Array) -> Array:
+def nonnegative_values(name: str, values: Array) -> Array:
+    """A new array in double precision."""
     if values.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {values.dtype}")
     values = values.astype(float)

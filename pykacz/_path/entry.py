@@ -106,17 +106,27 @@ def _check_strengths(strengths: Any) -> Array | None:
         return None
     values = np.atleast_1d(as_numbers("strengths", strengths))
     if values.ndim != 1 or not len(values):
-        raise ValueError(f"strengths must list at least one number, but its shape is {values.shape}")
+        raise ValueError(
+            f"strengths must list at least one number, but its shape is {values.shape}"
+        )
     return nonnegative_values("strengths", values)
 
 
 def _path(model: Model, request: Request, given: Array | None, began: float) -> DampingPath:
-    deadline, data, penalty = Deadline(began + request.max_time), model.undamped().pose(), model.pose_penalty()
+    deadline, data, penalty = (
+        Deadline(began + request.max_time),
+        model.undamped().pose(),
+        model.pose_penalty(),
+    )
     if inexact := data.inexact_adjoint or (penalty and penalty.inexact_adjoint):
         raise ValueError(f"damping_path needs an exact adjoint. {inexact}")
-    falling, places = (None, slice(None)) if given is None else np.unique(-given, return_inverse=True)
+    falling, places = (
+        (None, slice(None)) if given is None else np.unique(-given, return_inverse=True)
+    )
     try:
-        found = _solutions(model, request, data, penalty, None if falling is None else -falling, deadline)
+        found = _solutions(
+            model, request, data, penalty, None if falling is None else -falling, deadline
+        )
     except OutOfTime:
         strengths = np.ones(1) if falling is None else -falling
         x, zeros = np.zeros((data.n, len(strengths))), np.zeros(len(strengths))

@@ -80,11 +80,15 @@ def _by_gram(data: Problem, b: Array, weakest: float, deadline: Deadline) -> _Se
     values, V = linalg.eigh(gram, lower=False, overwrite_a=True, check_finite=False, driver="evd")
     if not values[-1] < _MOST_GRAM_CONDITION * (values[0] + weakest**2):
         return None
-    pull = stepwise.product(V, adjoint_times(data.matrix, b[:, None], deadline)[:, 0], deadline, True)
+    pull = stepwise.product(
+        V, adjoint_times(data.matrix, b[:, None], deadline)[:, 0], deadline, True
+    )
     return _Separated(V, np.sqrt(np.maximum(values, 0)), np.ones(data.n), pull, "eigh")
 
 
-def _by_triangle(data: Problem, penalty: Problem | None, b: Array, deadline: Deadline) -> _Separated:
+def _by_triangle(
+    data: Problem, penalty: Problem | None, b: Array, deadline: Deadline
+) -> _Separated:
     n, cutoff, reduced = data.n, rounding_cutoff(data), triangle(data.matrix, deadline, b)
     R, c = reduced[:n, :n], reduced[:n, n]
     norms = lengths(R)

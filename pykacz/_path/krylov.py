@@ -47,7 +47,7 @@ class _Bidiagonalisation:
 
 
 class _Recurrences:
-    """LSQR's scalars for each strength. `left` and `spent` add up to the objective's square."""
+    """LSQR's scalars for each strength."""
 
     def __init__(self, problem: Problem, start: Array, strengths: Array) -> None:
         self.basis = basis = _Bidiagonalisation(problem, start)
@@ -105,7 +105,7 @@ def krylov_path(
     if maxiter is None:
         maxiter = min(max(_LEAST_LIMIT, _STEPS_PER_UNKNOWN * min(data.m, data.n)), _MOST_LIMIT)
     run, traces = _Path(data, b, strengths, rtol, norm), _Traces(data, probes, strengths, norm)
-    count = done = 0
+    count, done, kept = 0, 0, slice(None)
     with contextlib.suppress(OutOfTime):
         while count < maxiter and done < len(strengths):
             deadline.check()
@@ -116,20 +116,11 @@ def krylov_path(
             if is_default and done > before:
                 figures = strengths[:done], run.residual_norms[:done], traces.values[:done]
                 if has_passed_minimum(*figures, observations):
+                    kept = slice(done)
                     break
     converged = run.is_done & traces.is_done
-    has_ended_early = is_default and done and count < maxiter and not deadline_passed(deadline)
-    kept = slice(done if has_ended_early else None)
     x, unknowns = run.x[kept].T, traces.values[kept]
     return Solutions(strengths[kept], x, unknowns, converged[kept], "krylov", count)
-
-
-def deadline_passed(deadline: Deadline) -> bool:
-    try:
-        deadline.check()
-    except OutOfTime:
-        return True
-    return False
 
 
 class _Path:

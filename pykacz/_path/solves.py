@@ -45,7 +45,9 @@ def solve_from(
 ) -> Result:
     now = time.perf_counter()
     start = None if x0 is None else np.ascontiguousarray(x0[None])
-    request = dataclasses.replace(request, x0=start, max_time=max(deadline.moment - now, 0), **changes)
+    request = dataclasses.replace(
+        request, x0=start, max_time=max(deadline.moment - now, 0), **changes
+    )
     return drive_quietly(Auto(), model.pose(trust_sample=True), request, now)[0]
 
 
@@ -63,7 +65,12 @@ def path_by_solves(
     # A probe stands for weighted noise, so the b that goes with it has the weights taken out.
     noise = np.divide(probes, roots, out=np.zeros_like(probes), where=roots > 0)
     x, fits = np.zeros((plain.n, count), plain.dtype), None
-    unknowns, norms, converged, iterations = np.zeros(count), np.zeros(count), np.zeros(count, bool), 0
+    unknowns, norms, converged, iterations = (
+        np.zeros(count),
+        np.zeros(count),
+        np.zeros(count, bool),
+        0,
+    )
     for k, strength in enumerate(strengths.tolist()):
         problem, now = with_strength(model, strength).pose(), time.perf_counter()
         limited = dataclasses.replace(request, max_time=max(deadline.moment - now, 0))
@@ -86,4 +93,6 @@ def path_by_solves(
             count = k + 1
             break
     kept = slice(count)
-    return Solutions(strengths[kept], x[:, kept], unknowns[kept], converged[kept], "solves", iterations)
+    return Solutions(
+        strengths[kept], x[:, kept], unknowns[kept], converged[kept], "solves", iterations
+    )

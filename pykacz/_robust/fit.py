@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._input.objective import Objective
 from .._input.request import Request
 from .._input.scalars import choice
 from .._methods import Method
@@ -33,13 +32,10 @@ def fit_robustly(
 ) -> tuple[Result, bool]:
     """The result, and whether it deserves a warning. `weights` has a row for each column of b."""
     model, deadline = model.in_double(), Deadline(began + request.max_time)
-    plain = model.undamped()._replace(objective=Objective()).pose()
+    plain = model.undamped().with_weights(None).pose()
     if plain.inexact_adjoint:
         raise ValueError(f"loss={loss!r} needs an exact adjoint. {plain.inexact_adjoint}")
-    penalty, is_unwanted = (
-        model._replace(objective=Objective(None, model.objective.penalty)).pose_penalty(),
-        False,
-    )
+    penalty, is_unwanted = model.pose_penalty(), False
     discounts = np.ones(request.b.shape)
     with Collector(model, method, request, began) as collector:
         for k in range(request.count):

@@ -40,10 +40,11 @@ class Candidate(NamedTuple):
 def lower_bound(steps: Steps, candidate: Candidate) -> float:
     """No x within the bounds has a smaller loss.
 
-    Any u with |u| ≤ limit gives a function 2u·r − curvature·‖u‖² + ‖Lx‖² below the loss. Its minimum
-    is known if u is the weighted residual of a least-squares solution, since x is then stationary.
-    So one more solve turns the candidate's slopes into such a u. It weights all rows alike: the
-    uneven weights of the iterations could hide a weak direction of A in their rounding errors.
+    Any u with |u| ≤ limit gives a function 2u·r − curvature·‖u‖² + ‖Lx‖² below the loss. Its
+    minimum is known if u is the weighted residual of a least-squares solution, since x is then
+    stationary. So one more solve turns the candidate's slopes into such a u. It weights all rows
+    alike: the uneven weights of the iterations could hide a weak direction of A in their rounding
+    errors.
     """
     (point, loss, slopes), rounding = candidate, steps.rounding(candidate.point)
     assert slopes is not None

@@ -132,7 +132,9 @@ def _attempt(
     left, stretch = _probe(A, solve)
     is_stable = way is _Way.PIVOTED or left * stretch <= _MOST_BACKWARD_ERROR
     if is_stable and left <= _MOST_LEFT and stretch > 2 * problem.epsilon:
-        return SparseSquareFactor(solve, seconds, *scales), True
+        found = SparseSquareFactor(solve, seconds, *scales)
+        found.least_singular_value = stretch
+        return found, True
     return None, left * stretch <= 4 * problem.epsilon and stretch <= _MOST_BACKWARD_ERROR
 
 
