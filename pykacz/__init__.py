@@ -25,6 +25,8 @@ from ._methods import (
     Motzkin,
     Quantile,
 )
+from ._path import damping_path
+from ._path_result import DampingPath
 from ._result import ConvergenceWarning, History, Plan, Result, Stage, Status
 from ._stream import Stream
 
@@ -50,6 +52,7 @@ __all__ = [
     "ConvergenceWarning",
     "CustomRule",
     "Cyclic",
+    "DampingPath",
     "Diagnosis",
     "History",
     "MaxDistance",
@@ -61,6 +64,7 @@ __all__ = [
     "Stage",
     "Status",
     "Stream",
+    "damping_path",
     "show_config",
     "solve",
 ]

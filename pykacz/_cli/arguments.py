@@ -13,6 +13,7 @@ from ..io._text_options import FORMATS
 from ..problems._names import NAMES_HELP
 from . import values
 from .fit import add_fit_options
+from .judging import add_judging
 from .methods import PARAMETERS, defaults_of, option_of, takers_of
 from .terminal import is_watched
 
@@ -96,6 +97,7 @@ def _add_solve(commands: Any) -> None:
         "-m", "--method", default="auto", help=f"{', '.join(METHODS)} (default: auto)"
     )
     _add_common(parser)
+    add_judging(parser)
 
 
 def _add_compare(commands: Any) -> None:

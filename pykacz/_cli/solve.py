@@ -9,6 +9,7 @@ from .._methods import Method
 from .._result import Result
 from ..io._write import check_output_path, write_vector
 from .fit import coefficient_fields, coefficient_table
+from .judging import Judging
 from .methods import choose_methods
 from .report import as_json, as_lines, brief, duration, reworded, scalar_fields
 from .task import Task, has_bounds, load_task, refuse_to_overwrite
@@ -19,11 +20,12 @@ def solve_command(args: argparse.Namespace) -> bool:
     """Returns whether the solve converged."""
     (choice,) = choose_methods([args.method], args)
     method = choice.build(args.damp, has_bounds(args))
+    judging = Judging(args)
     if args.output is not None:
         refuse_to_overwrite(args.output, args, [choice])
         check_output_path(args.output)
     task = load_task(args)
-    result = _solve(task, method, args.progress)
+    result = _solve(task, method, args.progress, judging)
     if args.output is not None:
         write_vector(args.output, result.x)
     if args.json:
@@ -34,20 +36,21 @@ def solve_command(args: argparse.Namespace) -> bool:
             fields |= coefficient_fields(task.names, result.x)
         if args.explain:
             fields["plan"] = [stage._asdict() for stage in result.plan]
-        write(sys.stdout, as_json(fields))
+        write(sys.stdout, as_json(fields | judging.fields(result)))
     else:
         write(sys.stdout, as_lines(task.facts() | _facts(task, result, args.output)))
         if task.names:
             write(sys.stdout, f"\n{coefficient_table(task.names, result.x)}")
+        write(sys.stdout, judging.text(result))
         if args.explain:
             write(sys.stdout, f"\n{reworded(str(result.plan))}\n")
     return result.converged
 
 
-def _solve(task: Task, method: Method, progress: bool) -> Result:
+def _solve(task: Task, method: Method, progress: bool, judging: Judging) -> Result:
     has_bar = progress and _has_tqdm()
     with ticking(f"solving with {method._name}", progress and not has_bar):
-        return task.solve(method, progress=has_bar)
+        return judging.solve(task, method, progress=has_bar)
 
 
 def _has_tqdm() -> bool:

@@ -143,7 +143,7 @@ def diagnose_reduced(
 
     `observations` counts the rows with a nonzero weight, and `residual_norm` is the whole weighted
     ‖b − Ax‖. `which`, `damp` and `bounds` are the caller's own `diagnose`, `damp` and `bounds`. A
-    real x for a complex R is taken to have been asked for. With a deadline it can raise `OutOfTime`.
+    real x for a complex R is taken to have been asked for. A deadline can raise `OutOfTime`.
     """
     with np.errstate(all="ignore"):
         settings = Settings(scalar_part(damp), backend, None, max_memory)

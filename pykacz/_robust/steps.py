@@ -59,7 +59,7 @@ class Steps:
         self._weights = 1.0 if weights is None else weights[self.rows]
         self._roots = np.sqrt(self._weights)
         sizes = np.abs(self._b[self.rows]) * self._roots
-        self._typical_b = np.median(sizes) if len(sizes) else 0.0
+        self._typical_b = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
         self._typical_root = np.median(self._roots) if len(sizes) else 0.0
         self.is_free = not (model.is_damped or request.has_bounds)
         self.has_bounds, self.is_damped = request.has_bounds, model.is_damped
@@ -77,7 +77,7 @@ class Steps:
         if not len(at.r):
             return 0.0
         plain = self._plain
-        terms = np.ldexp(lengths(plain.column_norms * at.x), plain.plain_exponent)
+        terms = np.ldexp(lengths(plain.column_norms * at.x), plain.exponent)
         typical = self._typical_b + self._typical_root * terms / math.sqrt(plain.m)
         return max(plain.epsilon, float(np.finfo(dtype).eps)) * float(typical)
 
