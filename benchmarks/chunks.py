@@ -48,7 +48,9 @@ def stores(A, folder):
     if importlib.util.find_spec("zarr"):
         import zarr
 
-        array = zarr.open_array(folder / "A.zarr", mode="w", shape=A.shape, chunks=chunks, dtype="d")
+        array = zarr.open_array(
+            folder / "A.zarr", mode="w", shape=A.shape, chunks=chunks, dtype="d"
+        )
         array[:] = A
         yield "Zarr", array
     if importlib.util.find_spec("h5py"):
@@ -98,7 +100,9 @@ def run(m):
             if name == "Dask":
                 seconds = timed(lambda store=store: dask_lstsq(store, b))[0]
                 peer = "dask.array.linalg.lstsq", seconds, DASK_TARGET
-            measure(name, lambda store=store: pykacz.solve(store, b, max_memory=MAX_MEMORY).x, *peer)
+            measure(
+                name, lambda store=store: pykacz.solve(store, b, max_memory=MAX_MEMORY).x, *peer
+            )
     measure("`Stream`", lambda: streamed(A, b), "numpy.linalg.lstsq", numpy_seconds, 1)
     return rows, wrong
 
@@ -113,10 +117,11 @@ def main(arguments=None):
     rows, wrong = run(m)
     header = ["from", "seconds", "allocated", "error of x", "speed", "targets"]
     text = (
-        f"A is {m} × {COLUMNS} in {CHUNKS} chunks, with `max_memory` at {format_bytes(MAX_MEMORY)}, "
+        f"A is {m} × {COLUMNS} in {CHUNKS} chunks, `max_memory` is {format_bytes(MAX_MEMORY)}, "
         f"and the stream takes blocks of {STREAM_BLOCK} rows. The targets are a peak under "
-        f"{format_bytes(MEMORY_TARGET)}, {DASK_TARGET}× Dask's own speed, and NumPy's speed for the "
-        f"stream. {machine_description(['h5py', 'zarr', 'dask'])}\n\n{markdown_table(header, rows)}"
+        f"{format_bytes(MEMORY_TARGET)}, {DASK_TARGET}× Dask's own speed, and NumPy's speed for "
+        f"the stream. {machine_description(['h5py', 'zarr', 'dask'])}\n\n"
+        f"{markdown_table(header, rows)}"
     )
     print(text)
     if wrong:

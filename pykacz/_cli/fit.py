@@ -1,12 +1,14 @@
 """Fitting one column of a table to the others: the options, the intercept and the report."""
 
 import argparse
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._result import Result
 from .._support import Array
 from ..io._arrays import require_room_for_dense
 from .report import as_table, brief
@@ -49,6 +51,14 @@ def printable(name: str) -> str:
     """A name comes from a file, and must not steer the terminal or break a line of the report."""
     name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in name)
+
+
+def with_names(result: Result, names: Sequence[str] | None) -> Result:
+    """So that a diagnosis lists the columns by name too."""
+    if not (names and result.diagnosis):
+        return result
+    diagnosis = dataclasses.replace(result.diagnosis, names=tuple(map(printable, names)))
+    return dataclasses.replace(result, diagnosis=diagnosis)
 
 
 def coefficient_table(names: Sequence[str], x: Array) -> str:

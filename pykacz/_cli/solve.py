@@ -8,7 +8,7 @@ from typing import Any
 from .._methods import Method
 from .._result import Result
 from ..io._write import check_output_path, write_vector
-from .fit import coefficient_fields, coefficient_table
+from .fit import coefficient_fields, coefficient_table, with_names
 from .judging import Judging
 from .methods import choose_methods
 from .report import as_json, as_lines, brief, duration, reworded, scalar_fields
@@ -26,6 +26,7 @@ def solve_command(args: argparse.Namespace) -> bool:
         check_output_path(args.output)
     task = load_task(args)
     result = _solve(task, method, args.progress, judging)
+    result = with_names(result, task.names)
     if args.output is not None:
         write_vector(args.output, result.x)
     if args.json:

@@ -85,8 +85,7 @@ class Columns:
 
     def _find(self, word: str, option: str) -> int:
         """A name comes before a number, since years and pandas' default names are numbers."""
-        word = word.strip()
-        if word and (places := self._places.get(word)):
+        if (word := word.strip()) and (places := self._places.get(word) or self._in_any_case(word)):
             if len(places) > 1:
                 numbers = " and ".join(str(place + 1) for place in places[:2])
                 raise Refusal(
@@ -98,13 +97,17 @@ class Columns:
         names = list(filter(None, self._names))
         if not names:
             raise Refusal(f"has no header, so {option} needs a number and not {excerpt(word)}")
-        close = [name for name in names if name.lower() == word.lower()]
-        close = close or difflib.get_close_matches(word, names[:10_000], 1)
+        close = difflib.get_close_matches(word, names[:10_000], 1)
         listing = ", ".join(map(excerpt, names[:_MAX_LISTED])) + ", ..." * (
             len(names) > _MAX_LISTED
         )
         hint = f"did you mean {excerpt(close[0])}?" if close else f"it has {listing}"
         raise Refusal(f"has no column {excerpt(word)} for {option}; {hint}")
+
+    def _in_any_case(self, word: str) -> list[int]:
+        if _NUMBER.fullmatch(word):
+            return []
+        return [place for place, name in enumerate(self._names) if name.lower() == word.lower()]
 
     def _by_number(self, number: int, option: str) -> int:
         count = len(self._names)

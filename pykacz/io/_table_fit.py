@@ -57,13 +57,16 @@ def _find_head(stream: BinaryIO, selection: Selection, options: TextOptions) -> 
     target = selection.target.strip()
     headers = [] if options.header is False else list(_possible_headers(lines, declared, options))
     if not is_number(target):
-        named = [head for head in headers if target in head.names]
+        named = [head for head in headers if target.lower() in map(str.lower, head.names)]
         for head in named:
-            cells = split_cells(head.first_row, head.delimiter)[head.names.index(target) :]
+            place = [name.lower() for name in head.names].index(target.lower())
+            cells = split_cells(head.first_row, head.delimiter)[place:]
             if cells and resembles_number(cells[0]):
                 return head
         if named:
             return named[0]
+    for line in lines:
+        _refuse_open_quote(line)
     try:
         layout = find_layout(Text(stream).lines(), options)
     except Refusal:  # as it is for a column of words
@@ -84,6 +87,12 @@ def _find_head(stream: BinaryIO, selection: Selection, options: TextOptions) -> 
     names = [""] * (count - len(names)) + names
     doubt = doubt if layout.may_have_header or is_first_used else None
     return _Head(names, layout.delimiter, layout.first_row, layout.margin + layout.labels, doubt)
+
+
+def _refuse_open_quote(line: Line) -> None:
+    is_open = line.text.count('"') % 2 and re.search(r'(^|[,;|\t])"[^"]*$', line.text)
+    if is_open and not is_comment(line.text):
+        raise line.refusal("a cell in quotes goes on in the next line; remove its line break")
 
 
 def _first_lines(text: Text) -> tuple[list[Line], str | None]:
@@ -201,6 +210,7 @@ class _Reader:
             return []
         cells = split_cells(line, self._head.delimiter)
         if not _is_complete(line, cells, self._count, self._head.delimiter):
+            _refuse_open_quote(line)
             raise line.refusal(f"{counted(len(cells), 'cell')}, but the table has {self._count}")
         cells += [""] * (self._count - len(cells))
         return [self._number(cells[place], place, line) for place in self._places]

@@ -46,7 +46,7 @@ def test_forms_of_a_table(run, writer, monkeypatch):  # noqa: F811
     assert_fits(run("solve t --target y --json"), OTHERS)
     write(writer, FRAME.assign(note=["a, b", None] * 20))
     assert_fits(run("solve t --target y --json --exclude note --intercept"), ["intercept", *OTHERS])
-    assert_fits(run("solve t --target y --json --columns w,age"), ["w", "age"])
+    assert_fits(run("solve t --target Y --json --columns W,age"), ["w", "age"])
     refused = run("solve t --target y")
     assert refused.code == 2
     assert "'note'" in refused.err
@@ -73,6 +73,7 @@ def test_the_report_names_the_columns_as_text(run):  # noqa: F811
         ["intercept", "1"],
         ["a\\x1b[2Jb", "2"],
     ]
+    assert run("solve t --target y --intercept --diagnose").out.count("intercept") == 2
 
 
 @pytest.mark.filterwarnings("default::UserWarning")
@@ -87,7 +88,8 @@ def test_an_id_warns(run, writer):  # noqa: F811
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [
-        ("a,y\n1.5,2\n3,4\n", "--target Y", "did you mean 'y'"),
+        ("a,price\n1.5,2\n3,4\n", "--target prize", "did you mean 'price'"),
+        ('a,y\n"b\nc",2\n3,4\n', "--target y", "line 2: a cell in quotes"),
         ("a,y\n1.5,2\n3,4\n", "--target 0", "the first column is 1"),
         ("a,y\n1.5,2\n3,4\n", "--target y --columns y", "is the target"),
         ("a,y\n1.5,2\n3,4\n", "--target y --exclude a", "no column is left"),

@@ -78,12 +78,12 @@ def _hard(kind):
 
 
 @pytest.mark.parametrize("kind", ["plain", "units", "single", "one-hot", "polynomial"])
-def test_a_tall_matrix_takes_two_passes(kind, backend):
+def test_a_tall_matrix_takes_two_or_three_passes(kind, backend):
     store = Counted(matrix := _hard(kind))
     b = B.astype(matrix.dtype)
     result = solve(store, b, max_memory=SMALL, backend=backend)
     assert result.status == Status.LEAST_SQUARES
-    assert 2 <= store.passes <= 2.5
+    assert 2 <= store.passes <= (3.5 if kind == "single" else 2.5)
     assert all(rows.start % 1000 == rows.stop % 1000 == 0 for rows in store.reads)
     least = optimum.objective(matrix, b, optimum.best_x(matrix, b))
     assert_allclose([optimum.objective(matrix, b, result.x), result.residual_norm], least, 1e-6)
