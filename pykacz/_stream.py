@@ -18,7 +18,7 @@ from ._input.labels import Labels
 from ._input.loading import as_store
 from ._input.matrix import check_matrix
 from ._input.objective import check_objective, scalar_part
-from ._input.request import check_request
+from ._input.request import Request, check_request
 from ._input.scalars import integer
 from ._input.settings import Settings
 from ._input.sparse_formats import densified
@@ -27,6 +27,7 @@ from ._methods import Auto
 from ._problem.deadline import Deadline, OutOfTime
 from ._problem.factors.costs import FLOP
 from ._problem.factors.reduction import Reduction, safe_column_norms
+from ._problem.system import System
 from ._result import ConvergenceWarning, Result
 from ._support import Array
 from ._support.machine import available_memory, format_bytes
@@ -52,6 +53,16 @@ class _State(NamedTuple):
     weighted: Reduction
     plain: Reduction | None  # without the weights, for the residual. None while there are none.
     names: tuple[Any, ...] | None = None  # of the columns, once rows have come in a data frame
+
+
+class _ForFewRows(Auto):
+    """With fewer rows than unknowns, the last rows of the triangle are mere rounding errors.
+
+    `Auto` would take them for light rows that the heavy ones hide, and insist on fitting them.
+    """
+
+    def _heeds_rest(self, system: System, request: Request) -> bool:
+        return False
 
 
 class Stream:
@@ -165,7 +176,8 @@ class Stream:
         b = b if state.b_shape else b[:, 0]
         with np.errstate(all="ignore"):
             settings = Settings(scalar_part(damp), backend, None, max_memory)
-            prepared = _Prepared(A, Auto(ill_posed=False), settings, damp, None, real)
+            method = _ForFewRows if state.observations < n else Auto
+            prepared = _Prepared(A, method(ill_posed=False), settings, damp, None, real)
             options = {"bounds": bounds, "rtol": rtol, "atol": atol, "max_time": max_time}
             request = check_request(A.shape, prepared.dtype, b, real, **options)
             problem = prepared.problem(request.dtype, request.is_real)

@@ -248,5 +248,8 @@ def test_malformed_sparse_vector(name):
 
 def test_spare_room_after_the_last_entry_is_ignored(backend):
     matrix = sparse.csr_array(A)
-    matrix.data, matrix.indices = np.append(matrix.data, NAN), np.append(matrix.indices, -7)
+    matrix.data, matrix.indices = (
+        np.append(matrix.data, NAN),
+        np.append(matrix.indices, np.int32(-7)),
+    )
     assert distance(pykacz.solve(matrix, b, backend=backend).x, np.ones(2)) < 1e-5

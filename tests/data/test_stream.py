@@ -93,6 +93,15 @@ def test_structured_data(family):
         optimum.assert_keeps_the_promise(streamed(matrix, rhs, 17).solve(), matrix, rhs)
 
 
+@pytest.mark.parametrize("seed", [127, 156, 388])
+def test_fewer_rows_than_unknowns_within_bounds(seed):
+    problem = structured.draw(seed)
+    stream = streamed(problem.A, problem.b, weights=problem.options.get("row_weights"))
+    result = stream.solve(bounds=problem.options["bounds"])
+    assert result.converged
+    assert structured.fault(problem, result) is None
+
+
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_extreme_sizes(scale):
     assert_allclose(streamed(A * scale, b * scale).solve().x, lstsq(A, b))
