@@ -95,7 +95,10 @@ def _shifted_gram_factor(A: sparse.csr_array) -> tuple[Floats, bool]:
     for start in range(0, order, _GRAM_ROWS_AT_ONCE):
         rows = slice(start, min(order, start + _GRAM_ROWS_AT_ONCE))
         gram[rows] = (A[rows] @ transpose).toarray()
-    gram[np.diag_indices(order)] += _GRAM_SHIFT * linalg.norm(gram, np.inf, check_finite=False)
+    # `linalg.norm` would do the same, but in SciPy 1.18 it calls what NumPy 2.6 has deprecated.
+    lange = linalg.get_lapack_funcs("lange", (gram,))
+    largest_row_sum = lange("i", gram) if gram.flags.f_contiguous else lange("1", gram.T)
+    gram[np.diag_indices(order)] += _GRAM_SHIFT * largest_row_sum
     return linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
 
 
