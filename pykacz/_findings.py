@@ -72,7 +72,9 @@ class Diagnosis:
             value = np.asarray(getattr(self, name))
             return "about " * (name in self.estimated) + format(value[column[: value.ndim]], style)
 
-        unidentified = self.unidentified[(slice(None), *column)[: self.unidentified.ndim]]
+        unidentified = self.unidentified
+        if unidentified.ndim == 2:
+            unidentified = unidentified[:, column[0]]
         summary = (
             f"rank {figure('rank', 'd')} of {len(unidentified)}, "
             f"condition {figure('condition', '.3g')} on unit columns, "

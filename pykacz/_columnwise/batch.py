@@ -66,7 +66,7 @@ def settle_in_batches(
 
 
 def _images(plain: Problem, x: Array, deadline: Deadline) -> Array:
-    return times(plain.matrix, x.T.astype(plain.dtype), deadline).T
+    return times(plain.plain, x.T.astype(plain.plain.dtype), deadline).T
 
 
 class _Batch(NamedTuple):

@@ -36,11 +36,11 @@ def fit_columns(
         return float(lengths(residual(plain, x, request.b[k])[weights[k] > 0]))
 
     with Collector(model, method, request, began) as collector:
-        for k in range(request.count * request.history):
+        for k in range(request.count if request.history else 0):
             collector.record(k, 0, collector.x[k], norm_of(k, collector.x[k]))
         with contextlib.suppress(OutOfTime):
             settle_in_batches(model, method, plain, weights, request, collector, deadline)
-        for k in np.flatnonzero(collector.is_stored & request.history):
+        for k in np.flatnonzero(collector.is_stored & bool(request.history)).tolist():
             collector.record(k, 1, collector.x[k], collector.residual_norm[k])
         if collector.is_stored.any() and request.report_every == 1:
             with contextlib.suppress(StopIteration):

@@ -30,7 +30,9 @@ class NormalEquations:
         unit = Problem(self.matrix, problem.settings)
         unit.epsilon = max(problem.epsilon, cutoff / 8)  # so that its factors take this cut-off
         self.factor = _exact_factor(unit, deadline) if self.n else None
-        self.solve_seconds = 0.0  # nominal, for one vector in the latest solve
+        apply_seconds = self.factor.apply_seconds if self.factor else 0.0
+        self._step_seconds = 2 * self.matrix.pass_seconds + apply_seconds + 2e-5
+        self.solve_seconds = 2 * self._step_seconds  # nominal, for one vector in the latest solve
         length = unit.m + unit.n
         self.width = max(1, _MOST_BLOCK_ENTRIES // length)
         while self.width > 1 and not unit.settings.allows(
@@ -53,8 +55,7 @@ class NormalEquations:
 
     def solve(self, block: Array, tolerance: float) -> Array:
         """G⁺·block by conjugate gradients, for columns that lie in the range of G."""
-        tolerance, factor = max(tolerance, 10 * self.epsilon), self.factor
-        step_seconds = 2 * self.matrix.pass_seconds + (factor.apply_seconds if factor else 0) + 2e-5
+        tolerance, step_seconds = max(tolerance, 10 * self.epsilon), self._step_seconds
         rest, x = block.astype(self.dtype), np.zeros(block.shape, self.dtype)
         direction = self._preconditioned(rest).copy()
         size = _inner(rest, direction)

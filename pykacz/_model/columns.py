@@ -26,7 +26,7 @@ def one_column(request: Request, k: int, **changes: Any) -> Request:
     b, x0, x_true, lower, upper, rng = request.column(k)
     vectors = {"b": b, "x0": x0, "x_true": x_true, "lower": lower, "upper": upper}
     rows: dict[str, Any] = {name: None if v is None else v[None] for name, v in vectors.items()}
-    alone = {"rng": rng, "count": 1, "is_vector": True, "progress": False}
+    alone: dict[str, Any] = {"rng": rng, "count": 1, "is_vector": True, "progress": False}
     return dataclasses.replace(request, **rows | alone | changes)
 
 
@@ -56,7 +56,9 @@ class Collector:
         self._quoted, self._message = (len(WORST_FIRST) - 1, count), "b has no columns."
         self._plan, self._names = Plan(), dict[str, None]()
         # For each column, records of the iteration, the time, the residual norm and the error.
-        self._records: list[list[tuple[Any, ...]]] = [[] for _ in range(count * request.history)]
+        self._records: list[list[tuple[Any, ...]]] = [
+            [] for _ in range(count if request.history else 0)
+        ]
         self._rows: dict[int, Any] = {}
         self._bar = ProgressBar(method._name, count) if request.progress else None
 
@@ -97,8 +99,8 @@ class Collector:
 
     def adopt(self, k: int, history: History, seconds_before: float) -> None:
         """The history of a solve of column k alone."""
-        norms = history.residual_norm
-        errors = 0 * norms if history.error_norm is None else history.error_norm
+        figures, zeros = (history.residual_norm, history.error_norm), 0 * history.time
+        norms, errors = (zeros if each is None else each for each in figures)
         times = history.time + seconds_before
         self._records[k] = list(zip(history.iteration, times, norms, errors, strict=True))
         self._rows[k] = history.rows
@@ -149,14 +151,14 @@ class Collector:
         for k, records in enumerate(own):
             table[:, :, k] = records[np.searchsorted(records[:, 0], iteration, "right") - 1]
         residual, error = (table[:, j, 0] if request.is_vector else table[:, j] for j in (2, 3))
-        every_row = np.arange(self._model.A.shape[0])
+        every_row, is_full = np.arange(self._model.A.shape[0]), request.history is True
         rows = [self._rows.get(k, [every_row] * count) for k, count in enumerate(self.iterations)]
         return History(
             iteration=iteration.astype(np.intp),
             time=np.maximum.accumulate(table[:, 1].max(axis=1, initial=0)),
-            residual_norm=residual.copy(),
+            residual_norm=residual.copy() if is_full else None,
             error_norm=None if request.x_true is None else error.copy(),
-            rows=rows[0] if len(rows) == 1 else rows,
+            rows=(rows[0] if len(rows) == 1 else rows) if is_full else None,
             method=self._method,
             damp=self._model.settings.damp,
         )

@@ -5,6 +5,7 @@ the path on which p(1 − u) = q(1 + u) = μ, as μ falls to 0. A Newton step al
 least-squares problem, in which the damping and the bounds on x stay as they are.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from .steps import Point, Solve, Steps
 _SHARE_OF_THE_WAY = 0.9995
 # μ need not fall below this many rounding errors of a residual.
 _LEAST_GAP = 100
+# After this many steps, one that leaves this share of μ shows that rounding may have taken over.
+_LATE, _STUCK = 25, 0.9
 
 
 class _State(NamedTuple):
@@ -48,7 +51,7 @@ def least_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[Can
     margin = max(float(np.abs(r).mean()), _LEAST_GAP * steps.rounding(point), 1e-300)
     state = _State(np.maximum(r, 0) + margin, np.maximum(-r, 0) + margin, ones, ones)
     best, least = point, ABSOLUTE.at(point)
-    while True:
+    for count in itertools.count():
         weights = 1 / (state.p / state.below + state.q / state.above)
         solve, gap = steps.solver(weights / 2), state.gap
         _, trial = _newton(solve, point, state, weights, 0.0, 0.0)
@@ -62,6 +65,7 @@ def least_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[Can
             best, least = point, loss
         typical = float(np.median(np.abs(best.r)))
         is_final = state.gap <= max(tolerance * typical, _LEAST_GAP * steps.rounding(best))
+        is_final |= state.gap > _STUCK * gap and count >= _LATE
         yield Candidate(best, ABSOLUTE, (state.above - state.below) / 4 if is_final else None)
 
 

@@ -12,6 +12,8 @@ from .steps import Point, Steps
 
 # If most rows fit exactly, the threshold falls towards 0. It stops at this many rounding errors.
 _LEAST_THRESHOLD = 3e4
+# A residual that changes by this many rounding errors has not moved.
+_NOISE = 10
 # Reweighting gives an outlier the weight δ/|r|, and Newton's method gives it none. The share of the
 # first that is used stays within these limits. It falls after a full step and rises after a short.
 _FIRST_SHARE, _LEAST_SHARE = 0.25, 1e-3
@@ -27,10 +29,14 @@ def huber(steps: Steps, point: Point, tolerance: float) -> Iterator[Candidate]:
         return max(huber_threshold(point.r), _LEAST_THRESHOLD * steps.rounding(point), 1e-300)
 
     threshold, share, haste, previous = estimate(), _FIRST_SHARE, 1.0, 0.0
+    moved_before = math.inf
     while True:
         point, share, moved = _step(steps, point, threshold, share, 1.0)
         change = math.log(estimate() / threshold)
-        is_settled = max(abs(change), moved) <= tolerance
+        is_steady = abs(change) <= tolerance + _NOISE * steps.rounding(point) / threshold
+        # If rounding keeps x moving, the steps stop shrinking. The proof then has the last word.
+        is_settled = is_steady and (moved <= tolerance or moved >= moved_before)
+        moved_before = moved
         slopes = point.r * huber_weights(point.r, threshold) if is_settled else None
         yield Candidate(point, Loss(1.0, threshold), slopes)
         if abs(change) > abs(previous) / 2 > 0:
@@ -63,9 +69,11 @@ def _step(
     target = steps.solver(factor * weights)(point, slopes / weights)
     length = _best_length(point, target, threshold, factor, steps.has_bounds)
     share = min(4 * share, 1.0) if length < 0.5 else max(share / 3, _LEAST_SHARE)
-    moved = lengths(target.r * huber_weights(target.r, threshold) - slopes) / (lengths(slopes) or 1)
+    change = float(lengths(target.r * huber_weights(target.r, threshold) - slopes))
+    noise = _NOISE * steps.rounding(point) * math.sqrt(len(slopes))
+    moved = max(change - noise, 0) / (lengths(slopes) or threshold)
     # A step that is nearly whole is taken whole, which leaves x exactly on the bounds that it met.
-    is_whole = abs(length - 1) < 0.05 or moved < 1e-7
+    is_whole = abs(length - 1) < 0.05 or change <= 1e-7 * lengths(slopes)
     reached = target if is_whole else steps.point(point.x + length * (target.x - point.x))
     return reached, share, float(moved)
 

@@ -59,6 +59,7 @@ def lower_bound(steps: Steps, candidate: Candidate) -> float:
     u = slopes + weight * (solved.r - point.r)
     share = float(huber_weights(u, loss.limit).min())  # which brings u within its limit
     linear = float(np.sum((u.conj() * solved.r).real)) + solved.penalty
+    linear -= rounding * float(np.sum(np.abs(u)))  # the residuals are no more exact than that
     square = loss.curvature * float(np.sum(np.abs(u) ** 2)) + solved.penalty
     bound = 2 * share * linear - share**2 * square
     return max(bound, 0.0) if math.isfinite(bound) else 0.0

@@ -20,15 +20,15 @@ from .steps import Point, Steps
 _MOST_ITERATIONS = 300
 # A run has stalled when this many proofs in a row have come no nearer.
 _PATIENCE = 6
-# Residuals of this many rounding errors count as 0.
-_ROUNDING = 30
+# Residuals of this many rounding errors count as 0, up to this share of a typical entry of b.
+_ROUNDING, _EXACT = 30, 1e-10
 _ENDINGS = {
     Status.CONVERGED: "Converged: {found}, {proof}.",
     Status.MAX_ITER: "Reached the limit of {count} iterations with {found}. Raise maxiter.",
     Status.MAX_TIME: "Reached max_time with {found}. Raise it.",
     Status.STOPPED: "The callback stopped the run with {found}.",
     Status.STALLED: "Stalled with {found}, but without proof that no other x is better. A may be "
-    "too ill-conditioned for the type of x, or the tolerance too tight. Loosen rtol, or add damp.",
+    "too ill-conditioned for {dtype}. Loosen rtol or add damp{or_widen}.",
 }
 
 
@@ -62,7 +62,7 @@ class Run:
         if self._request.x0 is None or not len(point.r):
             point = steps.solver(1.0)(point, point.r)
             first = self._unsettled(point)
-            is_exact = not (point.r.any() or point.penalty) or not len(point.r)
+            is_exact = np.abs(point.r).max(initial=0) <= _ROUNDING * steps.rounding(point)
             yield first._replace(slopes=0 * point.r) if is_exact else first
         if self._name == "huber":
             yield from huber(steps, point, min(max(10 * rtol, 1e-9), 1e-2))
@@ -115,7 +115,12 @@ class Run:
         point, loss, _ = self._latest
         returned = self._steps.point(self._returned().astype(point.x.dtype))
         value, bound = loss.at(returned), lower_bound(self._steps, self._latest)
-        errors = _ROUNDING * self._steps.rounding(point, self._dtype)
+        # A large x has large rounding errors, but must not excuse a poor fit by them.
+        precision, size = float(np.finfo(self._dtype).eps), self._steps.typical_b
+        errors = min(
+            _ROUNDING * self._steps.rounding(point) * self._steps.unevenness, _EXACT * size
+        )
+        errors = max(errors, _ROUNDING * precision * size)
         rounding = loss.at(point._replace(r=np.full(len(point.r), errors), penalised=point.r[:0]))
         allowed = max(100 * self._request.rtol * bound, self._request.atol, rounding)
         gap = value - bound
@@ -146,8 +151,14 @@ class Run:
         found = f"the {self._name} loss {'is' if status == Status.CONVERGED else 'at'} {value:.6g}"
         proof = f"at most {max(self._least_gap, 0):.2g} above the least"
         discounted = np.count_nonzero(self.discounts() < 1)
+        ending = _ENDINGS[status].format(
+            found=found,
+            proof=proof,
+            count=self._count,
+            dtype=self._dtype.name,
+            or_widen=", or use double precision" if self._dtype.char in "fF" else "",
+        )
         return (
-            f"{_ENDINGS[status].format(found=found, proof=proof, count=self._count)} {discounted} "
-            f"of {len(point.r)} rows have residuals above {self._threshold():.3g} and are "
-            f"discounted: see robust_weights.{self._steps.hint}"
+            f"{ending} {discounted} of {len(point.r)} rows have residuals above "
+            f"{self._threshold():.3g} and are discounted: see robust_weights.{self._steps.hint}"
         )

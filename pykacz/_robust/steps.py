@@ -7,7 +7,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,8 +59,10 @@ class Steps:
         self._weights = 1.0 if weights is None else weights[self.rows]
         self._roots = np.sqrt(self._weights)
         sizes = np.abs(self._b[self.rows]) * self._roots
-        self._typical_b = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
+        self.typical_b = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
         self._typical_root = np.median(self._roots) if len(sizes) else 0.0
+        # How many times the typical rounding error that of the heavy rows is.
+        self.unevenness = float(np.max(self._roots, initial=0) / (self._typical_root or 1))
         self.is_free = not (model.is_damped or request.has_bounds)
         self.has_bounds, self.is_damped = request.has_bounds, model.is_damped
         self.routes = dict[str, None]()
@@ -72,14 +74,14 @@ class Steps:
             return Point(x, r, -residual(self._penalty, x, np.zeros(1)), is_least)
         return Point(x, r, self._model.settings.damp * x, is_least)
 
-    def rounding(self, at: Point, dtype: Any = float) -> float:
+    def rounding(self, at: Point) -> float:
         """About the error in a typical residual that comes from rounding x and Ax."""
         if not len(at.r):
             return 0.0
         plain = self._plain
         terms = np.ldexp(lengths(plain.column_norms * at.x), plain.exponent)
-        typical = self._typical_b + self._typical_root * terms / math.sqrt(plain.m)
-        return max(plain.epsilon, float(np.finfo(dtype).eps)) * float(typical)
+        typical = self.typical_b + self._typical_root * terms / math.sqrt(plain.m)
+        return plain.epsilon * float(typical)
 
     def solver(self, weights: Array | float) -> Solve:
         """A function of a point and a change that minimises Σ w·|change − ΔAx|² + ‖Lx‖².
@@ -110,8 +112,14 @@ class Steps:
         now = time.perf_counter()
         inner = dataclasses.replace(
             request.without_hooks(),
-            **{"b": b[None], "x0": None, "lower": lower, "upper": upper, "rtol": _RTOL},
-            **{"atol": 0.0, "maxiter": None, "max_time": self.deadline.moment - now},
+            b=b[None],
+            x0=None,
+            lower=lower,
+            upper=upper,
+            rtol=_RTOL,
+            atol=0.0,
+            maxiter=None,
+            max_time=self.deadline.moment - now,
         )
         result, _ = drive_quietly(self._method, problem, inner, now)
         if result.status == Status.MAX_TIME:
@@ -119,9 +127,8 @@ class Steps:
         self.hint = hint_from_factors(problem) if is_even else self.hint
         self.routes |= dict.fromkeys(result.method.split("+"))
         x = origin + result.x
-        if lower is not None and upper is not None:  # an entry on a bound is to be exactly there
-            x = np.where(
-                result.x <= lower, request.lower, np.where(result.x >= upper, request.upper, x)
-            )
-            x = np.clip(x, request.lower, request.upper)[0]
+        if request.lower is not None and request.upper is not None:
+            x = np.clip(x, request.lower[0], request.upper[0])
+            for moved, bound in (lower, request.lower), (upper, request.upper):
+                x = np.where(result.x == moved, bound, x)[0]  # exactly, whatever the sum rounds to
         return self.point(x, result.converged)
