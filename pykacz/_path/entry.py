@@ -9,10 +9,11 @@ import numpy as np
 
 from .._input.arrays import as_numbers
 from .._input.labels import Labels
-from .._input.matrix import check_matrix_or_operator
+from .._input.loading import check_system_matrix
 from .._input.objective import check_objective, check_penalty, nonnegative_values
 from .._input.request import Request, check_request
 from .._input.settings import Settings
+from .._methods import Auto
 from .._model.model import Model
 from .._model.products import lengths, times
 from .._path_result import DampingPath
@@ -85,7 +86,7 @@ def damping_path(
     with np.errstate(all="ignore"):
         settings, labels = Settings(0.0, backend, workers, max_memory), Labels(A, row_weights)
         labels.compare("b", b)
-        A = check_matrix_or_operator(A, settings)
+        A = check_system_matrix(A, settings, Auto(), began, max_time)
         if not min(A.shape):
             raise ValueError(f"A must have rows and columns, but its shape is {A.shape}")
         objective = check_objective(A.shape, 0.0, row_weights, real, settings)

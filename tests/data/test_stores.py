@@ -291,3 +291,10 @@ def test_a_cluster_reduces_the_chunks(monkeypatch):
         assert_allclose(found.x, OBJECTIVES["weights"][-1](), atol=1e-12)
         with pytest.warns(pykacz.ConvergenceWarning):
             assert solve(dense, B, max_time=0).status == Status.MAX_TIME
+
+
+def test_a_damping_path_reads_in_blocks_too():
+    store = Counted(A)
+    path = pykacz.damping_path(store, B, [1.0, 30.0], rtol=1e-9, max_memory=SMALL)
+    assert_allclose(path.x[:, 1], optimum.best_x(A, B, 30.0), atol=1e-7)
+    assert store.passes > 2  # so it was not loaded
