@@ -14,7 +14,7 @@ import numpy as np
 import pykacz
 from pykacz._support.machine import format_bytes
 
-from .measure import PAUSE_SECONDS, ROUNDS
+from .measure import PAUSE_SECONDS, ROUNDS, SLOW_SECONDS
 from .report import machine_description, markdown_table, replace_section
 
 PAGE = Path(__file__).parents[1] / "docs" / "large-systems.md"
@@ -25,7 +25,9 @@ MAX_MEMORY, MEMORY_TARGET, DASK_TARGET, ACCURACY = 30e6, 60e6, 2, 1e-8
 def timed(run):
     """The best time of a few rounds, and the answer."""
     best = math.inf
-    for _ in range(ROUNDS):
+    for round_ in range(ROUNDS):
+        if round_ > 1 and best > SLOW_SECONDS:
+            break
         time.sleep(PAUSE_SECONDS)
         began = time.perf_counter()
         x = run()
