@@ -10,6 +10,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import pykacz
 from pykacz._support.machine import format_bytes
@@ -76,7 +77,9 @@ def streamed(A, b):
 def dask_lstsq(A, b):
     import dask.array
 
-    return dask.array.linalg.lstsq(A, dask.array.from_array(b, A.chunks[:1]))[0].compute()
+    # Dask already has a thread on each core. The threads of the BLAS would slow it many times.
+    with threadpool_limits(1):
+        return dask.array.linalg.lstsq(A, dask.array.from_array(b, A.chunks[:1]))[0].compute()
 
 
 def run(m):
