@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import itertools
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -35,6 +37,12 @@ def fit_columns(
     def norm_of(k: int, x: Array) -> float:
         return float(lengths(residual(plain, x, request.b[k])[weights[k] > 0]))
 
+    def report(k: int, iterations: Iterator[int], x: Array) -> None:
+        """The solve's own history would count the gaps in b, so the records are made here."""
+        if request.history:
+            collector.record(k, next(iterations), x, norm_of(k, x))
+        collector.call_back(k, x)
+
     with Collector(model, method, request, began) as collector:
         for k in range(request.count if request.history else 0):
             collector.record(k, 0, collector.x[k], norm_of(k, collector.x[k]))
@@ -48,14 +56,17 @@ def fit_columns(
         for k in np.flatnonzero(~collector.is_stored).tolist():
             if collector.is_stopped or (now := time.perf_counter()) >= deadline.moment:
                 break
-            callback = functools.partial(collector.call_back, k) if request.callback else None
+            iterations = itertools.count(request.report_every, request.report_every)
+            is_watched = request.callback or request.history
+            callback = functools.partial(report, k, iterations) if is_watched else None
             alone = one_column(request, k, callback=callback, max_time=deadline.moment - now)
             problem = model.with_weights(weights[k]).pose()
             result, has_failed = drive_quietly(method, problem, alone, now)
             is_unwanted |= has_failed
             collector.x[k], collector.residual_norm[k] = result.x, norm_of(k, result.x)
             if result.history:
-                collector.adopt(k, result.history, now - began)
+                collector.record(k, result.iterations, result.x, collector.residual_norm[k])
+                collector.rows[k] = result.history.rows
             plan = result.plan or Plan([Stage(result.method, "no iteration was needed", 0, 0.0)])
             collector.store(np.array([k]), result.status, plan, result.message)
         is_unwanted |= end_unfinished(collector, plain, request, weights > 0)

@@ -59,7 +59,7 @@ class Collector:
         self._records: list[list[tuple[Any, ...]]] = [
             [] for _ in range(count if request.history else 0)
         ]
-        self._rows: dict[int, Any] = {}
+        self.rows: dict[int, Any] = {}  # of each iteration, for a column that did not take all
         self._bar = ProgressBar(method._name, count) if request.progress else None
 
     def __enter__(self) -> "Collector":
@@ -96,14 +96,6 @@ class Collector:
         if records and records[-1][0] == iteration:
             records.pop()
         records.append((iteration, time.perf_counter() - self._began, residual_norm, error))
-
-    def adopt(self, k: int, history: History, seconds_before: float) -> None:
-        """The history of a solve of column k alone."""
-        figures, zeros = (history.residual_norm, history.error_norm), 0 * history.time
-        norms, errors = (zeros if each is None else each for each in figures)
-        times = history.time + seconds_before
-        self._records[k] = list(zip(history.iteration, times, norms, errors, strict=True))
-        self._rows[k] = history.rows
 
     def store(
         self, columns: Array, status: Status, plan: Plan, message: str | Callable[[int], str]
@@ -152,7 +144,7 @@ class Collector:
             table[:, :, k] = records[np.searchsorted(records[:, 0], iteration, "right") - 1]
         residual, error = (table[:, j, 0] if request.is_vector else table[:, j] for j in (2, 3))
         every_row, is_full = np.arange(self._model.A.shape[0]), request.history is True
-        rows = [self._rows.get(k, [every_row] * count) for k, count in enumerate(self.iterations)]
+        rows = [self.rows.get(k, [every_row] * count) for k, count in enumerate(self.iterations)]
         return History(
             iteration=iteration.astype(np.intp),
             time=np.maximum.accumulate(table[:, 1].max(axis=1, initial=0)),

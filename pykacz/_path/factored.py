@@ -32,6 +32,9 @@ _MOST_GRAM_CONDITION = 1e9
 _MOST_SPREAD = 1e5
 # The default strengths span at most this factor.
 _WIDEST_SPAN = 1e14
+# A direction that a penalty leaves free must not seem penalised, or it would set the default
+# strengths. So its λ counts as 0 up to this many times its rounding error.
+_MARGIN = 100
 
 
 class _Separated(NamedTuple):
@@ -130,7 +133,8 @@ def _generalised(R: Array, c: Array, L: Array, cutoff: float, deadline: Deadline
     # A direction counts as null if rounding can explain what the matrix makes of it.
     rounding = 8 * np.finfo(float).eps * lengths(on_unit_columns)
     sigma[sigma <= np.maximum(rounding, cutoff * lengths(directions * norms[:, None]))] = 0
-    lam[(lam <= rounding) & (sigma > 0)] = 0
+    rounding = np.maximum(rounding, cutoff * lengths(directions * balance * of_penalty[:, None]))
+    lam[(lam <= _MARGIN * rounding) & (sigma > 0)] = 0
     if rank < len(scales):  # what neither matrix sees stays out of x
         unseen = V[:, rank:] * np.where(scales > 0, scales, 1)[:, None]
         unseen = orthonormal(unseen, deadline)

@@ -19,6 +19,8 @@ from .steps import Point, Solve, Steps
 _SHARE_OF_THE_WAY = 0.9995
 # μ need not fall below this many rounding errors of a residual.
 _LEAST_GAP = 100
+# A proof allows the loss 1e4 times the tolerance of μ. This much of that goes to the slopes.
+_ROOM_IN_A_PROOF = 500
 # After this many steps, one that leaves this share of μ shows that rounding may have taken over.
 _LATE, _STUCK = 25, 0.9
 
@@ -51,6 +53,8 @@ def least_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[Can
     margin = max(float(np.abs(r).mean()), _LEAST_GAP * steps.rounding(point), 1e-300)
     state = _State(np.maximum(r, 0) + margin, np.maximum(-r, 0) + margin, ones, ones)
     best, least = point, ABSOLUTE.at(point)
+    early: Array | None = None
+    has_offered = False
     for count in itertools.count():
         weights = 1 / (state.p / state.below + state.q / state.above)
         solve, gap = steps.solver(weights / 2), state.gap
@@ -66,7 +70,14 @@ def least_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[Can
         typical = float(np.median(np.abs(best.r)))
         is_final = state.gap <= max(tolerance * typical, _LEAST_GAP * steps.rounding(best))
         is_final |= state.gap > _STUCK * gap and count >= _LATE
-        yield Candidate(best, ABSOLUTE, (state.above - state.below) / 4 if is_final else None)
+        slopes = (state.above - state.below) / 4
+        # The last steps sharpen x, but their rounding errors can blur the slopes. So the first
+        # proof is tried with the earliest slopes that are good enough for one.
+        if early is None and state.gap * len(r) <= _ROOM_IN_A_PROOF * tolerance * least:
+            early = slopes
+        if is_final and not has_offered and early is not None:
+            slopes, has_offered = early, True
+        yield Candidate(best, ABSOLUTE, slopes if is_final else None)
 
 
 def _newton(

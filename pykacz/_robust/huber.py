@@ -17,8 +17,9 @@ _NOISE = 10
 # Reweighting gives an outlier the weight δ/|r|, and Newton's method gives it none. The share of the
 # first that is used stays within these limits. It falls after a full step and rises after a short.
 _FIRST_SHARE, _LEAST_SHARE = 0.25, 1e-3
-# A threshold that creeps is moved up to this many times as far as its new estimate asks.
-_MOST_HASTE = 8.0
+# A threshold that creeps is moved up to this many times as far as its new estimate asks, if that
+# changes its logarithm by less than the second figure.
+_MOST_HASTE, _SMALL_CHANGE = 8.0, 0.7
 _LONGEST_STEP, _SEARCH_STEPS = 16.0, 12
 
 
@@ -28,8 +29,7 @@ def huber(steps: Steps, point: Point, tolerance: float) -> Iterator[Candidate]:
     def estimate() -> float:
         return max(huber_threshold(point.r), _LEAST_THRESHOLD * steps.rounding(point), 1e-300)
 
-    threshold, share, haste, previous = estimate(), _FIRST_SHARE, 1.0, 0.0
-    moved_before = math.inf
+    threshold, share, pace, moved_before = estimate(), _FIRST_SHARE, _Pace(), math.inf
     while True:
         point, share, moved = _step(steps, point, threshold, share, 1.0)
         change = math.log(estimate() / threshold)
@@ -39,10 +39,24 @@ def huber(steps: Steps, point: Point, tolerance: float) -> Iterator[Candidate]:
         moved_before = moved
         slopes = point.r * huber_weights(point.r, threshold) if is_settled else None
         yield Candidate(point, Loss(1.0, threshold), slopes)
-        if abs(change) > abs(previous) / 2 > 0:
-            haste = min(1.5 * haste, _MOST_HASTE) if change * previous > 0 else min(haste / 2, 1.0)
-        threshold *= math.exp(change if abs(change) > 0.7 and haste > 1 else haste * change)
-        previous = change
+        threshold *= math.exp(pace.step(change))
+
+
+class _Pace:
+    """How far the logarithm of the threshold moves, when its new estimate differs by `change`."""
+
+    def __init__(self) -> None:
+        self._haste, self._reach, self._change, self._step = 1.0, math.inf, 0.0, 0.0
+
+    def step(self, change: float) -> float:
+        if abs(change) > abs(self._change) / 2 > 0:  # so it is not settling by itself
+            if change * self._change > 0:
+                self._haste, self._reach = min(1.5 * self._haste, _MOST_HASTE), 1.2 * self._reach
+            else:  # the last step went too far
+                self._haste, self._reach = 1.0, abs(self._step) / 2
+        size = min(abs(change) * (self._haste if abs(change) < _SMALL_CHANGE else 1), self._reach)
+        self._change, self._step = change, math.copysign(size, change)
+        return self._step
 
 
 def smoothed_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[Candidate]:

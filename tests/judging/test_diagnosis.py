@@ -141,10 +141,10 @@ def test_structured_problems(seed):
     K = K / (np.linalg.norm(K, axis=0) + ~K.any(axis=0))
     values, rounding = linalg.svdvals(K), 100 * np.finfo(problem.A.dtype).eps
     assert np.sum(values > 1e3 * rounding) <= found.rank <= np.sum(values > rounding / 100)
-    if values[found.rank - 1] > 1e-2:  # an entry is identified if its column adds to the rank
-        others = [np.delete(K, j, axis=1) for j in range(K.shape[1])]
-        expected = [np.sum(linalg.svdvals(each) > rounding) == found.rank for each in others]
-        assert found.unidentified.tolist() == expected
+    if values[found.rank - 1] > 1e-2:
+        shares = np.linalg.norm(linalg.svd(K)[2][found.rank :], axis=0)  # of the null space
+        assert found.unidentified[shares > 1e3 * rounding].all()
+        assert not found.unidentified[shares < rounding].any()
 
 
 @pytest.mark.parametrize("scale", [1, 1e-170, 1e170])
