@@ -15,6 +15,7 @@ try:
         greedy,
         greedy_steps,
         history,
+        judging,
         kernels,
         slices,
     )
@@ -47,6 +48,7 @@ SECTIONS = {
     "step-cost": greedy.step_cost,
     "budget": greedy.budget,
     "history": history.cost,
+    "judging": judging.against_peers,
     "cyclic": kernels.cyclic,
     "threads": kernels.threads,
     "bandwidth": kernels.bandwidth,

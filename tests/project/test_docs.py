@@ -128,7 +128,9 @@ def test_names_of_the_modules_are_in_the_reference(module):
     assert sorted(re.findall(r"`(\w+)`", row)) == sorted(getattr(pykacz, module).__all__)
 
 
-@pytest.mark.parametrize("name", ["solve", "Solver", "Solver.solve", "plot.convergence"])
+@pytest.mark.parametrize(
+    "name", ["solve", "Solver", "Solver.solve", "damping_path", "plot.convergence"]
+)
 def test_signatures_in_the_reference(name):
     (listed,) = re.findall(rf"^{re.escape(name)}\(([^)]*)\)", REFERENCE, re.MULTILINE)
     documented = inspect.signature(eval(f"(lambda {listed}: None)")).parameters.values()
