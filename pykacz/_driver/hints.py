@@ -30,7 +30,7 @@ def hint_from_factors(problem: Problem) -> str:
 
 def hint(problem: Problem, rank: int | None, least_singular_value: float, is_weighted: bool) -> str:
     """The least singular value is that on unit columns. A wide A of full rank gets no hint."""
-    is_deficient = rank is not None and rank < min(problem.m, problem.n)
+    is_deficient = rank is not None and rank < min(problem.total_rows, problem.n)
     if not (is_deficient or least_singular_value**2 < problem.epsilon):
         return ""
     subject = "The weighted A" if is_weighted else "A"

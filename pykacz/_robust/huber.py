@@ -80,7 +80,7 @@ def _step(
     weights = huber_weights(point.r, threshold)
     slopes = weights * point.r
     weights[weights < 1] *= share
-    target = steps.solver(factor * weights)(point, slopes / weights)
+    target = steps.solver(factor * weights, is_rough=True)(point, slopes / weights)
     length = _best_length(point, target, threshold, factor, steps.has_bounds)
     share = min(4 * share, 1.0) if length < 0.5 else max(share / 3, _LEAST_SHARE)
     change = float(lengths(target.r * huber_weights(target.r, threshold) - slopes))

@@ -60,7 +60,7 @@ class Run:
         """The first is the least-squares fit, unless the caller has a start of their own."""
         steps, point, rtol = self._steps, self._latest.point, self._request.rtol
         if self._request.x0 is None or not len(point.r):
-            point = steps.solver(1.0)(point, point.r)
+            point = steps.solver(1.0, is_rough=True)(point, point.r)
             first = self._unsettled(point)
             is_exact = np.abs(point.r).max(initial=0) <= _ROUNDING * steps.rounding(point)
             yield first._replace(slopes=0 * point.r) if is_exact else first

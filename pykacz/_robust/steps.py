@@ -4,6 +4,7 @@ A residual here is √ω·(b − Ax), on the rows with a weight ω above 0.
 """
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -22,8 +23,9 @@ from .._problem.problem import Problem
 from .._result import Status
 from .._support import Array
 
-# The tolerance of each solve. A direct route gives all its digits anyway.
-_RTOL = 1e-11
+# The tolerance of a solve, and of a move that later steps will correct. They matter only where the
+# solver iterates, since a direct route gives all its digits anyway.
+_RTOL, _ROUGH_RTOL = 1e-11, 1e-5
 
 
 class Point(NamedTuple):
@@ -83,7 +85,7 @@ class Steps:
         typical = self.typical_b + self._typical_root * terms / math.sqrt(plain.m)
         return plain.epsilon * float(typical)
 
-    def solver(self, weights: Array | float) -> Solve:
+    def solver(self, weights: Array | float, is_rough: bool = False) -> Solve:
         """A function of a point and a change that minimises Σ w·|change − ΔAx|² + ‖Lx‖².
 
         ΔAx is how far √ω·Ax moves from that point, and x stays within the bounds. The calls of one
@@ -94,9 +96,12 @@ class Steps:
         if not whole.max(initial=0) < math.inf:
             raise FloatingPointError
         problem = self._model.with_weights(whole).pose(trust_sample=True)
-        return lambda at, change: self._solve(problem, not np.ndim(weights), at, change)
+        rtol = _ROUGH_RTOL if is_rough and not self.is_damped else _RTOL
+        return functools.partial(self._solve, problem, rtol, not np.ndim(weights))
 
-    def _solve(self, problem: Problem, is_even: bool, at: Point, change: Array) -> Point:
+    def _solve(
+        self, problem: Problem, rtol: float, is_even: bool, at: Point, change: Array
+    ) -> Point:
         """Without damping the unknown is the move of x, so that a large b costs no digits."""
         request, b = self._request, np.zeros(len(self._b), self._b.dtype)
         b[self.rows] = change / self._roots
@@ -116,7 +121,7 @@ class Steps:
             x0=None,
             lower=lower,
             upper=upper,
-            rtol=_RTOL,
+            rtol=rtol,
             atol=0.0,
             maxiter=None,
             max_time=self.deadline.moment - now,
