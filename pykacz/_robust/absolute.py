@@ -5,7 +5,6 @@ the path on which p(1 − u) = q(1 + u) = μ, as μ falls to 0. A Newton step al
 least-squares problem, in which the damping and the bounds on x stay as they are.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,14 +14,15 @@ from .._support import Array
 from .losses import ABSOLUTE, Candidate
 from .steps import Point, Solve, Steps
 
-# A step goes this share of the way to where p, q or 1 ± u would become 0.
-_SHARE_OF_THE_WAY = 0.9995
+# A step goes a share of the way to where p, q or 1 ± u would become 0. The share falls from the
+# first figure to the second as progress slows, since a point near that edge allows only short steps.
+_BOLD, _CAUTIOUS = 0.9995, 0.85
 # μ need not fall below this many rounding errors of a residual.
 _LEAST_GAP = 100
 # A proof allows the loss 1e4 times the tolerance of μ. This much of that goes to the slopes.
 _ROOM_IN_A_PROOF = 500
-# After this many steps, one that leaves this share of μ shows that rounding may have taken over.
-_LATE, _STUCK = 25, 0.9
+# If this many steps have not halved μ, rounding has taken over.
+_PATIENCE = 20
 
 
 class _State(NamedTuple):
@@ -37,12 +37,10 @@ class _State(NamedTuple):
         sums = np.einsum("i,i", self.p, self.below) + np.einsum("i,i", self.q, self.above)
         return float(sums) / (2 * len(self.p))
 
-    def moved(self, move: "_State", is_free: bool) -> "_State":
+    def moved(self, move: "_State", is_free: bool, share: float) -> "_State":
         """Only without damping and bounds may r and u take steps of different lengths."""
         nearest = [-float((change / part).min()) for part, change in zip(self, move, strict=True)]
-        primal, dual = (
-            _SHARE_OF_THE_WAY / max(*two, _SHARE_OF_THE_WAY) for two in (nearest[:2], nearest[2:])
-        )
+        primal, dual = (share / max(*two, share) for two in (nearest[:2], nearest[2:]))
         shares = (primal, primal, dual, dual) if is_free else 4 * (min(primal, dual),)
         return _State(*(a + s * b for a, s, b in zip(self, shares, move, strict=True)))
 
@@ -55,21 +53,24 @@ def least_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[Can
     best, least = point, ABSOLUTE.at(point)
     early: Array | None = None
     has_offered = False
-    for count in itertools.count():
+    gaps: list[float] = []
+    while True:
         weights = 1 / (state.p / state.below + state.q / state.above)
         solve, gap = steps.solver(weights / 2), state.gap
         _, trial = _newton(solve, point, state, weights, 0.0, 0.0)
-        aim = gap * (state.moved(trial, steps.is_free).gap / gap) ** 3
+        left = min(state.moved(trial, steps.is_free, _BOLD).gap / gap, 1.0)
+        aim = gap * left**3
         aims = aim - trial.p * trial.below, aim - trial.q * trial.above
         point, move = _newton(solve, point, state, weights, *aims)
         del solve  # and its factor
-        state = state.moved(move, steps.is_free)
+        state = state.moved(move, steps.is_free, _BOLD + (_CAUTIOUS - _BOLD) * left**2)
+        gaps.append(gap)
         # Gross outliers can hide the last gains in the rounding of the sum, so a tie counts too.
         if (loss := ABSOLUTE.at(point)) <= least * (1 + 1e-13):
             best, least = point, loss
         typical = float(np.median(np.abs(best.r)))
         is_final = state.gap <= max(tolerance * typical, _LEAST_GAP * steps.rounding(best))
-        is_final |= state.gap > _STUCK * gap and count >= _LATE
+        is_final |= len(gaps) >= _PATIENCE and not state.gap < gaps[-_PATIENCE] / 2
         slopes = (state.above - state.below) / 4
         # The last steps sharpen x, but their rounding errors can blur the slopes. So the first
         # proof is tried with the earliest slopes that are good enough for one.

@@ -102,6 +102,16 @@ def test_converged_is_right_on_structured_problems():
     assert converged >= 39
 
 
+def test_most_of_b_is_zero():
+    """The minimum is then a very degenerate vertex, which slows an interior-point method."""
+    rng = np.random.default_rng(0)
+    A = np.column_stack([np.ones(1000), rng.integers(1, 6, (1000, 4))])
+    b = rng.lognormal(0, 1.5, 1000) * (rng.random(1000) < 0.11 * A[:, 1])
+    result = pykacz.solve(A, b, loss="absolute")
+    assert result.converged
+    assert np.abs(b - A @ result.x).sum() <= (1 + 1e-6) * least_absolute(A, b)
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("kind", ["clean", "huge", "mean", "tiny", "large", "single", "complex"])
 def test_most_rows_fit_exactly(loss, kind):
