@@ -15,7 +15,7 @@ from .losses import ABSOLUTE, Candidate
 from .steps import Point, Solve, Steps
 
 # A step goes a share of the way to where p, q or 1 ± u would become 0. The share falls from the
-# first figure to the second as progress slows, since a point near that edge allows only short steps.
+# first figure to the second as progress slows, since from near that edge all steps are short.
 _BOLD, _CAUTIOUS = 0.9995, 0.85
 # μ need not fall below this many rounding errors of a residual.
 _LEAST_GAP = 100

@@ -10,8 +10,6 @@ from .losses import ABSOLUTE, Candidate, Loss
 from .scale import huber_threshold, huber_weights
 from .steps import Point, Steps
 
-# If most rows fit exactly, the threshold falls towards 0. It stops at this many rounding errors.
-_LEAST_THRESHOLD = 3e4
 # A residual that changes by this many rounding errors has not moved.
 _NOISE = 10
 # Reweighting gives an outlier the weight δ/|r|, and Newton's method gives it none. The share of the
@@ -27,7 +25,7 @@ def huber(steps: Steps, point: Point, tolerance: float) -> Iterator[Candidate]:
     """`tolerance` is the share by which the threshold and the clipped residuals may still move."""
 
     def estimate() -> float:
-        return max(huber_threshold(point.r), _LEAST_THRESHOLD * steps.rounding(point), 1e-300)
+        return max(huber_threshold(point.r), steps.least_threshold(point))
 
     threshold, share, pace, moved_before = estimate(), _FIRST_SHARE, _Pace(), math.inf
     while True:
@@ -63,7 +61,7 @@ def smoothed_absolute(steps: Steps, point: Point, tolerance: float) -> Iterator[
     """For complex residuals: |r| is the limit of Huber's loss over 2δ, as δ falls to 0."""
     threshold, share = max(huber_threshold(point.r), 1e-300), _FIRST_SHARE
     while True:
-        least = max(tolerance * huber_threshold(point.r), _LEAST_THRESHOLD * steps.rounding(point))
+        least = max(tolerance * huber_threshold(point.r), steps.least_threshold(point))
         factor = ABSOLUTE.limit / threshold
         point, share, moved = _step(steps, point, threshold, share, factor)
         is_settled = threshold <= 2 * least and moved <= tolerance

@@ -1,6 +1,5 @@
 """The two objectives, and the lower bound that proves an x to be near the least of one."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +58,9 @@ def lower_bound(steps: Steps, candidate: Candidate) -> float:
     u = slopes + weight * (solved.r - point.r)
     share = float(huber_weights(u, loss.limit).min())  # which brings u within its limit
     linear = float(np.sum((u.conj() * solved.r).real)) + solved.penalty
-    linear -= rounding * float(np.sum(np.abs(u)))  # the residuals are no more exact than that
+    # The residuals of both points are no more exact than their rounding errors.
+    linear -= (rounding + steps.rounding(solved)) * float(np.sum(np.abs(u)))
     square = loss.curvature * float(np.sum(np.abs(u) ** 2)) + solved.penalty
     bound = 2 * share * linear - share**2 * square
-    return max(bound, 0.0) if math.isfinite(bound) else 0.0
+    # A bound above a loss that has been reached shows that rounding has spoilt the solve.
+    return bound if 0 < bound <= (1 + 1e-6) * loss.at(point) else 0.0

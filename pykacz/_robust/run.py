@@ -138,7 +138,7 @@ class Run:
     def _threshold(self) -> float:
         point, loss, _ = self._latest
         own = loss.limit if loss.curvature else huber_threshold(point.r)
-        return max(own, 1e3 * _ROUNDING * self._steps.rounding(point))
+        return max(own, self._steps.least_threshold(point))
 
     def plan(self) -> Plan:
         routes = ", ".join(self._steps.routes) or "no route"

@@ -26,6 +26,8 @@ from .._support import Array
 # The tolerance of a solve, and of a move that later steps will correct. They matter only where the
 # solver iterates, since a direct route gives all its digits anyway.
 _RTOL, _ROUGH_RTOL = 1e-11, 1e-5
+# The least threshold is this many rounding errors, but at most this share of a typical entry of b.
+_ABOVE_ROUNDING, _NEGLIGIBLE = 3e4, 1e-8
 
 
 class Point(NamedTuple):
@@ -84,6 +86,10 @@ class Steps:
         terms = np.ldexp(lengths(plain.column_norms * at.x), plain.exponent)
         typical = self.typical_b + self._typical_root * terms / math.sqrt(plain.m)
         return plain.epsilon * float(typical)
+
+    def least_threshold(self, at: Point) -> float:
+        """If most rows fit exactly, Huber's threshold falls towards 0. It stops here."""
+        return max(min(_ABOVE_ROUNDING * self.rounding(at), _NEGLIGIBLE * self.typical_b), 1e-300)
 
     def solver(self, weights: Array | float, is_rough: bool = False) -> Solve:
         """A function of a point and a change that minimises Σ w·|change − ΔAx|² + ‖Lx‖².

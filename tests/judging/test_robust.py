@@ -89,8 +89,8 @@ def test_huber_against_plain_reweighting(backend):
 @pytest.mark.filterwarnings("ignore::pykacz.ConvergenceWarning")
 def test_converged_is_right_on_structured_problems():
     converged = 0
-    for seed in range(44):
-        problem = structured.draw(seed, 14)
+    for seed in [*range(44), 154]:  # the last has an x so large that rounding blurs its loss
+        problem = structured.draw(seed, 30 if seed == 154 else 14)
         problem.options.pop("damp", None)
         result = pykacz.solve(problem.given, problem.b, loss="absolute", **problem.options)
         if result.converged:
