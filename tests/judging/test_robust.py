@@ -89,8 +89,8 @@ def test_huber_against_plain_reweighting(backend):
 @pytest.mark.filterwarnings("ignore::pykacz.ConvergenceWarning")
 def test_converged_is_right_on_structured_problems():
     converged = 0
-    for seed in range(44):
-        problem = structured.draw(seed, 14)
+    for seed in [*range(44), 154]:  # the last has an x so large that rounding blurs its loss
+        problem = structured.draw(seed, 30 if seed == 154 else 14)
         problem.options.pop("damp", None)
         result = pykacz.solve(problem.given, problem.b, loss="absolute", **problem.options)
         if result.converged:
@@ -100,6 +100,16 @@ def test_converged_is_right_on_structured_problems():
             assert np.abs(c - K @ result.x).sum() <= 1.001 * least + rounding, seed
             converged += 1
     assert converged >= 39
+
+
+def test_most_of_b_is_zero():
+    """The minimum is then a very degenerate vertex, which slows an interior-point method."""
+    rng = np.random.default_rng(0)
+    A = np.column_stack([np.ones(1000), rng.integers(1, 6, (1000, 4))])
+    b = rng.lognormal(0, 1.5, 1000) * (rng.random(1000) < 0.11 * A[:, 1])
+    result = pykacz.solve(A, b, loss="absolute")
+    assert result.converged
+    assert np.abs(b - A @ result.x).sum() <= (1 + 1e-6) * least_absolute(A, b)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
