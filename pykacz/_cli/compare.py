@@ -4,11 +4,16 @@ import argparse
 import functools
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .._compare import Comparison, Runs
+from .._compare.runs import with_history
+from .._compare.tables import spread, statistics
 from .._methods import Method
-from .._result import Result, Status
+from .._result import WORST_FIRST, Result
+from ..io._write import check_writable, write_bytes
 from .figure import check_figure_path, save_figure
 from .methods import choose_methods, split_methods
 from .reference import solve_with_lsqr
@@ -17,7 +22,7 @@ from .task import Task, has_bounds, load_task, refuse_to_overwrite
 from .terminal import complain, ticking, write
 from .timing import fastest
 
-_POINTS_ON_A_CURVE = 200
+_TABLE_FORMATS = {".csv": Comparison.to_csv, ".tex": Comparison.to_latex}
 
 
 def compare_command(args: argparse.Namespace) -> bool:
@@ -27,34 +32,72 @@ def compare_command(args: argparse.Namespace) -> bool:
     if args.plot is not None:
         refuse_to_overwrite(args.plot, args, choices)
         check_figure_path(args.plot)
+    if args.table is not None:
+        refuse_to_overwrite(args.table, args, choices)
+        _check_table_path(args.table)
+    if args.runs < 1:
+        raise ValueError(f"--runs must be at least 1, not {args.runs}")
     task = load_task(args)
     _check_before_timing(task, methods)
-    results = {}
-    for place, (label, method) in enumerate(methods.items(), 1):
-        with ticking(f"{label} ({place} of {len(methods)})", args.progress):
-            results[label] = fastest(functools.partial(task.solve, method))
-    rows = dict(results)
-    is_plain = not (args.row_weights or args.real or isinstance(args.damp, Path))
+    runs = _timed_runs(task, methods, args)
+    rows, first = dict(runs), next(iter(runs.values())).results[0]
+    is_plain = not (args.interval or args.row_weights or args.real or isinstance(args.damp, Path))
     if is_plain and not has_bounds(args) and args.stop != "noise":
         with ticking("lsqr", args.progress):
-            rows["lsqr"] = solve_with_lsqr(task, next(iter(results.values())).x.dtype)
+            rows["lsqr"] = Runs((solve_with_lsqr(task, first.x.dtype),), (args.seed,))
     if args.json:
         if task.rhs_is_made:
             complain(f"b was {task.rhs_source}")
         write(sys.stdout, _json(task, rows))
     else:
         write(sys.stdout, _text(task, rows))
+    if args.table is not None:
+        content = _TABLE_FORMATS[Path(args.table).suffix.lower()](_comparison(rows, args))
+        write_bytes(args.table, content.encode())
     if args.plot is not None:
         with ticking("plotting", args.progress):
-            runs = {label: _recorded(task, methods[label], results[label]) for label in methods}
-            save_figure(args.plot, runs, args.stop, task.matrix_source)
-    return all(result.converged for result in results.values())
+            recorded = {label: _recorded(task, methods[label], runs[label]) for label in methods}
+            curves: Any = _comparison(recorded, args)
+            if args.runs == 1:
+                curves = {label: own.results[0] for label, own in recorded.items()}
+            quantity = "error" if args.stop == "error" else "residual"
+            save_figure(args.plot, curves, quantity, task.matrix_source)
+    return all(own.converged.all() for own in runs.values())
+
+
+def _timed_runs(
+    task: Task, methods: dict[str, Method], args: argparse.Namespace
+) -> dict[str, Runs]:
+    """Run k has the seed of `--seed` plus k. A single run is timed more than once if it is quick."""
+    seeds = tuple(range(args.seed, args.seed + args.runs))
+    results: dict[str, list[Result]] = {label: [] for label in methods}
+    for seed in seeds:
+        for place, (label, method) in enumerate(methods.items(), 1):
+            run = f", run {seed - args.seed + 1}" if args.runs > 1 else ""
+            with ticking(f"{label} ({place} of {len(methods)}{run})", args.progress):
+                once = functools.partial(task.solve, method, rng=seed)
+                if args.runs > 1 and seed == args.seed:
+                    once(maxiter=1)  # so that the first run does not pay for cold caches
+                results[label].append(once() if args.runs > 1 else fastest(once))
+    return {label: Runs(tuple(own), seeds) for label, own in results.items()}
+
+
+def _comparison(runs: dict[str, Runs], args: argparse.Namespace) -> Comparison:
+    return Comparison({(str(args.matrix), label): own for label, own in runs.items()})
+
+
+def _check_table_path(path: str) -> None:
+    if Path(path).suffix.lower() not in _TABLE_FORMATS:
+        raise ValueError(f"{path}: the name must end in {' or '.join(_TABLE_FORMATS)}")
+    check_writable(path)
 
 
 def _method_names(args: argparse.Namespace) -> list[str]:
     needs_least_squares = isinstance(args.damp, Path) or args.preconditioner not in ("auto", None)
     if args.methods is None and needs_least_squares:
         return ["auto"] if has_bounds(args) else ["cgls", "auto"]
+    if args.methods is None and args.interval:
+        return ["cyclic", "rk", "skm", "auto"] + ["motzkin"] * (not has_bounds(args))
     if args.methods is None and args.stop == "noise":
         return ["cyclic", "rk", "auto"]
     if args.methods is None and has_bounds(args):
@@ -71,43 +114,69 @@ def _check_before_timing(task: Task, methods: dict[str, Method]) -> None:
         raise ValueError("b has no columns, so there is nothing to compare")
     for method in methods.values():
         method._check_rows(task.A.shape[0])
+        method._check_columns(task.A.shape[1])
 
 
-def _recorded(task: Task, method: Method, timed: Result) -> Result:
-    """The timed run again, with a history, whose cost would have distorted the table."""
-    every = max(1, timed.iterations // _POINTS_ON_A_CURVE)
-    limit = {"maxiter": timed.iterations} if timed.status == Status.MAX_TIME else {}
-    return task.solve(method, history=True, report_every=every, max_time=None, **limit)
-
-
-def _json(task: Task, results: dict[str, Result]) -> str:
-    return as_json(
-        [
-            {"label": label} | scalar_fields(result, task.error_norm(result.x))
-            for label, result in results.items()
-        ]
+def _recorded(task: Task, method: Method, timed: Runs) -> Runs:
+    results = (
+        with_history(result, functools.partial(task.solve, method, rng=seed))
+        for result, seed in zip(timed.results, timed.seeds, strict=True)
     )
+    return Runs(tuple(results), timed.seeds)
 
 
-def _text(task: Task, results: dict[str, Result]) -> str:
-    reference = results.get("lsqr")
-    rows = [_row(task, label, result, reference) for label, result in results.items()]
-    facts = task.facts() | {"backend": next(iter(results.values())).backend}
-    notes = {label: reworded(run.message) for label, run in results.items() if not run.converged}
+def _worst(runs: Runs) -> Result:
+    return min(runs.results, key=lambda result: WORST_FIRST.index(result.status))
+
+
+def _json(task: Task, rows: dict[str, Runs]) -> str:
+    def fields(result: Result) -> dict[str, Any]:
+        return scalar_fields(result, task.error_norm(result.x))
+
+    def entry(label: str, runs: Runs) -> dict[str, Any]:
+        found = {"label": label} | fields(_worst(runs))
+        if len(runs.results) > 1:
+            pairs = zip(runs.seeds, runs.results, strict=True)
+            found["runs"] = [{"seed": seed} | fields(result) for seed, result in pairs]
+            found["spread"] = {
+                "iterations": statistics(runs.iterations),
+                "elapsed": statistics(runs.seconds),
+            }
+        return found
+
+    return as_json([entry(label, runs) for label, runs in rows.items()])
+
+
+def _text(task: Task, rows: dict[str, Runs]) -> str:
+    reference, first = rows.get("lsqr"), next(iter(rows.values()))
+    lines = [_row(task, label, runs, reference) for label, runs in rows.items()]
+    facts = task.facts() | {"backend": first.results[0].backend}
+    if len(first.seeds) > 1:
+        facts["runs"] = (
+            f"seeds {first.seeds[0]} to {first.seeds[-1]}: the mean +- the standard deviation, "
+            "and the worst residual and status"
+        )
+    failed = {label: _worst(runs) for label, runs in rows.items() if not runs.converged.all()}
+    notes = {label: reworded(result.message) for label, result in failed.items()}
     if reference is None:
         notes["lsqr"] = (
             "Left out, as it takes no bounds, weights, --real, --stop noise or file for --damp."
+            if task.interval is None
+            else "Left out, as it takes no --interval."
         )
-    parts = [as_lines(facts), as_table(rows, flush_left=("method", "status"))]
+    parts = [as_lines(facts), as_table(lines, flush_left=("method", "status"))]
     return "\n".join([*parts, as_lines(notes)] if notes else parts)
 
 
-def _row(task: Task, label: str, result: Result, reference: Result | None) -> dict[str, str]:
-    row = {"method": label, "iterations": str(result.iterations), "time": duration(result.elapsed)}
+def _row(task: Task, label: str, runs: Runs, reference: Runs | None) -> dict[str, str]:
+    count, seconds, status = len(runs.results), float(runs.seconds.mean()), _worst(runs).status
+    time = duration(seconds) if count == 1 else f"{spread(1000 * runs.seconds, ' +- ')} ms"
+    row = {"method": label, "iterations": spread(runs.iterations, " +- "), "time": time}
     if reference is not None:
-        comparable = result.converged and reference.converged
-        row["time/lsqr"] = f"{result.elapsed / reference.elapsed:.2f}" if comparable else "-"
-    row["residual"] = f"{np.max(result.residual_norm):.2e}"
-    if (error := task.error_norm(result.x)) is not None:
-        row["error"] = f"{np.max(error):.2e}"
-    return row | {"status": result.status.value}
+        comparable = runs.converged.all() and reference.converged.all()
+        row["time/lsqr"] = f"{seconds / reference.seconds[0]:.2f}" if comparable else "-"
+    row["residual"] = f"{np.max([result.residual_norm for result in runs.results]):.2e}"
+    if (errors := [task.error_norm(result.x) for result in runs.results])[0] is not None:
+        row["error"] = f"{np.max(errors):.2e}"
+    alike = sum(result.status == status for result in runs.results)
+    return row | {"status": status.value + (f" ({alike} of {count})" if alike < count else "")}
