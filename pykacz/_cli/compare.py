@@ -56,11 +56,11 @@ def compare_command(args: argparse.Namespace) -> bool:
         write_bytes(args.table, content.encode())
     if args.plot is not None:
         with ticking("plotting", args.progress):
-            recorded = {label: _recorded(task, methods[label], runs[label]) for label in methods}
+            quantity = "error" if args.stop == "error" else "residual"
+            recorded = {key: _recorded(task, methods[key], runs[key], quantity) for key in methods}
             curves: Any = _comparison(recorded, args)
             if args.runs == 1:
                 curves = {label: own.results[0] for label, own in recorded.items()}
-            quantity = "error" if args.stop == "error" else "residual"
             save_figure(args.plot, curves, quantity, task.matrix_source)
     return all(own.converged.all() for own in runs.values())
 
@@ -68,7 +68,7 @@ def compare_command(args: argparse.Namespace) -> bool:
 def _timed_runs(
     task: Task, methods: dict[str, Method], args: argparse.Namespace
 ) -> dict[str, Runs]:
-    """Run k has the seed of `--seed` plus k. A single run is timed more than once if it is quick."""
+    """Run k has the seed `--seed` plus k. A single run is timed more than once if it is quick."""
     seeds = tuple(range(args.seed, args.seed + args.runs))
     results: dict[str, list[Result]] = {label: [] for label in methods}
     for seed in seeds:
@@ -117,9 +117,10 @@ def _check_before_timing(task: Task, methods: dict[str, Method]) -> None:
         method._check_columns(task.A.shape[1])
 
 
-def _recorded(task: Task, method: Method, timed: Runs) -> Runs:
+def _recorded(task: Task, method: Method, timed: Runs, quantity: str) -> Runs:
+    kind = "error" if quantity == "error" else True  # which is all that the figure shows
     results = (
-        with_history(result, functools.partial(task.solve, method, rng=seed))
+        with_history(result, functools.partial(task.solve, method, rng=seed), kind)
         for result, seed in zip(timed.results, timed.seeds, strict=True)
     )
     return Runs(tuple(results), timed.seeds)

@@ -11,6 +11,10 @@ from ..group import Group
 from .control import Monitor
 from .matrix import Matrix
 
+# Keys that differ by less than this share count as equal. A key that equals the threshold in exact
+# arithmetic can round to either side of it, and each backend rounds its sums in its own way.
+TIE = 2.0**-46
+
 
 class Pick(enum.IntEnum):
     """What a greedy rule takes from the rows that reach its threshold."""
@@ -79,18 +83,39 @@ class RoundedRows(Protocol):
 
 
 class ScreenedUpdate(ResidualUpdate, Protocol):
-    """Keeps r exact only on the rows that may reach the threshold of a GreedyRule."""
+    """Keeps r exact only on the rows that may reach the threshold of a GreedyRule.
+
+    If it `foresees`, one pass over the copy serves several steps. A must then be dense float64.
+    """
+
+    screens: int  # the steps that it has followed without a pass over A
+    foreseen: int  # those of them that took their products from a pass for several steps
+
+    def __init__(self, rounded: RoundedRows, foresees: bool) -> None: ...
+
+
+class Cosines(Protocol):
+    """The cosines between the rows of a real A, to about six decimals, in three bytes each."""
+
+    def __init__(self, A: Matrix, weights: Array) -> None: ...
+    @staticmethod
+    def suit(dtype: np.dtype) -> bool: ...
+    def fill_some(self) -> bool: ...
+
+
+class CosineUpdate(ResidualUpdate, Protocol):
+    """Keeps r within a known error, and exact on the rows where that error could matter."""
 
     screens: int  # the steps that it has followed without a pass over A
 
-    def __init__(self, rounded: RoundedRows) -> None: ...
+    def __init__(self, cosines: Cosines) -> None: ...
 
 
 class Greedy(Protocol):
     estimate: float  # ‖r‖
     steps: int  # finished so far, which still holds if a step raises
     rows_used: int
-    exact_every: int  # if not 0, r is exact on all rows when `steps` is a multiple of this
+    keeps_all_of_r: bool  # exact after every step, and not only where the rule needs it
 
     def __init__(
         self,
