@@ -62,10 +62,11 @@ def solve(
         C-ordered dense and CSR matrices of the solution's dtype are used in place. "auto" and
         "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``.
     b : array_like or sparse, shape (m,) or (m, k)
+        Or an `Interval`, for inequalities.
     method : str or method object
         "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
-        "skm", "quantile", "sirt", "sart" or "cgls", or an object with parameters, such as
-        ``GMBK(xi=0.5)``.
+        "skm", "quantile", "sirt", "sart", "cgls", "fdbk", "rbk", "rek", "rgs" or "grcd", or an
+        object with parameters, such as ``GMBK(xi=0.5)``.
     damp : float, array_like of shape (n,), or a matrix or operator with n columns
         Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
         or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
@@ -223,6 +224,7 @@ class _Prepared:
         self.method._check_problem(isinstance(self.A, Operator), has_penalty, settings)
         settings.check_columns(self.A.shape[1])
         self.method._check_rows(self.A.shape[0])
+        self.method._check_columns(self.A.shape[1])
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 
     def arguments(self) -> dict[str, Any]:
@@ -252,6 +254,7 @@ class _Prepared:
         self.method._check_request(request)
         # These methods need no row norms, and may finish in less time than a pass for them takes.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
+        trust_sample &= request.sides is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         run = drive_without_proofs if problem.inexact_adjoint else drive
         return run(self.method, problem, request, began)

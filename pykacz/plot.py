@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._compare import Comparison
+from ._compare.bands import band
 from ._input.scalars import choice, flag
 from ._result import Result
 from ._support import Array
@@ -24,7 +27,7 @@ _LINE_STYLES = ("-", "--", "-.", ":")
 
 
 def convergence(
-    results: Result | Iterable[Result] | Mapping[Any, Result],
+    results: Result | Iterable[Result] | Mapping[Any, Result] | Comparison,
     against: str = "iteration",
     ax: Axes | None = None,
     *,
@@ -35,9 +38,10 @@ def convergence(
 
     Parameters
     ----------
-    results : Result, sequence of Result, or mapping from label to Result
+    results : Result, sequence of Result, mapping from label to Result, or Comparison
         Solved with ``history=True``. Without a mapping, the label is the method's name. A run
-        with several right-hand sides gets a line for each, all in one colour.
+        with several right-hand sides gets a line for each, all in one colour. Of a `Comparison`,
+        each method gets the median of its runs, in a band between their quartiles.
     against : {"iteration", "time"}
         An iteration is a row, a block or a pass, so time is the fair scale across those kinds.
     ax : matplotlib.axes.Axes, optional
@@ -56,17 +60,22 @@ def convergence(
     choice("against", against, *_X_LABELS)
     choice("quantity", quantity, *_Y_LABELS)
     relative = flag("relative", relative)
-    curves = [
-        (label, *_curve(label, result, against, quantity, relative))
-        for label, result in _labelled(results)
-    ]
+    bands: dict[int, Array] = {}
+    if isinstance(results, Comparison):
+        curves, bands = _medians(results, against, quantity, relative)
+    else:
+        curves = [
+            (label, *_curve(label, result, against, quantity, relative))
+            for label, result in _labelled(results)
+        ]
     if ax is None:
         ax = _new_axes()
     elif not hasattr(ax, "set_yscale"):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
 
     entries = _legend_entries(ax)
-    for place, (label, x, columns) in enumerate(curves, len(entries)):
+    earlier = len(entries)
+    for place, (label, x, columns) in enumerate(curves, earlier):
         style: dict[str, Any] = {
             "label": label,
             "linestyle": _LINE_STYLES[place % len(_LINE_STYLES)],
@@ -77,6 +86,8 @@ def convergence(
             if style["label"]:
                 entries.append(line)
             style.update(color=line.get_color(), label=None)
+        if (quartiles := bands.get(place - earlier)) is not None:
+            ax.fill_between(x, *quartiles, color=style["color"], alpha=0.2, linewidth=0)
     if any((columns > 0).any() for _, _, columns in curves):  # zeros have no logarithm
         ax.set_yscale("log")
     ax.set_xlabel(_X_LABELS[against])
@@ -88,7 +99,43 @@ def convergence(
         # Matplotlib leaves out a label that starts with an underscore, unless it is set afterwards.
         for text, entry in zip(legend.get_texts(), entries, strict=True):
             text.set_text(entry.get_label())
+            if not _is_meant_as_math(entry.get_label()):
+                text.set_parse_math(False)
     return ax
+
+
+def _is_meant_as_math(label: str) -> bool:
+    """Dollar signs that close no formula, as in "$5 or $6", or an invalid one, are only text."""
+    from matplotlib import mathtext, rcParams
+
+    if "$" not in label.replace(r"\$", "") or rcParams["text.usetex"]:
+        return True  # Matplotlib's own rules apply
+    if re.search(r"\d", "".join(after[:1] for after in label.split("$")[2::2])):
+        return False
+    try:
+        mathtext.MathTextParser("path").parse(label)
+    except ValueError:
+        return False
+    return True
+
+
+def _medians(
+    comparison: Comparison, against: str, quantity: str, relative: bool
+) -> tuple[list[tuple[str, Array, Array]], dict[int, Array]]:
+    """A curve for each problem and method, and the quartiles of those that have several runs."""
+    if not comparison:
+        raise ValueError("results is empty: there is nothing to plot")
+    curves, bands = [], {}
+    for place, ((problem, method), runs) in enumerate(comparison.items()):
+        label = method if len(comparison.problems) == 1 else f"{problem}: {method}"
+        each = (_curve(label, result, against, quantity, relative) for result in runs.results)
+        x, (lower, median, upper) = band([(x, y) for x, columns in each for y in columns.T])
+        if not runs.converged.all():
+            label += f" ({runs.converged.sum()}/{len(runs.results)} converged)"
+        curves.append((label, x, median[:, None]))
+        if len(runs.results) > 1:
+            bands[place] = np.array([lower, upper])
+    return curves, bands
 
 
 def _legend_entries(ax: Axes) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from .._api import solve
 from .._kernels.backends import version
-from .._methods import METHODS
+from .._methods import METHODS, NAMES
 from ..io._text_options import FORMATS
 from ..problems._names import NAMES_HELP
 from . import values
@@ -91,7 +91,7 @@ def _add_solve(commands: Any) -> None:
     parser.add_argument("--explain", action="store_true", help="show the stages that ran, and why")
     parser.add_argument("-o", "--output", metavar="FILE", help="write x as .mtx, .npy or .csv")
     parser.add_argument(
-        "-m", "--method", default="auto", help=f"{', '.join(METHODS)} (default: auto)"
+        "-m", "--method", default="auto", help=f"{', '.join(NAMES)} (default: auto)"
     )
     _add_common(parser)
 
@@ -106,9 +106,17 @@ def _add_compare(commands: Any) -> None:
         nargs="+",
         action="extend",
         metavar="METHOD",
-        help=f"any of {', '.join(METHODS)}, each with optional parameters as in grmk:theta=0.9 "
+        help=f"any of {', '.join(NAMES)}, each with optional parameters as in grmk:theta=0.9 "
         "(default: grk grmk gdbk gmbk auto)",
     )
+    parser.add_argument(
+        "--runs",
+        metavar="N",
+        type=values.whole_number,
+        default=1,
+        help="repeat each method with N seeds, and show the spread (default: 1)",
+    )
+    parser.add_argument("--table", metavar="FILE", help="write the table as .tex or .csv")
     parser.add_argument("--plot", metavar="FILE", help="draw the runs as .png, .svg, .pdf, ...")
     _add_common(parser)
 
@@ -147,6 +155,13 @@ def _add_system(add: Any) -> None:
     )
     add("--row-weights", metavar="FILE", type=values.file, help="of the squared residuals")
     add("--real", action="store_true", help="find the best real x for a complex system")
+    add(
+        "--interval",
+        nargs=2,
+        metavar=("LOWER", "UPPER"),
+        type=values.side,
+        help="find LOWER <= Ax <= UPPER: each a number, -inf or inf, none, a file, or b",
+    )
     add(
         "--bounds",
         nargs=2,

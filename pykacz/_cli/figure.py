@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Mapping
 
+from .._compare import Comparison
 from .._result import Result
 from ..io._write import check_writable, write_bytes
 from ..plot import convergence
@@ -22,7 +23,9 @@ def check_figure_path(path: str) -> None:
         raise ImportError("--plot needs Matplotlib: `pip install matplotlib`") from None
 
 
-def save_figure(path: str, results: Mapping[str, Result], quantity: str, title: str) -> None:
+def save_figure(
+    path: str, results: Mapping[str, Result] | Comparison, quantity: str, title: str
+) -> None:
     from matplotlib.figure import Figure  # not pyplot, which may look for a display
 
     figure = Figure(figsize=(10, 4), layout="constrained")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._methods import METHODS, Method, check_method
+from .._methods import METHODS, WRAPPERS, Method, check_method
 from .._support import Array
 from . import values
 from .files import read_other_vector
@@ -32,11 +32,15 @@ PARAMETERS = {
     "order": Parameter(values.order, "{shuffle,FILE}", "of the rows, which count from 0"),
     "blocks": Parameter(values.blocks, "{N,FILE}", "rows in a block, or each row's block number"),
     "relaxation": Parameter(values.number, "X", "in (0, 2); the share of each step that is taken"),
+    "momentum": Parameter(values.momentum, "{X,adaptive}", "in [0, 1); the share of the last move"),
+    "shrink": Parameter(values.number, "X", "the weight of ||x||_1, for a sparse x"),
     "skip_below": Parameter(values.number, "X", "skip rows below this share of the largest norm"),
     "p": Parameter(values.file, "FILE", "draw the rows in proportion to these numbers"),
     "sample_size": Parameter(values.whole_number, "N", "rows looked at for each step"),
     "q": Parameter(values.number, "X", "keep it below the share of b that is right"),
 }
+# A command that lists one of these sends --relaxation to them alone, as it always has.
+_FIRST_TO_TAKE_RELAXATION = ("cyclic", "rk", "sirt", "sart")
 
 
 class Choice(NamedTuple):
@@ -46,6 +50,7 @@ class Choice(NamedTuple):
     kind: type[Method]
     parameters: dict[str, Any]
     args: argparse.Namespace
+    wrapper: Any = None  # Extended or Coordinate, around the method
 
     def build(self, damp: float | Path, has_bounds: bool) -> Method:
         parameters = {
@@ -53,6 +58,7 @@ class Choice(NamedTuple):
             for name, value in self.parameters.items()
         }
         method = self.kind(**parameters)
+        method = self.wrapper(method) if self.wrapper else method
         with in_command_terms():
             # A file may hold one number n times, which more methods take than any other penalty.
             method._check_damp(0.0 if isinstance(damp, Path) else damp)
@@ -81,7 +87,14 @@ def split_methods(texts: Iterable[str]) -> list[str]:
 def choose_methods(texts: list[str], args: argparse.Namespace) -> list[Choice]:
     """An option such as --theta goes to each method that takes it and does not set it itself."""
     options = {name: value for name in PARAMETERS if (value := getattr(args, name)) is not None}
-    choices = [_choose(text, options, args) for text in texts]
+    names = [check_method(text.partition(":")[0])._name for text in texts]
+    others = dict(options)
+    if any(name in _FIRST_TO_TAKE_RELAXATION for name in names):
+        others.pop("relaxation", None)
+    choices = [
+        _choose(text, options if name in _FIRST_TO_TAKE_RELAXATION else others, args)
+        for text, name in zip(texts, names, strict=True)
+    ]
     for name in options:
         if not any(name in choice.parameters for choice in choices):
             raise ValueError(
@@ -93,7 +106,9 @@ def choose_methods(texts: list[str], args: argparse.Namespace) -> list[Choice]:
 
 def _choose(text: str, options: dict[str, Any], args: argparse.Namespace) -> Choice:
     name, _, settings = text.partition(":")
-    kind = type(check_method(name))
+    named: Any = check_method(name)
+    wrapper = type(named) if isinstance(named, WRAPPERS) else None
+    kind = type(named.method if wrapper else named)
     known = defaults_of(kind)
     parameters = {key: value for key, value in options.items() if key in known}
     for setting in filter(None, settings.split(",")):
@@ -107,7 +122,7 @@ def _choose(text: str, options: dict[str, Any], args: argparse.Namespace) -> Cho
             parameters[key] = PARAMETERS[key].parse(value)
         except argparse.ArgumentTypeError as error:
             raise ValueError(f"{text}: {error}") from None
-    return Choice(text, kind, parameters, args)
+    return Choice(text, kind, parameters, args, wrapper)
 
 
 def _read_parameter(name: str, path: Path, args: argparse.Namespace) -> Array | list[Array]:

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 
 from .._api import Solver, solve
 from .._input.arrays import working_dtype
+from .._input.interval import Interval
 from .._methods import Method
 from .._result import Result
 from .._support import Array
@@ -35,10 +36,11 @@ class Task:
     matrix_source: str
     rhs_source: str
     rhs_is_made: bool
+    interval: Interval | None = dataclasses.field(default=None, kw_only=True)  # in place of b
 
     def solve(self, method: Method, **changes: Any) -> Result:
         with in_command_terms():
-            return solve(self.A, self.b, method, **self.options | changes)
+            return solve(self.A, self.interval or self.b, method, **self.options | changes)
 
     def error_norm(self, x: Array) -> Any:
         """‖x − x_true‖ in the shape of a result's residual norm, or None without x_true."""
@@ -61,13 +63,28 @@ class Task:
 
 def refuse_to_overwrite(output: str, args: argparse.Namespace, choices: Iterable[Choice]) -> None:
     parameters = (value for choice in choices for value in choice.parameters.values())
-    for path in (*vars(args).values(), *(args.bounds or ()), *parameters):
+    for path in (*vars(args).values(), *(args.bounds or ()), *(args.interval or ()), *parameters):
         both_exist = isinstance(path, Path) and path.exists() and os.path.exists(output)
         if both_exist and path.samefile(output):
             raise ValueError(f"{output}: writing it would overwrite the input {path}")
 
 
 def load_task(args: argparse.Namespace) -> Task:
+    task = _load_equations(args)
+    if not args.interval:
+        return task
+    sides = [read_other_vector(s, args) if isinstance(s, Path) else s for s in args.interval]
+    interval = Interval(*(task.b if isinstance(side, str) else side for side in sides))
+    source, uses_b = "{} <= Ax <= {}".format(*args.interval), "b" in args.interval
+    return dataclasses.replace(
+        task,
+        interval=interval,
+        rhs_source=f"{task.rhs_source}, for {source}" if uses_b else source,
+        rhs_is_made=task.rhs_is_made and uses_b,
+    )
+
+
+def _load_equations(args: argparse.Namespace) -> Task:
     is_given = args.rhs is not None or args.rhs_variable is not None
     if is_given and args.random_rhs:
         raise ValueError("--random-rhs cannot go with RHS or --rhs-variable")

@@ -65,6 +65,15 @@ def bound(text: str) -> float | Path | None:
     return value
 
 
+def side(text: str) -> float | Path | str | None:
+    """Of an interval."""
+    return text if text == "b" else bound(text)
+
+
+def momentum(text: str) -> float | str:
+    return text if text == "adaptive" else number(text)
+
+
 def damp(text: str) -> float | Path:
     try:
         return float(text)

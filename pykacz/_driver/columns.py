@@ -11,6 +11,7 @@ from .._methods import Method
 from .._problem.block_products import BlockProducts
 from .._problem.deadline import Deadline
 from .._problem.gathering import together
+from .._problem.interval_system import IntervalSystem
 from .._problem.passes import Look, Work
 from .._problem.problem import Problem
 from .._problem.system import System
@@ -20,6 +21,7 @@ from .history import NoRecorder, Recorder
 from .noise_runs import kind_of_run
 from .outcome import Outcomes
 from .progress import ProgressBar
+from .row_fits import fit_rows
 from .run import SLICE_SECONDS, Run
 from .wave_size import WaveSize
 from .waves import SharingWave, Wave
@@ -123,6 +125,8 @@ class Columns:
         column = self._request.column(k)
         if column.rng is None and self._seed is not None:
             column = column._replace(rng=np.random.default_rng(self._seed))
+        if (sides := self._request.sides) is not None:
+            return IntervalSystem(self._problem, column, self._deadline, sides, fit_rows)
         return System(self._problem, column, self._deadline, shares_passes, self._wave_size.memory)
 
     def _new_run(self, k: int, system: System) -> Run:

@@ -35,7 +35,8 @@ class KeptIterates:
         """The caller's ‖b − Ax‖ for the first `count` iterates."""
         system, problem, iterates = self._system, self._system.problem, self.room()[:count]
         width = min(count, _MOST_RESIDUALS, _MOST_ENTRIES // max(problem.m, 1))
-        if width < 2 or not (problem.has_plain_residual and problem.holds_all_rows):
+        is_plain = problem.has_plain_residual and system.sides is None
+        if width < 2 or not (is_plain and problem.holds_all_rows):
             return np.array([system.caller_residual(x) for x in iterates])
         products, squares = self._products.of(problem.matrix), np.empty(count)
         residuals = np.empty((width, problem.m), problem.dtype)

@@ -32,7 +32,7 @@ _ENDINGS = {
     "what conjugate gradients make of it. Rows of tiny norm may magnify the noise: set skip_below "
     "or a smaller relaxation, or use method='auto'.",
     Stall.DIVERGED: "The iterates diverged, so x is the best that was checked, with {gap}. The "
-    "system may be inconsistent, or the method's weights too large. Use method='auto'.",
+    "system may be inconsistent, or the method's weights or momentum too large. Use method='auto'.",
     Stall.OUT_OF_RANGE: "The solution is outside the range of {dtype}, which leaves {gap}. "
     "Rescale A or b.",
 }

@@ -132,6 +132,10 @@ class Engine:
         """None unless x seems to be the minimiser."""
         return None
 
+    def progress(self) -> tuple[float, float] | None:
+        """A true measure that falls to 0 even if ‖r‖ cannot, and the value that it has to reach."""
+        return None
+
     def resume(self, reason: Exit, ratio: float) -> None:
         """A true check found x to be `ratio` times its tolerance away."""
 

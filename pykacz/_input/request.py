@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._support import Array
 from .arrays import as_numbers, converted, require_finite, working_dtype
+from .interval import Interval, check_interval
 from .scalars import choice, flag, integer, random_generator, real
 from .sparse_formats import densified
 
@@ -56,6 +57,8 @@ class Request:
     history: bool | str  # True for all of it, or "error"
     report_every: int
     progress: bool
+    # Of an `Interval`. Then `b` is the residual at x = 0.
+    sides: tuple[Array, Array] | None = None
 
     def column(self, k: int) -> Column:
         """Each column draws what it would draw if it were solved alone."""
@@ -105,6 +108,12 @@ def check_request(
     progress: Any = False,
 ) -> Request:
     m, n = shape
+    sides = None
+    if isinstance(b, Interval):
+        if x0 is not None and (x0 := _dense("x0", x0)).dtype.kind in "fc":
+            matrix_dtype = np.promote_types(matrix_dtype, working_dtype(x0.dtype))
+        sides = check_interval(b, m, matrix_dtype)
+        b = np.clip(np.zeros_like(sides[0]), *sides)
     b = _dense("b", b)
     if b.ndim == 0 and m == 1:
         b = b.reshape(1)
@@ -161,6 +170,7 @@ def check_request(
         history=_check_history(history, x_true),
         report_every=integer("report_every", report_every, 1),
         progress=flag("progress", progress),
+        sides=sides,
     )
 
 

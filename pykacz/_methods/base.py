@@ -29,6 +29,8 @@ class Method:
     _takes_prox: ClassVar[bool] = False
     _stops_at_noise: ClassVar[bool] = False
     _minimises: ClassVar[bool] = False  # it needs no exact solution, and no row norms
+    _fits_noisy_b: ClassVar[bool] = False  # it takes rows, and yet needs no exact solution
+    _takes_interval: ClassVar[bool] = False
     _weights_residual: ClassVar[bool] = False  # what it minimises is not ‖b − Ax‖
     _shares_passes: ClassVar[bool] = False  # its rows do not depend on b
     _is_greedy: ClassVar[bool] = False
@@ -89,6 +91,13 @@ class Method:
     def _check_rows(self, m: int) -> None:
         """Check the parameters that refer to the rows of A."""
 
+    def _check_columns(self, n: int) -> None:
+        """Check the parameters that refer to the columns of A."""
+
+    def _variation(self) -> str:
+        """The first parameter by which its steps depart from those that its theory is for."""
+        return ""
+
     def _on_split_rows(self: Any) -> "Method":
         """The method to run where each complex row has become two real ones, side by side."""
         split = copy.copy(self)
@@ -114,6 +123,10 @@ class Method:
 
     def _check_request(self, request: Request) -> None:
         self._check_bounds(request.has_bounds)
+        if request.sides is not None and not self._takes_interval:
+            self._refuse("an Interval", "'auto', 'cyclic', 'rk', 'skm' or a greedy method")
+        if request.sides is not None and request.stop_on_noise:
+            self._refuse("stop='noise' together with an Interval", "stop='residual'")
         if request.prox is not None and not self._takes_prox:
             self._refuse("prox", "'cyclic', 'rk', 'sart' or 'sirt'")
         if request.stop_on_noise and not self._stops_at_noise:

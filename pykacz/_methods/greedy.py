@@ -4,33 +4,48 @@ The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, ove
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.base import Engine, Goal, Iteration
+from .._engines.family.engine import composed_engine
+from .._engines.family.parts import CustomStep, Parts
 from .._engines.greedy.custom_rule import Select
 from .._engines.greedy.engine import GreedyEngine, Update
-from .._input.scalars import choice, real
+from .._input.scalars import choice, flag, real
+from .._kernels.interface.family import Motion
 from .._kernels.interface.greedy import Pick, Rule
 from .._problem.system import System
 from .base import Method, require_one_per_row, row_values
+from .stepping import SteppingMethod
 
 
-class GreedyMethod(Method):
+class GreedyMethod(SteppingMethod):
     _iteration = Iteration.ROW
-    _is_greedy = True
+    _is_greedy = _takes_interval = True
 
     def _rule(self) -> Rule:
         raise NotImplementedError
 
-    def _engine(self, system: System, goal: Goal) -> Engine:
+    def _parts(self, system: System) -> Parts | None:
         if not system.problem.rows.total_weight:
-            return IdleEngine(self._name, system)
-        return GreedyEngine(self._name, self._rule(), self._update(), system, goal)
+            return None
+        return Parts(self._rule(), self._update(), self._motion(system))
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        return _greedy_engine(self._name, self._parts(system), system, goal)
+
+    def _variation(self) -> str:
+        return super()._variation() or ("relaxation" if self.relaxation != 1 else "")
+
+    def _check_plain_across_processes(self) -> None:
+        if variation := self._variation():
+            raise ValueError(f"method {self._name!r} with {variation} cannot run across MPI ranks")
 
     def _resumes(self, is_damped: bool) -> bool:
-        return not is_damped
+        return not (is_damped or self.shrink)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +60,17 @@ class GRMK(GreedyMethod):
     ----------
     theta : float in [0, 1]
         Larger is greedier.
+    relaxation, momentum, shrink
     """
 
     theta: float = 0.5
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "grmk"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set("theta", real("theta", self.theta, "[0, 1]"))
 
     def _rule(self) -> Rule:
@@ -68,12 +88,17 @@ class GRK(GreedyMethod):
     ----------
     theta : float in [0, 1]
         Larger is greedier.
+    relaxation, momentum, shrink
     """
 
     theta: float = 0.5
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "grk"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set("theta", real("theta", self.theta, "[0, 1]"))
 
     def _rule(self) -> Rule:
@@ -82,8 +107,16 @@ class GRK(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class Motzkin(GreedyMethod):
-    """The row with the largest |r_i|; of several, the one with the largest |r_i|/||a_i||."""
+    """The row with the largest |r_i|; of several, the one with the largest |r_i|/||a_i||.
 
+    Parameters
+    ----------
+    relaxation, momentum, shrink
+    """
+
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "motzkin"
 
     def _rule(self) -> Rule:
@@ -92,8 +125,16 @@ class Motzkin(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class MaxDistance(GreedyMethod):
-    """The row with the largest |r_i|/||a_i||; of several, the first."""
+    """The row with the largest |r_i|/||a_i||; of several, the first.
 
+    Parameters
+    ----------
+    relaxation, momentum, shrink
+    """
+
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "max-distance"
 
     def _rule(self) -> Rule:
@@ -109,6 +150,7 @@ class BlockMethod(GreedyMethod):
         return Update(True, self.update == "average", self.weights)
 
     def _across_processes(self, is_named: bool) -> Method:
+        self._check_plain_across_processes()
         kind: Any = type(self)
         if is_named:
             return kind(update="average")
@@ -149,15 +191,20 @@ class GMBK(BlockMethod):
     weights : None, "uniform" or array_like of shape (m,)
         For the average: the best step along the averaged direction, one over the number of
         rows in the block, or a weight for each row of A, used as given.
+    relaxation, momentum, shrink
     """
 
     theta: float = 0.5
     xi: float | None = None
     update: str = "project"
     weights: ArrayLike | None = None
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "gmbk"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set("theta", real("theta", self.theta, "[0, 1]"))
         if self.xi is not None:
             self._set("xi", real("xi", self.xi, "(0, 1]"))
@@ -179,14 +226,19 @@ class GDBK(BlockMethod):
         As for `GRK`.
     update, weights
         As for `GMBK`.
+    relaxation, momentum, shrink
     """
 
     theta: float = 0.5
     update: str = "project"
     weights: ArrayLike | None = None
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "gdbk"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set("theta", real("theta", self.theta, "[0, 1]"))
         self._check_update()
 
@@ -206,14 +258,19 @@ class GBK(BlockMethod):
         Larger gives smaller blocks.
     update, weights
         As for `GMBK`.
+    relaxation, momentum, shrink
     """
 
     eta: float = 0.5
     update: str = "project"
     weights: ArrayLike | None = None
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "gbk"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set("eta", real("eta", self.eta, "(0, 1]"))
         self._check_update()
 
@@ -222,7 +279,43 @@ class GBK(BlockMethod):
 
 
 @dataclasses.dataclass(frozen=True)
-class CustomRule(Method):
+class FDBK(GreedyMethod):
+    """Fast deterministic block Kaczmarz (Chen and Huang), which needs no pseudoinverse.
+
+    With eta equal to r on the rows of GDBK's set, and 0 elsewhere,
+    x += ||eta||^2 / ||A^H eta||^2 * A^H eta.
+
+    Parameters
+    ----------
+    theta : float in [0, 1]
+        As for `GRK`.
+    relaxation, momentum, shrink
+    """
+
+    theta: float = 0.5
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
+    _name = "fdbk"
+    _iteration = Iteration.BLOCK
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("theta", real("theta", self.theta, "[0, 1]"))
+
+    def _rule(self) -> Rule:
+        return Rule(True, self.theta, 1 - self.theta, Pick.ALL)
+
+    def _update(self) -> Update:
+        return Update(is_block=True, averages=True, by_norms=True)
+
+    def _across_processes(self, is_named: bool) -> Method:
+        self._check_plain_across_processes()
+        return self
+
+
+@dataclasses.dataclass(frozen=True)
+class CustomRule(SteppingMethod):
     """A greedy method with your own selection rule.
 
     Parameters
@@ -232,29 +325,69 @@ class CustomRule(Method):
         read-only views of the residual and of the squared row norms, and the run's
         `numpy.random.Generator`. The next step overwrites `r`, so copy what you keep. Zero rows
         are passed over, and a row that repeats in a block counts once.
-    update : {"project", "average"}
-        The step on an array of rows, as for `GMBK`.
+    update : {"project", "average"} or callable
+        The step on an array of rows, as for `GMBK`. Or `update(x, rows, r)`, which returns the move
+        of x. It gets copies of x and of the whole residual, and `rows` is always an array.
+    relaxation, momentum, shrink
+    factory : bool
+        For a rule that remembers earlier steps. `select` is then called without arguments at the
+        start of each solve and each column, and returns the rule for that run. A class will do. The
+        same goes for a function as `update`.
     """
 
-    select: Select
-    update: str = "project"
+    select: Select | Callable[[], Select]
+    update: str | CustomStep | Callable[[], CustomStep] = "project"
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
+    factory: bool = False
     _name = "custom"
     _iteration = Iteration.ROW
-    _is_greedy = True
+    _is_greedy = _takes_interval = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("factory", flag("factory", self.factory))
         if not callable(self.select):
             raise TypeError(f"select must be a function of (r, weights, rng), not {self.select!r}")
-        choice("update", self.update, "project", "average")
+        if not callable(self.update):
+            choice("update", self.update, "project", "average")
+        elif self.momentum == "adaptive":
+            raise ValueError(
+                "momentum='adaptive' does not go with a function as update, since it has to know "
+                "the step as a sum of rows: give momentum a number"
+            )
+
+    def _check_damp(self, damp: float) -> None:
+        super()._check_damp(damp)
+        if damp and callable(self.update):
+            self._refuse("damp together with a function as update", "one of them")
+
+    def _for_this_run(self, name: str) -> Any:
+        function = getattr(self, name)
+        if self.factory and not callable(function := function()):
+            raise TypeError(f"with factory=True, {name}() must return a function, not {function!r}")
+        return function
+
+    def _parts(self, system: System) -> Parts | None:
+        if not system.problem.rows.total_weight:
+            return None
+        update = Update(is_block=True, averages=self.update == "average")
+        step = self._for_this_run("update") if callable(self.update) else None
+        return Parts(self._for_this_run("select"), update, self._motion(system), custom_step=step)
 
     def _engine(self, system: System, goal: Goal) -> Engine:
-        if not system.problem.rows.total_weight:
-            return IdleEngine(self._name, system)
-        update = Update(is_block=True, averages=self.update == "average")
-        return GreedyEngine(self._name, self.select, update, system, goal)
+        return _greedy_engine(self._name, self._parts(system), system, goal)
 
     def _across_processes(self, is_named: bool) -> Method:
         raise ValueError(
             "a CustomRule needs the whole residual in one place, so it cannot run across MPI "
             "ranks: use 'gmbk', 'gdbk' or 'gbk' with the averaged update"
         )
+
+
+def _greedy_engine(name: str, parts: Parts | None, system: System, goal: Goal) -> Engine:
+    """A plain step on equations has an engine that keeps r in quicker ways."""
+    if parts and parts.motion == Motion() and not parts.custom_step and system.sides is None:
+        return GreedyEngine(name, parts.rule, parts.update, system, goal)
+    return composed_engine(name, parts, system, goal)

@@ -13,11 +13,13 @@ from .._engines.auto.plan import is_ill_posed
 from .._engines.auto.wishes import Wishes
 from .._engines.base import DEFAULT_TOLERANCE, Engine, Goal, Iteration
 from .._engines.least_squares.conjugate import ConjugateEngine
+from .._engines.least_squares.inequalities import NewtonEngine
 from .._input.request import Request
 from .._input.scalars import flag
 from .._input.settings import Settings
 from .._problem.deadline import Deadline
 from .._problem.factors.simple import asked_for
+from .._problem.interval_system import IntervalSystem
 from .._problem.problem import Problem
 from .._problem.system import System
 from .base import Method
@@ -63,13 +65,15 @@ class Auto(LeastSquaresMethod):
 
     ill_posed: bool | None = None
     _name = "auto"
-    _takes_bounds = True
+    _takes_bounds = _takes_interval = True
 
     def __post_init__(self) -> None:
         if self.ill_posed is not None:
             self._set("ill_posed", flag("ill_posed", self.ill_posed))
 
     def _engine(self, system: System, goal: Goal) -> Engine:
+        if isinstance(system, IntervalSystem):
+            return NewtonEngine(system, goal)
         wishes = Wishes(
             goal.tolerance,
             goal.maxiter,
@@ -86,6 +90,8 @@ class Auto(LeastSquaresMethod):
     def _direct_start(
         self, problem: Problem, request: Request, deadline: Deadline, reserved_memory: float
     ) -> DirectStart | None:
+        if request.sides is not None:
+            return None
         if request.stop_on_error or (request.has_bounds and request.count == 1):
             return None
         wishes = Wishes(

@@ -1,22 +1,16 @@
 """The methods of tomography that average the corrections of many rows."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._engines.base import Engine, Goal, Iteration
-from .._engines.sweeps.simultaneous import Blocks, SartEngine, SirtEngine
-from .._input.scalars import integer, real
-from .._problem.problem import Problem
+from .._engines.sweeps.simultaneous import SartEngine, SirtEngine
+from .._input.scalars import real
 from .._problem.system import System
-from .base import Method, _Values, row_indices, split_rows
-
-# In a default block. The more the blocks' column sums differ, the sooner SART diverges.
-_ENTRIES_PER_COLUMN = 16
+from .base import Method
+from .partition import Partitioned
 
 
 class SimultaneousMethod(Method):
@@ -59,7 +53,7 @@ class SIRT(SimultaneousMethod):
 
 
 @dataclasses.dataclass(frozen=True)
-class SART(SimultaneousMethod):
+class SART(Partitioned, SimultaneousMethod):
     """SIRT's step on one block of rows at a time, with the block's own R and C.
 
     It lowers the same weighted residual, not the plain one. On an inconsistent system it ends in a
@@ -82,38 +76,7 @@ class SART(SimultaneousMethod):
 
     def __post_init__(self) -> None:
         self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
-        blocks: Any = self.blocks
-        if np.iterable(blocks) and not isinstance(blocks, str):
-            checked = (row_indices("blocks", "each of blocks", block) for block in blocks)
-            self._set("blocks", _Values(checked))
-            if not self.blocks:
-                raise ValueError("blocks must list at least one block")
-        elif blocks is not None:
-            self._set("blocks", integer("blocks", blocks, 1))
-
-    def _check_rows(self, m: int) -> None:
-        if isinstance(self.blocks, tuple) and (last := max(map(max, self.blocks))) >= m:
-            raise ValueError(f"blocks holds row {last}, but A has {m} rows")
-
-    def _split_parameter(self, value: Any) -> Any:
-        if isinstance(value, tuple):
-            return _Values(map(split_rows, value))
-        return 2 * value if isinstance(value, int) else value
-
-    def _partition(self, problem: Problem) -> Blocks:
-        if isinstance(self.blocks, tuple):
-            edges = np.cumsum([0, *map(len, self.blocks)], dtype=np.intp)
-            return Blocks(np.concatenate(self.blocks, dtype=np.intp), edges)
-        m = problem.m
-        if isinstance(self.blocks, int):
-            edges = np.array([*range(0, m, self.blocks), m], np.intp)
-            return Blocks(np.arange(m, dtype=np.intp), edges)
-        per_column = np.count_nonzero(problem.rows.stored.data) / max(problem.n, 1)
-        count = int(max(1, min(per_column / _ENTRIES_PER_COLUMN, math.sqrt(m))))
-        # Any regular pattern would fall in step with some number of detectors.
-        labels = np.random.default_rng(0).permutation(m) % count
-        edges = np.append(0, np.bincount(labels, minlength=1).cumsum()).astype(np.intp)
-        return Blocks(np.argsort(labels, kind="stable"), edges)
+        self._check_blocks()
 
     def _engine(self, system: System, goal: Goal) -> Engine:
         return SartEngine(system.problem.shared(self._partition), self.relaxation, system, goal)

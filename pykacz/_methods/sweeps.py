@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engines.base import Engine, Goal, IdleEngine, Iteration
+from .._engines.base import Engine, Goal, Iteration
+from .._engines.family.engine import composed_engine
+from .._engines.family.parts import Parts
 from .._engines.sweeps.between import WithinBounds, without_bounds
 from .._engines.sweeps.engine import SweepEngine, quantile_rank
 from .._input.scalars import choice, integer, real
 from .._kernels.interface.sweeps import RowRule
 from .._problem.system import System
 from .._support import Array
-from .base import Method, require_one_per_row, row_indices, row_values, split_rows
+from .base import require_one_per_row, row_indices, row_values, split_rows
+from .stepping import SteppingMethod
 
 
-class SweepMethod(Method):
+class SweepMethod(SteppingMethod):
     """A single-row method that keeps no residual."""
 
     _iteration = Iteration.ROW
-    _takes_bounds = True
+    _takes_bounds = _takes_interval = True
 
     def _usable_rows(self, weights: Array) -> Array:
         """The nonzero rows that the method may take, in its order."""
@@ -37,17 +40,24 @@ class SweepMethod(Method):
         """How many rows it reads to choose one."""
         return 0
 
-    def _relaxation(self) -> float:
-        return 1.0
-
-    def _engine(self, system: System, goal: Goal) -> Engine:
+    def _parts(self, system: System) -> Parts | None:
         rows = self._usable_rows(system.problem.rows.weights)
         if not len(rows):
-            return IdleEngine(self._name, system)
+            return None
         rule, rows_read = self._row_rule(system, rows), min(self._rows_read(), len(rows))
-        relaxation = self._relaxation()
-        sweeps = functools.partial(SweepEngine, self._name, rule, rows, rows_read, relaxation)
-        if system.problem.damp and system.lower is not None:
+        return Parts(rule, self._update(), self._motion(system), rows, rows_read)
+
+    def _engine(self, system: System, goal: Goal) -> Engine:
+        parts, option = self._parts(system), self._option_with_memory()
+        is_damped_within_bounds = system.problem.damp and system.lower is not None
+        if option and is_damped_within_bounds:
+            self._refuse(f"{option} together with both damp and bounds", "'auto'")
+        if not parts or parts.rows is None or option or system.sides is not None:
+            return composed_engine(self._name, parts, system, goal)
+        sweeps = functools.partial(
+            SweepEngine, self._name, parts.rule, parts.rows, parts.rows_read, self.relaxation
+        )
+        if is_damped_within_bounds:
             return WithinBounds(sweeps(without_bounds(system), goal), system)
         return sweeps(system, goal)
 
@@ -55,16 +65,12 @@ class SweepMethod(Method):
 class ObliviousMethod(SweepMethod):
     """Its choice of rows depends on neither b nor x."""
 
-    relaxation: float
     skip_below: float
     _takes_prox = _stops_at_noise = _shares_passes = True
 
     def __post_init__(self) -> None:
-        self._set("relaxation", real("relaxation", self.relaxation, "(0, 2)"))
+        super().__post_init__()
         self._set("skip_below", real("skip_below", self.skip_below, "[0, 1]"))
-
-    def _relaxation(self) -> float:
-        return self.relaxation
 
     def _is_usable(self, weights: Array) -> Array:
         return (weights > 0) & (weights >= self.skip_below**2 * weights.max(initial=0))
@@ -76,6 +82,7 @@ class SamplingMethod(SweepMethod):
     sample_size: int
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._set("sample_size", integer("sample_size", self.sample_size, 1))
 
     def _rows_read(self) -> int:
@@ -90,16 +97,17 @@ class Cyclic(ObliviousMethod):
     ----------
     order : None, "shuffle" or array_like of row indices
         Storage order, a new random order for each sweep, or the given rows again and again.
-    relaxation : float in (0, 2)
-        The share of each projection that is taken.
     skip_below : float in [0, 1]
         Skip the rows whose norm is below this share of the largest, such as rays that graze a
         corner of the image, whose noise a step would magnify.
+    relaxation, momentum, shrink
     """
 
     order: ArrayLike | None = None
     relaxation: float = 1.0
     skip_below: float = 0.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "cyclic"
 
     def __post_init__(self) -> None:
@@ -134,16 +142,17 @@ class RK(ObliviousMethod):
     ----------
     p : array_like of shape (m,), optional
         Draw in proportion to these instead.
-    relaxation : float in (0, 2)
-        The share of each projection that is taken.
     skip_below : float in [0, 1]
         Skip the rows whose norm is below this share of the largest, such as rays that graze a
         corner of the image, whose noise a step would magnify.
+    relaxation, momentum, shrink
     """
 
     p: ArrayLike | None = None
     relaxation: float = 1.0
     skip_below: float = 0.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "rk"
     _bounds_expectation = True
 
@@ -179,15 +188,20 @@ class SKM(SamplingMethod):
     ----------
     sample_size : int
         All rows are taken if there are fewer.
+    relaxation, momentum, shrink
     """
 
     sample_size: int = 16
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "skm"
     _bounds_expectation = True
 
     def _expected_gain(self, weights: Array) -> float:
         """The best of a sample is no worse than any of it."""
-        return 1 / (np.count_nonzero(weights) * weights.max())
+        gain = self.relaxation * (2 - self.relaxation)
+        return gain / (np.count_nonzero(weights) * weights.max())
 
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         size = min(self.sample_size, len(rows))
@@ -206,16 +220,22 @@ class Quantile(SamplingMethod):
         Keep it below the share of b that is right.
     sample_size : int
         All rows are taken if there are fewer.
+    relaxation, momentum, shrink
     """
 
     q: float = 0.7
     sample_size: int = 100
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
     _name = "quantile"
-    _takes_damp = False
+    _takes_damp = _takes_interval = False
 
     def __post_init__(self) -> None:
         self._set("q", real("q", self.q, "(0, 1]"))
         super().__post_init__()
+        if self.momentum == "adaptive":
+            self._refuse("momentum='adaptive', which needs a consistent system", "a number")
 
     def _row_rule(self, system: System, rows: Array) -> RowRule:
         problem, size = system.problem, min(self.sample_size, len(rows))

@@ -30,6 +30,7 @@ class System:
     b and all residuals are those of the whole objective, unless they are called the caller's.
     """
 
+    sides: tuple[Array, Array] | None = None  # if the rows are inequalities
     lookahead: Lookahead | None = None  # while other columns are checked along with this one
 
     def __init__(

@@ -47,6 +47,8 @@ def agree_on_system(
     m, n = stored.shape
     settings.check_columns(n)
     own = check_request(stored.shape, stored.data.dtype, b, x0=x0)
+    if own.sides is not None:
+        raise TypeError("b is an Interval, which cannot be solved across MPI ranks")
     columns = () if own.is_vector else (own.count,)
     is_named = settings.M is None or isinstance(settings.M, str)
     facts = {

@@ -118,6 +118,10 @@ def _bounded_method(method: Method) -> Method:
             f"method {method._name!r} has no bound for a single step: there is one for 'grmk', "
             "'grk', 'gmbk', 'gdbk', 'gbk', 'motzkin', 'max-distance', 'rk' and 'skm'"
         )
+    if variation := method._variation():
+        raise ValueError(f"method {method._name!r} has no bound for a single step with {variation}")
+    if method._update().by_norms:
+        raise ValueError(f"method {method._name!r} has no bound for a single step here")
     if isinstance(method._update().weights, tuple):
         raise ValueError("method has no bound with weights of your own, which can even diverge")
     return method

@@ -116,3 +116,30 @@ def test_plot_shows_the_runs_of_the_table(run, monkeypatch):
     assert list(plotted) == ["grmk", "gmbk", "auto"]
     for label, result in plotted.items():
         assert result.history.iteration[-1] == rows[label]["iterations"]
+
+
+def test_runs_have_their_own_seeds_and_a_table(run, system):
+    pytest.importorskip("matplotlib")
+    line = "compare A.npy b.npy -m rk rek:momentum=0.1 --runs 3 --seed 4 --table t.csv --plot p.png"
+    found = by_label(run(f"{line} --json"))["rek:momentum=0.1"]
+    method = pykacz.Extended(pykacz.RK(momentum=0.1))
+    steps = [pykacz.solve(*system[:2], method, rng=seed).iterations for seed in (4, 5, 6)]
+    assert [each["iterations"] for each in found["runs"]] == steps
+    assert f"rek:momentum=0.1,3,3,{np.mean(steps):.12g}," in Path("t.csv").read_text()
+    assert " +- " in run(line).out
+    assert run(f"{line} --runs 0").code == run(f"{line} --table t.txt").code == 2
+
+
+@pytest.mark.parametrize(("listed", "relaxation"), [("rk grk", 1), ("grk", 0.5)])
+def test_relaxation_reaches_the_methods_that_it_always_did(run, system, listed, relaxation):
+    found = by_label(run(f"compare A.npy b.npy --json --relaxation 0.5 -m {listed}"))
+    expected = pykacz.solve(*system[:2], pykacz.GRK(relaxation=relaxation), rng=0)
+    assert found["grk"]["iterations"] == expected.iterations
+
+
+def test_interval(run, system):
+    A, b, _ = system
+    assert run("solve A.npy b.npy --interval none b -m motzkin -o x.npy").code == 0
+    expected = pykacz.solve(A, pykacz.Interval(upper=b), "motzkin").x
+    assert np.array_equal(np.load("x.npy"), expected)
+    assert "lsqr" not in by_label(run("compare A.npy b.npy --interval b.npy inf --json"))

@@ -121,22 +121,24 @@ class Stalls:
             self._best_at_restart = min(self._best_at_restart, verdict.measure)
         if has_moved and self._fruitless < _MOST_FRUITLESS_RESTARTS:
             return None
-        if self._method._minimises:
+        if self._method._minimises or self._method._fits_noisy_b:
             is_unproven = verdict.unproven_by and not self._is_fixed_count
             return Stall.UNPROVEN if is_unproven else Stall.PRECISION
         return Stall.PRECISION if self._criterion.is_rounding(x, verdict) else Stall.INCONSISTENT
 
     def _at_checkpoint(self, iteration: int, x: Array, verdict: Verdict) -> Stall | None:
-        best = self._best
+        best, falling = self._best, verdict
+        if not self._criterion.error_target >= 0 and (progress := self._engine.progress()):
+            falling = verdict._replace(measure=progress[0], tolerance=progress[1])
         previous = best[-1] if best else self._first.measure
-        best.append(min([verdict.measure, *best[-1:]]))
+        best.append(min([falling.measure, *best[-1:]]))
         if not best[-1] < _GAIN * previous and (stall := self._cause(iteration, x, verdict)):
             return stall
         if not self._has_own_limit and len(best) > 3 and iteration > self.maxiter / 100:
             # At the rate of the last three quarters of the run, and with room for a misjudgement.
             rate = math.log(best[-3] / best[-1]) / (0.75 * iteration) if best[-1] else 0
             floor = self._system.problem.epsilon * best[0]
-            left = max(best[-1] / max(verdict.tolerance, floor), verdict.unproven_by, 1)
+            left = max(best[-1] / max(falling.tolerance, floor), verdict.unproven_by, 1)
             if 4 * self.maxiter * rate < math.log(left):
                 return Stall.SLOW
         return None
@@ -148,6 +150,8 @@ class Stalls:
             return Stall.PRECISION
         if engine.leaves_rows_out and engine.estimate <= system.rounding_level(x):
             return Stall.LEFT_OUT
+        if self._method._fits_noisy_b:
+            return self._cause_while_fitting(x, verdict)
         if criterion.ignores_outliers:
             return Stall.FLAT if len(best) > 3 and not best[-1] < _GAIN * best[-4] else None
         if system.problem.damp:
@@ -156,5 +160,15 @@ class Stalls:
         share = 0.5 if verdict.residual_norm < self._first.residual_norm else 4
         if self._least_squares(share * iteration * engine.step_seconds) == Status.LEAST_SQUARES:
             return Stall.INCONSISTENT
+        exploded = verdict.residual_norm > _EXPLOSION * self._first.residual_norm
+        return Stall.DIVERGED if exploded else None
+
+    def _cause_while_fitting(self, x: Array, verdict: Verdict) -> Stall | None:
+        """For a method that takes an inconsistent system in its stride."""
+        system, progress = self._system, self._engine.progress()
+        if progress and progress[0] <= system.problem.frobenius * system.rounding_level(x) / 10:
+            return Stall.PRECISION
+        if self._engine.leaves_rows_out and len(self._best) > 3:
+            return None if self._best[-1] < _GAIN * self._best[-4] else Stall.LEFT_OUT
         exploded = verdict.residual_norm > _EXPLOSION * self._first.residual_norm
         return Stall.DIVERGED if exploded else None

@@ -9,6 +9,7 @@ import numpy as np
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.greedy import CosineUpdate, Rule, Selection, Step
 from ..._problem.deadline import Deadline, OutOfTime
+from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.scaling import is_zero
@@ -38,6 +39,7 @@ class Update(NamedTuple):
     is_block: bool = False
     averages: bool = False  # or else it projects
     weights: Any = None  # of the average, as the block methods take them
+    by_norms: bool = False  # the average weights each row by its squared norm
 
 
 class GreedyEngine(RowActionEngine):
@@ -150,9 +152,7 @@ class GreedyEngine(RowActionEngine):
         if not self._update.is_block:
             return problem.backend.Step()
         if self._update.averages:
-            given = self._update.weights
-            weights = rows.split(np.array(given))[0] if isinstance(given, tuple) else None
-            return problem.backend.AverageStep(rows.kernel, weights, given is None, problem.group)
+            return average_step(self._update, rows, problem)
         memory = max(0.0, problem.settings.max_memory - self._strategy.memory)
         deadline = self._system.deadline
         # Not a bound method: a reference cycle would keep the vectors until the next collection.
@@ -220,6 +220,14 @@ class GreedyEngine(RowActionEngine):
         self._refresh()
         if not math.isclose(self.estimate, ratio * self.target, rel_tol=1e-3):
             super().resume(reason, ratio)
+
+
+def average_step(update: Update, rows: NonemptyRows, problem: Problem) -> Step:
+    given = update.weights
+    weights = rows.split(np.array(given))[0] if isinstance(given, tuple) else None
+    if update.by_norms:  # scaled so that the step's direction is of the size of a projection
+        weights = rows.weights * (problem.total_rows / problem.rows.total_weight)
+    return problem.backend.AverageStep(rows.kernel, weights, given is None, problem.group)
 
 
 def _add_deferred(rows: NonemptyRows, x: Array, deferred: Array | None) -> None:

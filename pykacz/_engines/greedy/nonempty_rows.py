@@ -12,6 +12,8 @@ from ..._support.cached import cached_property
 class NonemptyRows:
     """Shares A's data and indices: leaving out empty rows changes only indptr."""
 
+    _drops_empty_rows = True
+
     def __init__(self, problem: Problem) -> None:
         self.backend, self.damp, self._workers = problem.backend, problem.damp, problem.workers
         self.stored: Stored
@@ -22,7 +24,7 @@ class NonemptyRows:
         )
         self.kept: Array | None = None  # their numbers in A, if any row is left out
         data, indices, indptr, _ = self.stored
-        if indptr is not None and not problem.damp:
+        if indptr is not None and self._drops_empty_rows and not problem.damp:
             has_entries = indptr[1:] > indptr[:-1]
             if not has_entries.all():
                 self.kept = kept = np.flatnonzero(has_entries)
@@ -58,3 +60,9 @@ class NonemptyRows:
 
     def caller_rows(self, rows: Array) -> Array:
         return rows if self.kept is None else self.kept[rows]
+
+
+class AllRows(NonemptyRows):
+    """The same view of A, for an engine that keeps the caller's numbering."""
+
+    _drops_empty_rows = False

@@ -1,6 +1,17 @@
 """The compiled backend. Each name has a twin in `pykacz._kernels.fallback`, which documents it."""
 
 from .control.monitor import Monitor
+from .family.loop import Composed
+from .family.moves import Mover
+from .family.residuals import (
+    ChangeKeeper,
+    ColumnKeeper,
+    Equations,
+    FittedEquations,
+    GramKeeper,
+    Inequalities,
+    Keeper,
+)
 from .greedy.blocks import BlockStep
 from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.cosines import Cosines, CosineUpdate
@@ -38,18 +49,27 @@ __all__ = [
     "BelowQuantile",
     "BlockStep",
     "CalledRule",
+    "ChangeKeeper",
+    "ColumnKeeper",
     "ColumnUpdate",
+    "Composed",
     "ConjugateGradients",
     "CosineUpdate",
     "Cosines",
     "Drawn",
+    "Equations",
+    "FittedEquations",
+    "GramKeeper",
     "GramUpdate",
     "Greedy",
     "GreedyRule",
     "InTurn",
+    "Inequalities",
+    "Keeper",
     "LargestOfSample",
     "Matrix",
     "Monitor",
+    "Mover",
     "Panels",
     "ResidualUpdate",
     "RoundedRows",

@@ -3,6 +3,17 @@
 from .active_set import ActiveSet
 from .columns import add_column_weights
 from .conjugate import ConjugateGradients
+from .family.loop import Composed
+from .family.moves import Mover
+from .family.residuals import (
+    ChangeKeeper,
+    ColumnKeeper,
+    Equations,
+    FittedEquations,
+    GramKeeper,
+    Inequalities,
+    Keeper,
+)
 from .gram import add_narrow_gram, add_sparse_gram
 from .greedy.compact import dense_columns, nonempty_columns
 from .greedy.loop import Greedy
@@ -36,18 +47,27 @@ __all__ = [
     "BelowQuantile",
     "BlockStep",
     "CalledRule",
+    "ChangeKeeper",
+    "ColumnKeeper",
     "ColumnUpdate",
+    "Composed",
     "ConjugateGradients",
     "CosineUpdate",
     "Cosines",
     "Drawn",
+    "Equations",
+    "FittedEquations",
+    "GramKeeper",
     "GramUpdate",
     "Greedy",
     "GreedyRule",
     "InTurn",
+    "Inequalities",
+    "Keeper",
     "LargestOfSample",
     "Matrix",
     "Monitor",
+    "Mover",
     "Panels",
     "ResidualUpdate",
     "RoundedRows",

@@ -1,6 +1,7 @@
 """Single-row methods that keep no residual: their row rules, and the loop that they share."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from .vectors import squares
 class RowRule:
     """Chooses among `rows`, which it may reorder. A draw is one `rng.random()` in both backends."""
 
+    residuals: Callable[[Array], Array] | None = None  # if given, a choice needs no sweep
+
     def __init__(self, rows: Array, rng: np.random.Generator) -> None:
         self._rows, self._rng = rows, rng
 
@@ -25,6 +28,11 @@ class RowRule:
         """The next rows of a rule that looks at neither A nor x."""
         unseen: Any = None
         return np.array([self.choose(unseen, unseen) for _ in range(count)], np.intp)
+
+    def _squares(self, A: Matrix, sweep: Sweep, rows: list[int]) -> Array:
+        if self.residuals:
+            return squares(self.residuals(np.array(rows)))
+        return squares(A.row_residuals(rows, sweep.x, sweep.b, sweep.row_scales))
 
     def _below(self, count: int) -> int:
         return min(int(self._rng.random() * count), count - 1)
@@ -65,9 +73,7 @@ class LargestOfSample(RowRule):
 
     def choose(self, A: Matrix, sweep: Sweep) -> int:
         sample = self._sample(self._size)
-        return sample[
-            np.argmax(squares(A.row_residuals(sample, sweep.x, sweep.b, sweep.row_scales)))
-        ]
+        return sample[np.argmax(self._squares(A, sweep, sample))]
 
 
 class BelowQuantile(RowRule):
@@ -81,8 +87,7 @@ class BelowQuantile(RowRule):
 
     def choose(self, A: Matrix, sweep: Sweep) -> int:
         def distances(rows: list[int]) -> Array:
-            residuals = A.row_residuals(rows, sweep.x, sweep.b, sweep.row_scales)
-            return squares(residuals) / self._weights[rows]
+            return self._squares(A, sweep, rows) / self._weights[rows]
 
         sample = self._sample(self._size)
         known = dict(zip(sample, distances(sample), strict=True))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ..._support import Array
-from . import active_set, control, greedy, least_squares, matrix, panels, sparse, sweeps
+from . import active_set, control, family, greedy, least_squares, matrix, panels, sparse, sweeps
 
 
 class Backend(Protocol):
@@ -36,6 +36,15 @@ class Backend(Protocol):
     Step: type[greedy.Step]
     Sweeper: type[sweeps.Sweeper]
     Monitor: type[control.Monitor]
+    ChangeKeeper: type[family.ChangeKeeper]
+    ColumnKeeper: type[family.ColumnKeeper]
+    Composed: type[family.Composed]
+    Equations: type[family.Equations]
+    FittedEquations: type[family.FittedEquations]
+    GramKeeper: type[family.GramKeeper]
+    Inequalities: type[family.Inequalities]
+    Keeper: type[family.Keeper]
+    Mover: type[family.Mover]
     absolute_sums: Callable[[matrix.Matrix], tuple[Array, Array]]
     add_column_weights: Callable[[matrix.Matrix, int, int, Array | None, Array], None]
     add_narrow_gram: Callable[[Array, Array], None]

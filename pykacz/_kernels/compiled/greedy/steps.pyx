@@ -81,19 +81,23 @@ cdef class AverageStep(Step):
     cdef int take(self, Matrix A, State* state) except -1 nogil:
         cdef Py_ssize_t k
         cdef double distances = 0, damping = 0, count = state.count, length2 = 0, factor
+        cdef double distance, spread = 0
         cdef bint whole_vector = A.index_size == 0 or self.is_distributed
         self.read_residuals(A, state)
         self.divide_by_weights(state)
         for k in range(state.count):
-            distances += squared(state.alphas[k]) * state.weights[state.rows[k]]
-            damping += squared(state.alphas[k]) * state.damp2
+            distance = squared(state.alphas[k]) * state.weights[state.rows[k]]
             if self.weighted:
                 state.alphas[k] = scaled(state.alphas[k], self.row_weights[state.rows[k]])
+                distance *= self.row_weights[state.rows[k]]
+                spread += distance * self.row_weights[state.rows[k]]
+            distances += distance
+            damping += squared(state.alphas[k]) * state.damp2
             A.add(state.rows[k], state.alphas[k], self.direction)
         if self.is_distributed:
             with gil:
-                distances, damping, count = self.group.add(
-                    self.direction_array, distances, damping, count
+                distances, damping, spread, count = self.group.add(
+                    self.direction_array, distances, damping, spread, count
                 )
         if self.extrapolate and whole_vector:
             length2 = A.ops.norm2(self.direction, A.n) + damping
@@ -101,10 +105,12 @@ cdef class AverageStep(Step):
             length2 = damping
             for k in range(state.count):
                 length2 += (state.alphas[k].conjugate() * A.dot(state.rows[k], self.direction)).real
-        if self.weighted:
+        if self.weighted and not self.extrapolate:
             factor = 1
-        elif length2 > A.ops.epsilon * distances:
+        elif length2 > A.ops.epsilon * (spread if self.weighted else distances):
             factor = distances / length2
+        elif spread > 0:
+            factor = distances / spread / count
         else:
             factor = 1 / count
         for k in range(state.count):

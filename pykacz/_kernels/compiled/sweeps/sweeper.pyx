@@ -8,7 +8,7 @@ import numpy as np
 
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Sweep, scale_of
-from ..control.uniform cimport BitGenerator, below, bits_of, uniform
+from ..control.uniform cimport below, bits_of, uniform
 from ..simd.vectors cimport RUNNING, TARGET, address, load, prefetch, scaled, squared
 from ..control.monitor cimport Monitor
 
@@ -20,12 +20,14 @@ cdef enum:
     BEFORE, AFTER
 
 
-cdef class RowRule:
-    cdef Py_ssize_t[::1] rows
-    cdef object rng
-    cdef BitGenerator* bits
-    cdef Py_ssize_t rows_read  # of A, for one choice; if any, the choice depends on x
+cdef class RowResiduals:
+    """What a row's residual is, in a method that is not a plain sweep."""
 
+    cdef number at(self, Py_ssize_t i) noexcept nogil:
+        return 0
+
+
+cdef class RowRule:
     def __init__(self, rows, rng):
         self.rows, self.rng, self.bits = rows, rng, bits_of(rng)
 
@@ -45,14 +47,12 @@ cdef class RowRule:
             self.choose(None, NULL, chosen, count)
         return taken
 
-    cdef inline Py_ssize_t draw_into(self, Py_ssize_t place) noexcept nogil:
-        """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
-        cdef Py_ssize_t other = place + below(self.bits, self.rows.shape[0] - place)
-        self.rows[place], self.rows[other] = self.rows[other], self.rows[place]
-        return self.rows[place]
 
-
-cdef inline double residual2(Matrix A, const Sweep* sweep, Py_ssize_t i) noexcept nogil:
+cdef inline double residual2(
+    RowRule rule, Matrix A, const Sweep* sweep, Py_ssize_t i
+) noexcept nogil:
+    if rule.residuals is not None:
+        return squared(rule.residuals.at(i))
     return squared(load(A.ops, sweep.b, i) - scaled(A.dot(i, sweep.x), scale_of(sweep, i)))
 
 
@@ -121,7 +121,7 @@ cdef class LargestOfSample(RowRule):
         cdef double size, largest = 0
         for place in range(self.rows_read):
             i = self.draw_into(place)
-            size = residual2(A, sweep, i)
+            size = residual2(self, A, sweep, i)
             if place == 0 or size > largest:
                 chosen[0], largest = i, size
 
@@ -143,10 +143,10 @@ cdef class BelowQuantile(RowRule):
         cdef double distance
         for place in range(self.rows_read):
             i = self.draw_into(place)
-            self.distances[place] = residual2(A, sweep, i) / self.weights[i]
+            self.distances[place] = residual2(self, A, sweep, i) / self.weights[i]
         while True:
             i = self.rows[below(self.bits, self.rows.shape[0])]
-            distance, nearer = residual2(A, sweep, i) / self.weights[i], 0
+            distance, nearer = residual2(self, A, sweep, i) / self.weights[i], 0
             for place in range(self.rows_read):
                 nearer += self.distances[place] < distance
             if nearer <= self.rank:  # distance <= sorted(distances)[rank]

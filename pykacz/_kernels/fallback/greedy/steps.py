@@ -66,7 +66,10 @@ class BlockStep(Step):
 
 
 class AverageStep(Step):
-    """x += Σ ωᵢ·rᵢ/wᵢ·aᵢᴴ, with given ω, ω = 1/|τ|, or the common ω that comes nearest to x*."""
+    """x += Σ ωᵢ·rᵢ/wᵢ·aᵢᴴ, with given ω or with ω = 1/|τ|.
+
+    If it extrapolates, x goes on in that direction to the point that is nearest to x*.
+    """
 
     def __init__(
         self, A: Matrix, row_weights: Array | None, extrapolate: bool, group: Group
@@ -76,20 +79,26 @@ class AverageStep(Step):
     def take(self, A: Matrix, state: State, rows: Array) -> Array:
         alphas = self._projections(A, state, rows)
         distances = float(squares(alphas) @ state.weights[rows])
-        damping = state.damp2 * norm2(alphas)
+        spread = 0.0  # the squared lengths of the weighted projections, added up
         if self._row_weights is not None:
-            alphas *= self._row_weights[rows]
+            omegas = self._row_weights[rows]
+            weighted = omegas * squares(alphas) * state.weights[rows]
+            distances, spread = float(weighted.sum()), float(weighted @ omegas)
+            alphas *= omegas
+        damping = state.damp2 * norm2(alphas)
         direction = np.zeros_like(state.x)
         A.add_rows(rows, alphas, direction)
-        distances, damping, count = self._group.add(direction, distances, damping, len(rows))
+        distances, damping, spread, count = self._group.add(
+            direction, distances, damping, spread, len(rows)
+        )
         # A process may round this differently. That moves only its copy of x, which checks mend.
         length2 = norm2(direction) + damping
-        if self._row_weights is not None:
+        if self._row_weights is not None and not self._extrapolate:
             factor = 1.0
-        elif self._extrapolate and length2 > A.epsilon * distances:
+        elif self._extrapolate and length2 > A.epsilon * (spread or distances):
             factor = distances / length2
         else:  # also when the projections cancel, which only inconsistent rows can do
-            factor = 1 / max(count, 1)
+            factor = (distances / spread if spread else 1) / max(count, 1)
         state.x[:] += factor * direction
         state.shift_b(rows, factor * alphas)
         return factor * alphas

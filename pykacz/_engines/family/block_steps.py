@@ -1,0 +1,106 @@
+"""The step of a composed method on several rows, and the caller's own step."""
+
+import functools
+
+import numpy as np
+from scipy import linalg
+
+from ..._input.arrays import as_numbers, converted, require_finite
+from ..._kernels.interface.family import Blocks
+from ..._problem.deadline import Deadline
+from ..._problem.system import System
+from ..._support import Array
+from ..._support.scaling import shifted
+from ..greedy.engine import average_step
+from ..greedy.hard_blocks import project_onto_block
+from ..greedy.nonempty_rows import AllRows
+from .parts import CustomStep, Parts
+
+# A decomposition cannot be interrupted, so a larger block is solved by conjugate gradients.
+_MOST_ROWS_TO_DECOMPOSE = 300
+
+
+def blocks_of(
+    system: System, parts: Parts, x: Array, r: Array, needs_coefficients: bool
+) -> Blocks | None:
+    """None for a method that takes single rows."""
+    if not parts.update.is_block:
+        return None
+    problem, deadline = system.problem, system.deadline
+    start, wanted = np.zeros(problem.n, problem.dtype), np.zeros(problem.m, problem.dtype)
+    if parts.custom_step:
+        call = functools.partial(_call_step, parts.custom_step, system, x, r, start)
+        return Blocks(None, start, wanted, None, call)
+    rows, coefficients = problem.shared(AllRows), np.zeros_like(wanted)
+    partition = parts.partition or (None, None)
+    if parts.update.averages:
+        step = average_step(parts.update, rows, problem)
+        return Blocks(step, start, wanted, coefficients, None, *partition)
+    memory = problem.settings.max_memory
+    hard_block = functools.partial(
+        project_onto_block, rows, x=start, b=wanted, memory=memory, deadline=deadline
+    )
+    if needs_coefficients:
+        hard_block = functools.partial(_find_coefficients, rows, wanted, coefficients, deadline)
+    step = problem.backend.BlockStep(rows.kernel, memory, hard_block, deadline.check)
+    found = coefficients if needs_coefficients else None
+    return Blocks(step, start, wanted, found, None, *partition)
+
+
+def _find_coefficients(
+    rows: AllRows, r: Array, coefficients: Array, deadline: Deadline, block: Array
+) -> None:
+    """Solve (BBᴴ + damp²I)η = r for the block's rows B, which may depend on one another."""
+    scales = rows.weights[block] ** -0.5
+    part = rows.stored.as_array()[block].astype(np.promote_types(r.dtype, float))
+    adjoint, gap = part.conj().T, scales * r[block]
+    if not np.isfinite(gap).all():
+        coefficients[block] = np.nan
+        return
+    cutoff = 10 * len(block) * np.finfo(float).eps
+    if len(block) <= _MOST_ROWS_TO_DECOMPOSE:
+        gram = part @ adjoint
+        gram = gram.toarray() if rows.stored.is_sparse else gram
+        gram = (gram + rows.damp**2 * np.eye(len(block))) * np.outer(scales, scales)
+        cutoff = max(cutoff, (100 * np.finfo(r.dtype).eps) ** 2)
+        coefficients[block] = scales * (linalg.pinvh(gram, rtol=cutoff) @ gap)
+        return
+    solution, direction = np.zeros_like(gap), gap.copy()
+    first = size = np.vdot(gap, gap).real
+    for _ in range(2 * len(block)):
+        deadline.check()
+        spread = scales * direction
+        image = scales * (part @ (adjoint @ spread) + rows.damp**2 * spread)
+        curvature = np.vdot(direction, image).real
+        is_flat = not curvature > cutoff * np.vdot(direction, direction).real
+        if is_flat or size <= (1e3 * np.finfo(r.dtype).eps) ** 2 * first:
+            break
+        solution += size / curvature * direction
+        gap -= size / curvature * image
+        previous, size = size, np.vdot(gap, gap).real
+        direction = gap + size / previous * direction
+    coefficients[block] = scales * solution
+
+
+def _call_step(
+    step: CustomStep, system: System, x: Array, r: Array, move: Array, rows: Array
+) -> None:
+    """The caller's function gets copies, in their own units and numbering."""
+    shown_x, shown_r = system.caller_x(x), np.array(shifted(r, system.b_exponent))
+    if system.problem.rows_per_equation == 2:
+        shown_r = shown_r.view(np.promote_types(r.dtype, np.complex64))
+        rows = np.unique(rows // 2)
+    try:
+        returned = step(shown_x, rows, shown_r)
+    except StopIteration as stop:
+        # As in a generator: a loop on the way out would take it for its own end.
+        raise RuntimeError("update raised StopIteration") from stop
+    if returned is None:
+        raise TypeError("update must return the move of x, but it returned None")
+    given = as_numbers("update(x, rows, r)", returned)
+    if given.shape != x.shape:
+        raise ValueError(f"update must return the shape {x.shape} of x, but it gave {given.shape}")
+    if given.dtype.kind == "c" and x.dtype.kind != "c":
+        raise TypeError("update returned complex numbers, but x is real")
+    require_finite("update(x, rows, r)", given)
+    move[:] = system.own_x(np.ascontiguousarray(converted(given, x.dtype)))

@@ -1,0 +1,1 @@
+from ...interface.family import Composed as Composed

@@ -1,0 +1,1 @@
+"""What r is, how it is kept, what follows a step, and the loop that combines them."""

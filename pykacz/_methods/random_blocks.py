@@ -1,0 +1,75 @@
+"""The method that draws one block of a partition."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._engines.base import Iteration
+from .._engines.family.parts import Parts
+from .._engines.greedy.engine import Update
+from .._engines.sweeps.simultaneous import Blocks
+from .._input.scalars import choice
+from .._problem.problem import Problem
+from .._problem.system import System
+from .base import Method
+from .partition import Partitioned
+from .stepping import SteppingMethod
+
+
+@dataclasses.dataclass(frozen=True)
+class RBK(Partitioned, SteppingMethod):
+    """Randomized block Kaczmarz: a block drawn in proportion to its squared Frobenius norm.
+
+    Parameters
+    ----------
+    blocks : int or list of arrays of row indices, optional
+        As for `SART`.
+    update : {"project", "average"}
+        As for `GMBK`. With "average" the method is known as RaBK.
+    relaxation, momentum, shrink
+    """
+
+    blocks: int | Iterable[ArrayLike] | None = None
+    update: str = "project"
+    relaxation: float = 1.0
+    momentum: float | str = 0.0
+    shrink: float = 0.0
+    _name = "rbk"
+    _iteration = Iteration.BLOCK
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_blocks()
+        choice("update", self.update, "project", "average")
+
+    def _update(self) -> Update:
+        return Update(True, self.update == "average")
+
+    def _resumes(self, is_damped: bool) -> bool:
+        return not (is_damped or self.shrink)
+
+    def _across_processes(self, is_named: bool) -> Method:
+        raise ValueError("method 'rbk' does not run across MPI ranks: use 'fdbk' or 'auto'")
+
+    def _usable_blocks(self, problem: Problem) -> Blocks:
+        """Without zero rows, rows that a block repeats, and the blocks that this leaves empty."""
+        rows, edges = self._partition(problem)
+        owners = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        pairs = np.unique((owners * problem.m + rows)[problem.rows.weights[rows] > 0])
+        owners, rows = np.divmod(pairs, problem.m)
+        edges = np.append(np.flatnonzero(np.diff(owners, prepend=-1)), len(rows))
+        return Blocks(rows.astype(np.intp), edges.astype(np.intp))
+
+    def _parts(self, system: System) -> Parts | None:
+        problem = system.problem
+        if not problem.rows.total_weight:
+            return None
+        rows, edges = blocks = problem.shared(self._usable_blocks)
+        if not len(rows):
+            return None
+        weights = np.add.reduceat(problem.rows.weights[rows], edges[:-1])
+        numbers = np.arange(len(weights), dtype=np.intp)
+        rule = problem.backend.Drawn(numbers, system.rng, np.cumsum(weights / weights.max()))
+        return Parts(rule, self._update(), self._motion(system), rows, partition=blocks)

@@ -1,0 +1,80 @@
+"""The system lower ≤ Ax ≤ upper, whose residual is clip(Ax, lower, upper) − Ax."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._input.request import Column
+from .._support import Array
+from .._support.scaling import shifted
+from .deadline import Deadline
+from .problem import Problem
+from .system import System
+
+
+class RowFit(NamedTuple):
+    """The move d, within the bounds, with the least ‖r − Ad‖ over some rows."""
+
+    move: Array
+    is_least: bool  # that is proven, and the least is not zero
+
+
+# It takes the system, the mask of the rows, r, x and a relative tolerance.
+FitRows = Callable[[System, Array, Array, Array, float], RowFit]
+
+
+class IntervalSystem(System):
+    """`b` is the residual at x = 0. `b_norm` is the larger of its norm and that at the start."""
+
+    sides: tuple[Array, Array]
+
+    def __init__(
+        self,
+        problem: Problem,
+        column: Column,
+        deadline: Deadline,
+        sides: tuple[Array, Array],
+        fit_rows: FitRows,
+    ) -> None:
+        for is_refused, feature in (
+            (problem.is_damped, "damp"),
+            (problem.is_weighted, "row_weights"),
+            (problem.inexact_adjoint, "an operator whose rmatvec is not its adjoint"),
+        ):
+            if is_refused:
+                raise ValueError(f"an Interval in place of b does not go with {feature}")
+        super().__init__(problem, column, deadline)
+        self.sides = shifted(sides[0], -self.b_exponent), shifted(sides[1], -self.b_exponent)
+        self.fit_rows = fit_rows
+        if self.x0 is not None or self.lower is not None:
+            self.b_norm = max(self.b_norm, self.residual_norm(self.start()))
+
+    def products(self, x: Array) -> Array:
+        products = np.empty_like(self.b)
+        self.problem.matrix.kernel.residual(x, None, products)
+        return products
+
+    def room(self, x: Array) -> tuple[Array, Array]:
+        """lower − Ax and upper − Ax. The residual is the point between them nearest to 0."""
+        lower, upper = self.sides
+        if self.problem.epsilon < 1e-10:
+            products = self.products(x)
+            return lower - products, upper - products
+        # In single precision a rounded Ax could hide a violation. A residual is summed in double.
+        below, above = np.empty_like(lower), np.empty_like(upper)
+        for side, gap in ((lower, below), (upper, above)):
+            is_open = np.isinf(side)
+            self.problem.matrix.kernel.residual(x, np.where(is_open, 0, side), gap)
+            gap[is_open] += side[is_open]
+        return below, above
+
+    def residual(self, x: Array) -> Array:
+        return nearest_zero(*self.room(x))
+
+    def residual_of(self, x: Array, with_gradient: bool = False) -> Array:
+        return self.residual(x)
+
+
+def nearest_zero(below: Array, above: Array) -> Array:
+    return np.maximum(below, 0) + np.minimum(above, 0)
