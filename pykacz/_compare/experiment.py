@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -17,6 +16,8 @@ from .comparison import Comparison
 from .labels import label_of
 from .runs import Runs, independent_seeds, with_history
 from .systems import Posed, is_maker, pose
+
+_OPTIONS = tuple(solve.__kwdefaults__ or ())
 
 
 def compare(
@@ -72,7 +73,7 @@ def compare(
     if report_every is not None:
         report_every = integer("report_every", report_every, 1)
     for name in options:
-        if name not in inspect.signature(solve).parameters or name in ("A", "b", "method"):
+        if name not in _OPTIONS:
             raise TypeError(f"compare() got an unexpected keyword argument {name!r}")
     needs_x_true = history == "error" or options.get("stop") == "error"
     needs_x_true &= options.get("x_true") is None

@@ -168,7 +168,7 @@ class Columns:
         while len(self._not_begun) and not self._is_past(self._end + _SECONDS_OF_GRACE):
             self._stop(self._begin_wave(), status)
         if len(self._not_begun):
-            name = self._method._first_name()
+            name = self._method._first_name(self._request)
             end_not_begun(self._not_begun, name, self._problem, self._request, self._outcomes)
 
     def _interruption(self) -> Status | None:

@@ -47,7 +47,7 @@ class Run:
         self._criterion, self._recorder = choose_criterion(method, system, request), recorder
         self._engine: Engine | None = None
         self.outcome: Outcome | None = None
-        self.iteration, self._ran = 0, method._first_name()
+        self.iteration, self._ran = 0, method._first_name(request)
         start = system.start()
         verdict = self._judge(start)
         if verdict.status is None and self._criterion.is_met_only_by_zero():

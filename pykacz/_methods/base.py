@@ -51,7 +51,7 @@ class Method:
         """On average a step takes at least this times λmin(AᴴA), as a share, off ‖x − x*‖²."""
         raise NotImplementedError
 
-    def _first_name(self) -> str:
+    def _first_name(self, request: Request) -> str:
         """For `Result.method`, if no iteration has run."""
         return self._name
 

@@ -29,8 +29,8 @@ class LeastSquaresMethod(Method):
     _iteration = Iteration.PASS
     _minimises = _shares_passes = _stops_at_noise = True
 
-    def _first_name(self) -> str:
-        return "cgls"
+    def _first_name(self, request: Request) -> str:
+        return "cgls" if request.sides is None else NewtonEngine.name
 
     def _resumes(self, is_damped: bool) -> bool:
         return True

@@ -62,6 +62,8 @@ def shares(method, g, last, gain):
         return method.relaxation, method.momentum
     if not last.any():
         return 1, 0
+    if np.linalg.norm(g) < 1e-8 * np.linalg.norm(last):  # in exact arithmetic, g is zero
+        return 0, 0
     along = np.vdot(last, g) / np.vdot(last, last).real
     u2 = np.linalg.norm(g - along * last) ** 2
     return (gain / u2, -gain / u2 * along) if u2 > 1e-8 * np.vdot(g, g).real else (1, 0)

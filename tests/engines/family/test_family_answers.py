@@ -35,8 +35,8 @@ FITTING = ["rek", "rgs", "grcd", "extended-grk", "extended-rbk", "coordinate-gmb
 COMPOSED = [RK(momentum=0.3), GRMK(momentum="adaptive"), GMBK(relaxation=0.8), RBK(), FDBK()]
 
 
-def farthest(r, weights, rng):
-    return np.argmax(abs(r) ** 2 / weights)
+def largest(r, weights, rng):
+    return np.argmax(abs(r))
 
 
 @pytest.mark.parametrize("method", [*COMPOSED, "rek"], ids=str)
@@ -166,10 +166,10 @@ def test_a_factory_starts_afresh_for_each_solve_and_column(backend):
         (lambda: RK(momentum=0.1), {"prox": abs}, "prox together with momentum"),
         (lambda: RK(momentum="adaptive"), {"bounds": (0, 1)}, "bounds together with"),
         (lambda: RK(shrink=1), {"b": Interval(0)}, "an Interval together with shrink"),
-        (lambda: CustomRule(farthest, lambda *_: None), {}, "returned None"),
-        (lambda: CustomRule(farthest, lambda *_: [1.0]), {}, r"shape \(2,\)"),
-        (lambda: CustomRule(farthest, lambda *_: [1, np.nan]), {}, r"update\(x, rows, r\)"),
-        (lambda: CustomRule(farthest, lambda *_: [1, 1j]), {}, "complex"),
+        (lambda: CustomRule(largest, lambda *_: None), {}, "returned None"),
+        (lambda: CustomRule(largest, lambda *_: [1.0]), {}, r"shape \(2,\)"),
+        (lambda: CustomRule(largest, lambda *_: [1, np.nan]), {}, r"update\(x, rows, r\)"),
+        (lambda: CustomRule(largest, lambda *_: [1, 1j]), {}, "complex"),
         (lambda: CustomRule(lambda: 3, factory=True), {}, "must return a function"),
     ],
 )

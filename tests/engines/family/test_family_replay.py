@@ -81,10 +81,7 @@ def test_extended(method, backend):
         assert_replays(A, noisy(b, 0.1), Extended(method), backend, layout)
 
 
-# Small blocks, since after a block that is drawn twice the last move is mere rounding.
-@pytest.mark.parametrize(
-    "method", varied([*ROWS, *BLOCKS, RBK(2), RBK(7, "average")], "shrink"), ids=repr
-)
+@pytest.mark.parametrize("method", varied(ROWS + BLOCKS + DRAWN_BLOCKS, "shrink"), ids=repr)
 def test_coordinate(method, backend):
     for dtype, layout in ((float, "dense"), (complex, "csr64")):
         A, b = system(dtype)

@@ -16,11 +16,16 @@ from ..greedy.steps cimport Step
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Pass
 from ..simd.vectors cimport (
-    EXHAUSTED, RUNNING, TARGET, address, axpy, load, number, scaled, squared, store
+    EXHAUSTED, RUNNING, TARGET, address, axpy, load, number, prefetch, scaled, squared, store
 )
 from ..sweeps.sweeper cimport RowRule
 
 cdef Py_ssize_t ROW_BUFFER_SLACK = 17
+
+cdef enum:
+    DRAWN_AT_ONCE = 64
+    CACHE_LINE = 64
+    MOST_BYTES_PREFETCHED = 1024
 
 
 @cython.final
@@ -42,6 +47,8 @@ cdef class Composed:
     cdef public Py_ssize_t steps, window
     # Which rows: a row rule, which may draw the number of a block, or else a greedy rule.
     cdef RowRule row_rule
+    cdef Py_ssize_t drawn[DRAWN_AT_ONCE]
+    cdef Py_ssize_t drawn_left
     cdef const Py_ssize_t* block_rows
     cdef const Py_ssize_t* edges
     cdef GreedyRule greedy_rule
@@ -134,6 +141,21 @@ cdef class Composed:
             self.own_estimate = sqrt(self.ranking.norm2)
             self.work += self.A.m
 
+    cdef inline Py_ssize_t next_drawn(self) noexcept nogil:
+        """A rule that does not look at x draws ahead, so that the next row can be on its way."""
+        cdef Py_ssize_t k, i, start, length, size = self.A.ops.itemsize
+        if not self.drawn_left:
+            self.row_rule.choose(self.A, NULL, self.drawn, DRAWN_AT_ONCE)
+            self.drawn_left = DRAWN_AT_ONCE
+        self.drawn_left -= 1
+        if self.drawn_left and self.edges == NULL and self.moves_x:
+            i = self.drawn[DRAWN_AT_ONCE - self.drawn_left]
+            start = self.A.row_start(i)
+            length = min((self.A.row_start(i + 1) - start) * size, MOST_BYTES_PREFETCHED)
+            for k in range(length // CACHE_LINE + 1):
+                prefetch(<const char*>self.A.storage.data, start * size + k * CACHE_LINE)
+        return self.drawn[DRAWN_AT_ONCE - 1 - self.drawn_left]
+
     cdef Py_ssize_t choose(self) except -1 nogil:
         cdef Py_ssize_t block, count
         if self.ranking is not None:
@@ -142,8 +164,11 @@ cdef class Composed:
             return self.greedy_rule.select(
                 self.ranking, self.ranking.largest, self.ranking.mean, self.move.rows
             )
-        self.row_rule.choose(self.A, NULL, self.move.rows, 1)
-        self.work += self.row_rule.rows_read * self.row_work
+        if self.row_rule.rows_read:
+            self.row_rule.choose(self.A, NULL, self.move.rows, 1)
+            self.work += self.row_rule.rows_read * self.row_work
+        else:
+            self.move.rows[0] = self.next_drawn()
         if self.edges == NULL:
             return 1
         block = self.move.rows[0]

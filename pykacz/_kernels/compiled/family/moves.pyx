@@ -115,6 +115,9 @@ cdef class Mover:
                 )
         if not last2 > 0:
             return
+        if g2 <= self.ops.epsilon * last2:
+            move.share = 0
+            return
         u2 = g2 - squared(scaled(along, 1 / sqrt(last2)))
         if u2 > sqrt(self.ops.epsilon) * g2:
             move.share = move.gain / u2

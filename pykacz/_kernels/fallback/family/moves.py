@@ -102,6 +102,10 @@ class Mover:
             last2, g2 = last2 + self._damp2 * norm2(self.y.last), g2 + self._damp2 * norm2(eta)
         if not last2 > 0:
             return
+        if g2 <= self._epsilon * last2:
+            # The rows were just solved, so the move is zero. Its rounding must not steer the next.
+            move.share = 0.0
+            return
         u2 = g2 - (along.conjugate() * (along / last2)).real
         if u2 > self._epsilon**0.5 * g2:  # below that, u is lost in the rounding of the difference
             move.share = move.gain / u2
