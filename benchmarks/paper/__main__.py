@@ -8,7 +8,7 @@ try:
     from tqdm import tqdm
 
     from ..report import machine_description, replace_section
-    from . import figures, tables
+    from . import figures, tables, unequal_rows
     from .experiments import FULL, QUICK, experiments
 except ModuleNotFoundError as error:
     sys.exit(f'{error}. The experiments need: pip install -e ".[plot,progress]"')
@@ -70,7 +70,11 @@ def main(arguments=None):
     )
     if options.quick:
         setting += " From `--quick`: these are not the paper's sizes."
-    sections = {"setting": setting, "claims": tables.claims(trials)}
+    sections = {
+        "setting": setting,
+        "claims": tables.claims(trials),
+        "unequal-rows": unequal_rows.table(plan),
+    }
     for name, text in sections.items():
         print(f"\n{text}")
         if options.write:

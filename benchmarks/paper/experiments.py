@@ -14,8 +14,6 @@ METHODS = ("grk", "grmk", "gdbk", "gmbk")
 RTOL = 1e-5  # the paper's RES and RR are squared, and it stops at 1e-10
 # On uniform matrices a block run takes from ten steps to thousands, so rates get a fixed count.
 BLOCK_STEPS = 20
-# A solve of at least this many seconds is timed only once for each seed.
-LONG_SECONDS = 0.15
 
 
 class Plan(NamedTuple):
@@ -25,7 +23,7 @@ class Plan(NamedTuple):
     shrink: int
 
 
-FULL = Plan(seeds=8, runs_for_a_rate=10, timings=3, shrink=1)
+FULL = Plan(seeds=8, runs_for_a_rate=10, timings=2, shrink=1)
 QUICK = Plan(seeds=2, runs_for_a_rate=3, timings=1, shrink=10)
 
 
@@ -86,11 +84,11 @@ def _stop_after(steps):
 
 
 class Timed(NamedTuple):
-    """`seconds` is from a solve that recorded nothing, and `history` from another."""
+    """The mean steps and the least time of a method's runs on one matrix."""
 
-    steps: int
+    steps: float
     seconds: float
-    history: pykacz.History
+    runs: pykacz.Runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,24 +108,16 @@ class Race:
     def trial(self, seed, plan):
         """A `Timed` for each method."""
         problem = self.make(rng=seed)
-        options = {"x_true": problem.x_true, "stop": "error"} if self.measure == "RES" else {}
-        turns = list(itertools.product(METHODS, (False, True)))
-        results = {turn: [] for turn in turns}
-        order = np.random.default_rng(seed)
-        for _ in range(plan.timings):
-            for method, history in (turns[i] for i in order.permutation(len(turns))):
-                result = pykacz.solve(
-                    problem.A, problem.b, method, rtol=RTOL, rng=seed, history=history, **options
-                )
-                results[method, history].append(_verified(problem, result, self.measure))
-            if min(runs[0].elapsed for runs in results.values()) >= LONG_SECONDS:
-                break
-        return {method: _best(results[method, False], results[method, True]) for method in METHODS}
-
-
-def _best(plain, recorded):
-    history = min((result.history for result in recorded), key=lambda history: history.time[-1])
-    return Timed(plain[0].iterations, min(result.elapsed for result in plain), history)
+        stop, history = ("error", "error") if self.measure == "RES" else ("residual", True)
+        table = pykacz.compare(
+            problem, METHODS, runs=plan.timings, rng=seed, history=history, stop=stop, rtol=RTOL
+        )
+        trial = {}
+        for (_, method), runs in table.items():
+            for result in runs.results:
+                _verified(problem, result, self.measure)
+            trial[method] = Timed(runs.iterations.mean(), runs.seconds.min(), runs)
+        return trial
 
 
 def _verified(problem, result, measure="RES"):

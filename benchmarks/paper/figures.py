@@ -1,4 +1,4 @@
-"""The ten figures, each from the trial of the first seed."""
+"""The ten figures, with the rates of the first seed and the races of all seeds."""
 
 import itertools
 
@@ -7,7 +7,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .experiments import Race
+import pykacz
+
+from .experiments import RTOL, Race
 
 STYLES = {
     "grk": {"color": "#0072b2", "linestyle": "-"},
@@ -23,7 +25,7 @@ def draw_all(trials, folder):
         figure = Figure(figsize=(8, 3), dpi=100, layout="constrained")
         panels, cases = figure.subplots(1, 2), list(group)
         if isinstance(cases[0], Race):
-            _draw_race(figure, panels, cases[0], trials[cases[0]][0])
+            _draw_race(figure, panels, cases[0], trials[cases[0]])
         else:
             for ax, case in zip(panels, cases, strict=True):
                 _draw_rates(ax, case, trials[case][0])
@@ -54,16 +56,24 @@ def _draw_rates(ax, case, trial):
     ax.legend(fontsize="small", ncols=1 + shows_factors)
 
 
-def _draw_race(figure, panels, race, trial):
-    for method, timed in trial.items():
-        history = timed.history
-        norms = history.error_norm if race.measure == "RES" else history.residual_norm
-        y = 2 * np.log10(np.maximum(norms / norms[0], np.finfo(float).eps))
-        for ax, x in zip(panels, (history.iteration, 1000 * history.time), strict=True):
-            ax.plot(x, y, label=method.upper(), **STYLES[method])
-    for ax, label in zip(panels, ("iteration", "time (ms)"), strict=True):
-        ax.set(xlabel=label, ylabel=f"log₁₀ {race.measure}", ylim=(-10.5, 0.5))
-    panels[0].legend(fontsize="small", loc="upper right")
+def _draw_race(figure, panels, race, trials):
+    pooled = {}
+    for method in trials[0]:
+        own = [trial[method].runs for trial in trials]
+        results, seeds = (
+            sum((runs.results for runs in own), ()),
+            sum((runs.seeds for runs in own), ()),
+        )
+        pooled[race.matrix, method.upper()] = pykacz.Runs(results, seeds)
+    quantity = "error" if race.measure == "RES" else "residual"
+    for ax, against in zip(panels, ("iteration", "time"), strict=True):
+        ax.set_prop_cycle(color=[style["color"] for style in STYLES.values()])
+        pykacz.plot.convergence(
+            pykacz.Comparison(pooled), against, ax, quantity=quantity, relative=True
+        )
+        ax.set(ylabel=f"√{race.measure}", ylim=(RTOL / 2, 2))
+        ax.locator_params(axis="x", nbins=5)
+    panels[1].get_legend().remove()
     figure.suptitle(race.matrix, fontsize="medium")
 
 

@@ -53,7 +53,8 @@ def _races(trials):
 
 
 def _recorded_over_plain(trial):
-    shares = [timed.history.time[-1] / timed.seconds for timed in trial.values()]
+    results = (result for timed in trial.values() for result in timed.runs.results)
+    shares = [result.history.time[-1] / result.elapsed for result in results]
     return np.exp(np.log(shares).mean())
 
 

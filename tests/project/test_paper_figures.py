@@ -100,7 +100,7 @@ def test_a_wrong_answer_ends_the_run(monkeypatch):
         result = right(*arguments, **options)
         return dataclasses.replace(result, x=1.001 * result.x)
 
-    monkeypatch.setattr(pykacz, "solve", solve)
+    monkeypatch.setattr("pykacz._compare.experiment.solve", solve)
     with pytest.raises(RuntimeError, match="missed its RES"):
         experiments.experiments(experiments.QUICK)[4].trial(0, experiments.QUICK)
 
