@@ -63,7 +63,7 @@ def test_help_and_version(run, command):
         ("solve A.npy -m lsmr", "choose from"),
         ("solve A.npy --theta 0.5", "--theta belongs to grmk"),
         ("solve A.npy -m grmk --theta 2", "theta must lie in [0, 1]"),
-        ("solve A.npy -m grmk:xi=1", "takes theta, not xi"),
+        ("solve A.npy -m grmk:xi=1", "momentum, shrink, not xi"),
         ("solve A.npy -m grmk:0.5", "write parameters as"),
         ("solve A.npy -m grmk:theta=big", "'big' is not a number"),
         ("solve A.npy -m cyclic --order b.npy", "row numbers"),
