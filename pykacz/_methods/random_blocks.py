@@ -57,8 +57,8 @@ class RBK(Partitioned, SteppingMethod):
         """Without zero rows, rows that a block repeats, and the blocks that this leaves empty."""
         rows, edges = self._partition(problem)
         owners = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-        pairs = np.unique((owners * problem.m + rows)[problem.rows.weights[rows] > 0])
-        owners, rows = np.divmod(pairs, problem.m)
+        pairs = np.sort((owners * problem.m + rows)[problem.rows.weights[rows] > 0])
+        owners, rows = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], problem.m)
         edges = np.append(np.flatnonzero(np.diff(owners, prepend=-1)), len(rows))
         return Blocks(rows.astype(np.intp), edges.astype(np.intp))
 

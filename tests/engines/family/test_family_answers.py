@@ -182,3 +182,14 @@ def test_refusals(make, options, cause):
 def test_theory_claims_no_bound_that_it_does_not_have(method):
     with pytest.raises(ValueError, match="no bound"):
         pykacz.theory.convergence_factor(np.eye(3), method)
+
+
+@pytest.mark.parametrize("wrapper", [Extended, Coordinate])
+@pytest.mark.parametrize("real", [False, True])
+def test_a_custom_rule_fits_a_noisy_b(wrapper, real, backend):
+    A, b = uneven(40, 6, complex, spread=0.2)
+    b, method = noisy(b, 0.1), wrapper(CustomRule(largest, momentum=0.1))
+    parts = (np.vstack([A.real, A.imag]), np.append(b.real, b.imag)) if real else (A, b)
+    result = pykacz.solve(A, b, method, real=real, rng=0, backend=backend)
+    assert result.status == Status.LEAST_SQUARES
+    assert distance(result.x, minimum_norm(*parts)) < 1e-4
