@@ -16,6 +16,7 @@ try:
         greedy,
         greedy_steps,
         history,
+        judging,
         kernels,
         slices,
     )
@@ -49,6 +50,7 @@ SECTIONS = {
     "budget": greedy.budget,
     "history": history.cost,
     "family": family.family,
+    "judging": judging.against_peers,
     "cyclic": kernels.cyclic,
     "threads": kernels.threads,
     "bandwidth": kernels.bandwidth,

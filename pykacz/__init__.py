@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._api import Solver, solve
+from ._findings import Diagnosis
 from ._input.interval import Interval
 from ._kernels import backends as _backends
 from ._kernels.backends import show_config
@@ -29,7 +30,10 @@ from ._methods import (
     Motzkin,
     Quantile,
 )
+from ._path import damping_path
+from ._path_result import DampingPath
 from ._result import ConvergenceWarning, History, Plan, Result, Stage, Status
+from ._stream import Stream
 
 if TYPE_CHECKING:
     from . import io as io
@@ -58,6 +62,8 @@ __all__ = [
     "Coordinate",
     "CustomRule",
     "Cyclic",
+    "DampingPath",
+    "Diagnosis",
     "Extended",
     "History",
     "Interval",
@@ -70,7 +76,9 @@ __all__ = [
     "Solver",
     "Stage",
     "Status",
+    "Stream",
     "compare",
+    "damping_path",
     "show_config",
     "solve",
 ]

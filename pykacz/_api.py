@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from ._columnwise import fill_gaps
 from ._driver.inexact_adjoint import drive_without_proofs
 from ._driver.loop import drive
-from ._input.matrix import check_matrix_or_operator
-from ._input.objective import check_objective, scalar_part
+from ._extras import Extras, solve_with_extras
+from ._input.interval import Interval
+from ._input.labels import Labels
+from ._input.loading import check_system_matrix
+from ._input.objective import check_objective, scalar_part, split_weights
 from ._input.operators import Operator
-from ._input.request import check_request
+from ._input.request import Request, check_request
 from ._input.settings import Settings
+from ._input.stores import Store
 from ._kernels.group import ALONE
 from ._kernels.stored import Stored
 from ._methods import Method, check_method
+from ._model.model import Model
 from ._problem.forms.whole import pose_objective
 from ._problem.problem import Problem
 from ._result import Result
@@ -49,6 +55,8 @@ def solve(
     history: bool | str = False,
     report_every: int = 1,
     progress: bool = False,
+    loss: str = "squares",
+    diagnose: Any = False,
 ) -> Result:
     """Solve ``A @ x = b``.
 
@@ -60,7 +68,8 @@ def solve(
     ----------
     A : array_like, sparse or operator, shape (m, n)
         C-ordered dense and CSR matrices of the solution's dtype are used in place. "auto" and
-        "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``.
+        "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``. An h5py, Zarr or
+        Dask array that does not fit in `max_memory` is read a block of rows at a time.
     b : array_like or sparse, shape (m,) or (m, k)
         Or an `Interval`, for inequalities.
     method : str or method object
@@ -70,9 +79,9 @@ def solve(
     damp : float, array_like of shape (n,), or a matrix or operator with n columns
         Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
         or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
-    row_weights : array_like, shape (m,), optional
+    row_weights : array_like, shape (m,) or (m, k), optional
         Each squared residual counts this many times, in the objective and in the tests. A zero
-        drops its row.
+        drops its row. With weights for each column of b, b may be NaN where the weight is 0.
     real : bool
         Find the best real x for a complex system. `bounds` imply it.
     M : "auto", None, "columns", matrix or operator
@@ -115,6 +124,12 @@ def solve(
         Iterations between callbacks, and between the history's records.
     progress : bool
         Show a progress bar; needs tqdm.
+    loss : {"squares", "huber", "absolute"}
+        The last two discount rows with large residuals, as `Result.robust_weights` shows.
+        Converged then means a loss within a share 100*rtol of the least.
+    diagnose : bool, or indices of x
+        Fill `Result.diagnosis` with the rank, the condition number, the unidentified entries of x,
+        and the standard errors of all entries or of these.
 
     Returns
     -------
@@ -124,6 +139,8 @@ def solve(
     -----
     ConvergenceWarning
         If the run ends short of its tolerance, unless the caller asked for that.
+    UserWarning
+        If A, b or the weights are pandas objects whose indexes differ.
 
     Examples
     --------
@@ -136,7 +153,7 @@ def solve(
     options["callback"] = with_current_errstate(callback)
     with np.errstate(all="ignore"):
         settings = Settings(scalar_part(damp), backend, workers, max_memory, M)
-        prepared = _Prepared(A, method, settings, damp, row_weights, real)
+        prepared = _Prepared(A, method, settings, damp, row_weights, real, began, max_time)
         return prepared.solve(b, options, began, is_only_call=True)
 
 
@@ -191,6 +208,8 @@ class Solver:
         history: bool | str = False,
         report_every: int = 1,
         progress: bool = False,
+        loss: str = "squares",
+        diagnose: Any = False,
     ) -> Result:
         """Solve ``A @ x = b``. The parameters are those of `pykacz.solve`."""
         options = {name: value for name, value in locals().items() if name not in ("self", "b")}
@@ -204,20 +223,40 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         """For sending to another process, which redoes the kept work."""
-        return self._prepared.arguments() | self._resources
+        labels = self._prepared.labels
+        has_labels = labels is not None and not labels.is_empty
+        return (
+            self._prepared.arguments()
+            | self._resources
+            | ({"labels": labels} if has_labels else {})
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Solver.__init__(self, **state)
+        Solver.__init__(self, **{name: state[name] for name in state if name != "labels"})
+        self._prepared.labels = state.get("labels")
 
 
 class _Prepared:
     """A checked matrix, objective and method, with a problem for each type of b and x."""
 
     def __init__(
-        self, A: Any, method: Any, settings: Settings, damp: Any, row_weights: Any, real: Any
+        self,
+        A: Any,
+        method: Any,
+        settings: Settings,
+        damp: Any,
+        row_weights: Any,
+        real: Any,
+        *clock: Any,
     ) -> None:
         self.method, self._settings = check_method(method), settings
-        self.A = check_matrix_or_operator(A, settings)
+        self.A = check_system_matrix(A, settings, self.method, *clock)
+        self.column_weights: Array | None = None
+        self.labels: Labels | None = None
+        if type(A) is not np.ndarray or row_weights is not None:
+            self.labels = Labels(A, row_weights)
+        if row_weights is not None:
+            row_weights, self.column_weights = split_weights(self.A.shape[0], row_weights)
         self.objective = check_objective(self.A.shape, damp, row_weights, real, settings)
         self.dtype = self.objective.dtype_with(self.A.dtype)
         has_penalty = self.objective.penalty is not None
@@ -234,7 +273,7 @@ class _Prepared:
             "A": _as_argument(self.A),
             "method": self.method,
             "damp": self._settings.damp if penalty is None else _as_argument(penalty),
-            "row_weights": weights,
+            "row_weights": weights if self.column_weights is None else self.column_weights,
             "real": is_real,
             "M": self._settings.M,
         }
@@ -250,17 +289,45 @@ class _Prepared:
     def solve(
         self, b: Any, options: dict[str, Any], began: float, is_only_call: bool = False
     ) -> Result:
-        request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
+        loss, diagnose = options.pop("loss"), options.pop("diagnose")
+        is_squares = isinstance(loss, str) and loss == "squares"
+        is_plain = is_squares and diagnose is False and self.column_weights is None
+        if isinstance(b, Interval) and not is_plain:
+            raise ValueError(
+                "an Interval in place of b does not go with loss, diagnose or row_weights"
+            )
+        if self.labels:
+            self.labels.compare("b", b)
+        if self.column_weights is not None:
+            b = fill_gaps(b, self.column_weights)
+        request = check_request(
+            self.A.shape, self.dtype, b, self.objective.is_real, takes_interval=True, **options
+        )
         self.method._check_request(request)
+        if is_plain:
+            return self._least_squares(request, began, is_only_call)[0]
+        objective = self.objective._replace(is_real=request.is_real)
+        return solve_with_extras(
+            Model(self.A, objective, self._settings, request.dtype),
+            self.method,
+            request,
+            began,
+            Extras(loss, diagnose, self.column_weights, self.labels.names if self.labels else None),
+            lambda: self._least_squares(request, began, is_only_call),
+        )
+
+    def _least_squares(
+        self, request: Request, began: float, is_only_call: bool
+    ) -> tuple[Result, Problem]:
         # These methods need no row norms, and may finish in less time than a pass for them takes.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
         trust_sample &= request.sides is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         run = drive_without_proofs if problem.inexact_adjoint else drive
-        return run(self.method, problem, request, began)
+        return run(self.method, problem, request, began), problem
 
 
-def _as_argument(checked: Array | Stored | Operator) -> Any:
-    if isinstance(checked, Operator):
+def _as_argument(checked: Array | Stored | Operator | Store) -> Any:
+    if isinstance(checked, Operator | Store):
         return checked.source
     return checked.as_array() if isinstance(checked, Stored) else checked

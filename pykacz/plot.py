@@ -11,13 +11,14 @@ import numpy as np
 from ._compare import Comparison
 from ._compare.bands import band
 from ._input.scalars import choice, flag
+from ._l_curve import l_curve
 from ._result import Result
 from ._support import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "l_curve"]
 
 _X_LABELS = {"iteration": "iteration", "time": "time (s)"}
 # Mathtext, because text fonts such as cmr10 lack the signs.

@@ -106,10 +106,13 @@ def check_request(
     history: Any = False,
     report_every: Any = 1,
     progress: Any = False,
+    takes_interval: Any = False,
 ) -> Request:
     m, n = shape
     sides = None
     if isinstance(b, Interval):
+        if not takes_interval:
+            raise TypeError("b is an Interval, which only pykacz.solve and a Solver take")
         if x0 is not None and (x0 := _dense("x0", x0)).dtype.kind in "fc":
             matrix_dtype = np.promote_types(matrix_dtype, working_dtype(x0.dtype))
         sides = check_interval(b, m, matrix_dtype)

@@ -14,6 +14,7 @@ from .._engines.base import Engine, Goal, Iteration
 from .._engines.family.engine import composed_engine
 from .._engines.family.parts import Parts
 from .._engines.sweeps.between import WithinBounds, without_bounds
+from .._engines.sweeps.chunked import ChunkedSweepEngine
 from .._engines.sweeps.engine import SweepEngine, quantile_rank
 from .._input.scalars import choice, integer, real
 from .._kernels.interface.sweeps import RowRule
@@ -52,11 +53,15 @@ class SweepMethod(SteppingMethod):
         is_damped_within_bounds = system.problem.damp and system.lower is not None
         if option and is_damped_within_bounds:
             self._refuse(f"{option} together with both damp and bounds", "'auto'")
+        if system.sides is not None and system.problem.rows.unscaled.has_dear_passes:
+            self._refuse("an Interval while A is read from a store", "'auto', or raise max_memory")
         if not parts or parts.rows is None or option or system.sides is not None:
             return composed_engine(self._name, parts, system, goal)
-        sweeps = functools.partial(
+        sweeps: Any = functools.partial(
             SweepEngine, self._name, parts.rule, parts.rows, parts.rows_read, self.relaxation
         )
+        if system.problem.rows.unscaled.has_dear_passes:
+            sweeps = functools.partial(ChunkedSweepEngine, self._name, parts.rows, self.relaxation)
         if is_damped_within_bounds:
             return WithinBounds(sweeps(without_bounds(system), goal), system)
         return sweeps(system, goal)
@@ -120,6 +125,12 @@ class Cyclic(ObliviousMethod):
     def _check_rows(self, m: int) -> None:
         if isinstance(self.order, tuple) and max(self.order) >= m:
             raise ValueError(f"order holds row {max(self.order)}, but A has {m} rows")
+
+    def _reads_in_order(self) -> bool:
+        return (
+            self == type(self)(relaxation=self.relaxation, skip_below=self.skip_below)
+            and not self._option_with_memory()
+        )
 
     def _split_parameter(self, value: Any) -> Any:
         return split_rows(value) if isinstance(value, tuple) else value

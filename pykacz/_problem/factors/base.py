@@ -21,6 +21,8 @@ class Factor:
     is_exact = True  # M is H but for rounding, so a step or two arrive
     step_error = 1.0  # the share of the error in x that one step may leave, if that is known
     condition = math.inf  # of A, roughly, if it is known
+    rank: int | None = None  # of the matrix that was factored, if the factor has found it
+    least_singular_value = 1.0  # with the columns or rows scaled to length 1, if it is known
     longest_column = 0.0  # a lower bound for ‖A‖₂, if the factor knows one
     is_diagonal = False  # so it magnifies no rounding errors
     keeps_row_space = True  # so it leads to the solution of least norm
@@ -58,6 +60,10 @@ class Factor:
     def excess_in(self, r: Array) -> Any:
         """The same from the residual, which does not magnify the rounding errors of a gradient."""
         return math.inf
+
+    def known_solution(self, system: System, x: Array) -> Array | None:
+        """The solution nearest to x, if the factor was made together with this system's b."""
+        return None
 
     def start(self, system: System, x: Array) -> Array:
         """x, after any move that preconditioned steps could not make."""

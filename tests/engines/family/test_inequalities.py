@@ -104,6 +104,8 @@ def test_history_and_units(method, unit):
         (Interval(1), {"x0": [1j, 0]}, "real A and x0"),
         (Interval(1), {"damp": 1}, "damp"),
         (Interval(1), {"row_weights": [1, 2, 3]}, "row_weights"),
+        (Interval(1), {"loss": "huber"}, "loss"),
+        (Interval(1), {"diagnose": True}, "diagnose"),
         (Interval(1), {"stop": "noise"}, "noise"),
         *((Interval(1), {"method": name}, "an Interval") for name in ("cgls", "rek", "quantile")),
     ],
@@ -111,3 +113,21 @@ def test_history_and_units(method, unit):
 def test_refusals(interval, options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         pykacz.solve(np.eye(3, 2), interval, **options)
+
+
+def test_a_store_that_stays_on_disk(tmp_path):
+    A, interval = sides(1, m=400)
+    with pytest.importorskip("h5py").File(tmp_path / "A.h5", "w") as file:
+        store = file.create_dataset("A", data=A, chunks=(50, 10))
+        found = pykacz.solve(store, interval, max_memory=30_000)
+        assert found.residual_norm == pytest.approx(pykacz.solve(A, interval).residual_norm, 1e-3)
+        with pytest.raises(ValueError, match="read from a store"):
+            pykacz.solve(store, interval, "cyclic", max_memory=30_000)
+        assert pykacz.solve(
+            store, A[:, 0], pykacz.Cyclic(momentum=0.1), max_memory=30_000
+        ).converged
+
+
+def test_other_entry_points_do_not_take_it_for_a_vector():
+    with pytest.raises(TypeError, match="Interval"):
+        pykacz.damping_path(np.eye(3), Interval(1))
