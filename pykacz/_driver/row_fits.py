@@ -46,7 +46,9 @@ def _on_rows(problem: Problem, rows: Array, r: Array) -> tuple[Problem, Array]:
     size = (matrix.dtype.itemsize + 8 * matrix.is_sparse) * matrix.entries * rows.mean()
     if not (isinstance(matrix, StoredMatrix) and settings.allows(2 * size)):
         masked = WeightedRows(matrix, rows.astype(float), problem.backend)
-        return Problem(masked, settings), np.where(rows, r, 0)
+        whole = Problem(masked, settings)
+        whole.plain, whole.is_weighted = matrix, True
+        return whole, np.where(rows, r, 0)
     part = matrix.rows_at(np.flatnonzero(rows))
     stored = Stored.from_csr(part) if matrix.is_sparse else Stored(part, None, None, part.shape)
     return pose(stored, settings), r[rows]

@@ -127,10 +127,7 @@ class Cyclic(ObliviousMethod):
             raise ValueError(f"order holds row {max(self.order)}, but A has {m} rows")
 
     def _reads_in_order(self) -> bool:
-        return (
-            self == type(self)(relaxation=self.relaxation, skip_below=self.skip_below)
-            and not self._option_with_memory()
-        )
+        return self == type(self)(relaxation=self.relaxation, skip_below=self.skip_below)
 
     def _split_parameter(self, value: Any) -> Any:
         return split_rows(value) if isinstance(value, tuple) else value

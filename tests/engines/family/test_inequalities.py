@@ -59,7 +59,12 @@ def test_auto_finds_the_least_violation(seed, bounds, backend):
     A, interval = sides(1, seed=seed)
     A[:, -1] = A[:, 0]
     least = least_violation(A, interval, *[bounds] * bool(bounds))
-    for given, options in ((A, {}), (sparse.csr_array(A), {}), (aslinearoperator(A), {})):
+    for given, options in (
+        (A, {}),
+        (sparse.csr_array(A), {}),
+        (aslinearoperator(A), {}),
+        (A, {"max_memory": 9000}),
+    ):
         result = pykacz.solve(given, interval, bounds=bounds, backend=backend, **options)
         assert (result.status, result.method) == (Status.LEAST_SQUARES, "newton")
         assert violation(A, interval, result.x) == pytest.approx(least, rel=1e-3)
