@@ -10,6 +10,7 @@ from ._columnwise import fill_gaps
 from ._driver.inexact_adjoint import drive_without_proofs
 from ._driver.loop import drive
 from ._extras import Extras, solve_with_extras
+from ._input.interval import Interval
 from ._input.labels import Labels
 from ._input.loading import check_system_matrix
 from ._input.objective import check_objective, scalar_part, split_weights
@@ -70,10 +71,11 @@ def solve(
         "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``. An h5py, Zarr or
         Dask array that does not fit in `max_memory` is read a block of rows at a time.
     b : array_like or sparse, shape (m,) or (m, k)
+        Or an `Interval`, for inequalities.
     method : str or method object
         "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
-        "skm", "quantile", "sirt", "sart" or "cgls", or an object with parameters, such as
-        ``GMBK(xi=0.5)``.
+        "skm", "quantile", "sirt", "sart", "cgls", "fdbk", "rbk", "rek", "rgs" or "grcd", or an
+        object with parameters, such as ``GMBK(xi=0.5)``.
     damp : float, array_like of shape (n,), or a matrix or operator with n columns
         Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
         or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
@@ -261,6 +263,7 @@ class _Prepared:
         self.method._check_problem(isinstance(self.A, Operator), has_penalty, settings)
         settings.check_columns(self.A.shape[1])
         self.method._check_rows(self.A.shape[0])
+        self.method._check_columns(self.A.shape[1])
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 
     def arguments(self) -> dict[str, Any]:
@@ -287,14 +290,21 @@ class _Prepared:
         self, b: Any, options: dict[str, Any], began: float, is_only_call: bool = False
     ) -> Result:
         loss, diagnose = options.pop("loss"), options.pop("diagnose")
+        is_squares = isinstance(loss, str) and loss == "squares"
+        is_plain = is_squares and diagnose is False and self.column_weights is None
+        if isinstance(b, Interval) and not is_plain:
+            raise ValueError(
+                "an Interval in place of b does not go with loss, diagnose or row_weights"
+            )
         if self.labels:
             self.labels.compare("b", b)
         if self.column_weights is not None:
             b = fill_gaps(b, self.column_weights)
-        request = check_request(self.A.shape, self.dtype, b, self.objective.is_real, **options)
+        request = check_request(
+            self.A.shape, self.dtype, b, self.objective.is_real, takes_interval=True, **options
+        )
         self.method._check_request(request)
-        is_squares = isinstance(loss, str) and loss == "squares"
-        if is_squares and diagnose is False and self.column_weights is None:
+        if is_plain:
             return self._least_squares(request, began, is_only_call)[0]
         objective = self.objective._replace(is_real=request.is_real)
         return solve_with_extras(
@@ -311,6 +321,7 @@ class _Prepared:
     ) -> tuple[Result, Problem]:
         # These methods need no row norms, and may finish in less time than a pass for them takes.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
+        trust_sample &= request.sides is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         run = drive_without_proofs if problem.inexact_adjoint else drive
         return run(self.method, problem, request, began), problem

@@ -11,6 +11,7 @@ from .._methods import Method
 from .._problem.block_products import BlockProducts
 from .._problem.deadline import Deadline
 from .._problem.gathering import together
+from .._problem.interval_system import IntervalSystem
 from .._problem.passes import Look, Work
 from .._problem.problem import Problem
 from .._problem.system import System
@@ -20,6 +21,7 @@ from .history import NoRecorder, Recorder
 from .noise_runs import kind_of_run
 from .outcome import Outcomes
 from .progress import ProgressBar
+from .row_fits import fit_rows
 from .run import SLICE_SECONDS, Run
 from .wave_size import WaveSize
 from .waves import SharingWave, Wave
@@ -123,6 +125,8 @@ class Columns:
         column = self._request.column(k)
         if column.rng is None and self._seed is not None:
             column = column._replace(rng=np.random.default_rng(self._seed))
+        if (sides := self._request.sides) is not None:
+            return IntervalSystem(self._problem, column, self._deadline, sides, fit_rows)
         return System(self._problem, column, self._deadline, shares_passes, self._wave_size.memory)
 
     def _new_run(self, k: int, system: System) -> Run:
@@ -164,7 +168,7 @@ class Columns:
         while len(self._not_begun) and not self._is_past(self._end + _SECONDS_OF_GRACE):
             self._stop(self._begin_wave(), status)
         if len(self._not_begun):
-            name = self._method._first_name()
+            name = self._method._first_name(self._request)
             end_not_begun(self._not_begun, name, self._problem, self._request, self._outcomes)
 
     def _interruption(self) -> Status | None:
