@@ -184,6 +184,8 @@ class Result:
             "history": self.history,
             "plan": ", ".join(f"{each.name} ({each.iterations})" for each in self.plan),
         }
+        if self.robust_weights is not None:
+            shown["robust_weights"] = brief(self.robust_weights).replace("\n", "\n" + " " * 17)
         if self.diagnosis:
             shown["diagnosis"] = str(self.diagnosis).replace("\n", "\n" + " " * 17)
         lines = "".join(f"{name:>15}: {value}\n" for name, value in shown.items())

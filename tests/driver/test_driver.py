@@ -306,7 +306,11 @@ def test_result_is_frozen_and_prints_briefly():
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.converged = False
     assert len(repr(result)) < 800
-    assert all(field.name in repr(result) for field in dataclasses.fields(result))
+    for field in dataclasses.fields(result):
+        assert field.name in repr(result) or getattr(result, field.name) is None
+    judged = repr(pykacz.solve(A, A.sum(axis=1) + np.sin(range(40)), loss="huber", diagnose=True))
+    assert "robust_weights" in judged
+    assert "diagnosis" in judged
     assert "CONVERGED" in repr(result)
     assert "40 x 12" in repr(pykacz.Solver(A))
 

@@ -111,7 +111,7 @@ def test_auto_finds_the_bounded_least_squares_solution(bounds, spread, damp, lay
 def test_bounds_on_a_system_large_enough_for_sweeps(level):
     A, _ = uneven(6000, 60, spread=0)
     b = noisy(A @ np.maximum(np.sin(range(60)), 0), level)
-    result = pykacz.solve(A, b, bounds=(0, None), rtol=1e-9, workers=2, backend="compiled")
+    result = pykacz.solve(A, b, bounds=(0, None), M=None, rtol=1e-9, workers=2, backend="compiled")
     assert "sweeps" in result.method
     assert distance(result.x, optimize.nnls(A, b)[0]) < 1e-6
 

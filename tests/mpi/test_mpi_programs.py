@@ -18,7 +18,8 @@ ROOT = Path(__file__).parents[2]
 def test_the_manuals_example(tmp_path):
     page = (ROOT / "docs" / "large-systems.md").read_text("utf-8")
     script = tmp_path / "example.py"
-    script.write_text("".join(re.findall(r"```python\n(.*?)```", page, re.S)), "utf-8")
+    (example,) = re.findall(r"```python\n(from mpi4py.*?)```", page, re.S)
+    script.write_text(example, "utf-8")
     assert launch(3, script, cwd=tmp_path).count("Converged") == 1
 
 
