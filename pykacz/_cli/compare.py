@@ -171,8 +171,8 @@ def _text(task: Task, rows: dict[str, Runs]) -> str:
 
 def _row(task: Task, label: str, runs: Runs, reference: Runs | None) -> dict[str, str]:
     count, seconds, status = len(runs.results), float(runs.seconds.mean()), _worst(runs).status
-    time = duration(seconds) if count == 1 else f"{spread(1000 * runs.seconds, ' +- ')} ms"
-    row = {"method": label, "iterations": spread(runs.iterations, " +- "), "time": time}
+    time = duration(seconds) if count == 1 else f"{spread(1000 * runs.seconds)} ms"
+    row = {"method": label, "iterations": spread(runs.iterations), "time": time}
     if reference is not None:
         comparable = runs.converged.all() and reference.converged.all()
         row["time/lsqr"] = f"{seconds / reference.seconds[0]:.2f}" if comparable else "-"

@@ -14,6 +14,7 @@ Table = Mapping[tuple[str, str], Runs]
 
 _TITLES = ["problem", "method", "iterations", "seconds", "converged"]
 _NOTE = "Some runs did not converge, and count as they ended."
+_PLUS_MINUS = " +- "  # some consoles know only ASCII
 _STATISTICS = ("mean", "std", "median", "min", "max")
 _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -25,7 +26,7 @@ _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     # After the \\ that ends a line, these two would be read as its arguments.
     "[": "{[}",
     "*": "{*}",
-    "×": r"$\times$",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
 }
 
 
@@ -34,7 +35,7 @@ def deviation(values: Array) -> float:
     return float(values.std(ddof=1)) if len(values) > 1 else 0.0
 
 
-def spread(values: Array, sign: str = " ± ") -> str:
+def spread(values: Array, sign: str = _PLUS_MINUS) -> str:
     """The mean to three digits or in whole units, and the deviation to the same place."""
     mean = float(values.mean())
     places = max(0, 2 - math.floor(math.log10(mean))) if mean > 0 else 0
@@ -64,7 +65,7 @@ def _on_one_line(name: str) -> str:
 
 
 def text(table: Table) -> str:
-    rows = [_TITLES, *_cells(table, _on_one_line, " ± ", "*")]
+    rows = [_TITLES, *_cells(table, _on_one_line, _PLUS_MINUS, "*")]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(

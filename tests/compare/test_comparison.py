@@ -47,8 +47,8 @@ def test_tables_mark_failures_and_keep_names_as_text(tmp_path):
     table = pykacz.compare({"[p]#": (A, B)}, methods, runs=5, rng=0, maxiter=100)
     steps = table["[p]#", "=1+1"].iterations.tolist()
     _, good, bad, note = str(table).splitlines()
-    assert f"{statistics.mean(steps):.1f} ± {statistics.stdev(steps):.1f} " in good
-    assert ("*" in good, "100 ± 0*" in bad, bad[-3:], note[0]) == (False, True, "0/5", "*")
+    assert f"{statistics.mean(steps):.1f} +- {statistics.stdev(steps):.1f} " in good
+    assert ("*" in good, "100 +- 0*" in bad, bad[-3:], note[0]) == (False, True, "0/5", "*")
     assert r'a,"b" 50\% \& \$x\_1\textasciicircum{}2\$ & 100 $\pm$ 0$^*$' in table.to_latex()
     assert r"{[}p]\# & =1+1" in table.to_latex()
     text = table.to_csv(tmp_path / "t.csv")

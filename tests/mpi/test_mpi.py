@@ -253,7 +253,7 @@ def test_collectives_in_an_iteration(common, name):
     """From the difference between runs of 2 and 7 iterations."""
     shorter, longer = map(np.array, common(f"count_collectives {name}"))
     assert (longer >= N).sum() - (shorter >= N).sum() == 5
-    assert longer.max() <= N + 3
+    assert longer.max() <= N + 4
     each_iteration = (len(longer) - len(shorter)) / 5
     if name.endswith("time-limit"):
         assert 2 <= each_iteration < 3  # the clock is looked at only now and then

@@ -9,6 +9,10 @@ from .control import Monitor
 from .matrix import Matrix
 
 
+class RowResiduals(Protocol):
+    """Tells a compiled rule a row's residual. Python code has nothing to call on it."""
+
+
 class RowRule(Protocol):
     def __init__(self, rows: Array, rng: np.random.Generator) -> None: ...
     def take(self, count: int) -> Array: ...

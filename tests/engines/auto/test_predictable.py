@@ -160,10 +160,10 @@ def test_word_counts_beside_an_income(m, n, words, solve):
     result, (x, count) = solve(A, b), on_unit_columns(A, b)
     assert_is_least(result, A, b, x)
     assert "unit-columns" in result.method
-    # The first run finds the fit. The rest, which may be longer, brings x to the least norm.
-    fitting = result.plan[0].iterations
-    assert fitting <= 5 * count, result.plan
-    assert result.iterations <= 9 * fitting, result.plan
+    # The first run on unit columns finds the fit. A longer one then brings x to the least norm.
+    fitting = next(stage for stage in result.plan if stage.name == "unit-columns")
+    assert fitting.iterations <= 5 * count, result.plan
+    assert result.iterations <= 15 * count, result.plan
 
 
 @pytest.mark.parametrize(("n", "wind"), [(60_000, 0.0), (20_000, 1e-4)])

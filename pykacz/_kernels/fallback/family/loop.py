@@ -49,7 +49,7 @@ class Composed:
         if isinstance(rule, RowRule):
             rule.residuals = equations.at
 
-    def extend(self, columns: "Composed", scale: float) -> None:
+    def extend(self, columns: Any, scale: float) -> None:
         """Begin each iteration with a step of `columns`, which moves the equations' `fit`.
 
         Its estimate, times `scale`, counts towards this one's.

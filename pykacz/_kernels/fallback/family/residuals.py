@@ -107,5 +107,11 @@ class ColumnKeeper(Keeper):
         pass
 
 
-class ChangeKeeper(ColumnKeeper):
-    """Takes from r the columns whose entries of x have changed, which are few if x is sparse."""
+class ChangeKeeper(Keeper):
+    """Takes from r the columns whose entries of x have changed, which are few if x is sparse.
+
+    This twin recomputes r, for the same reason as `ColumnKeeper`.
+    """
+
+    def __init__(self, columns: Matrix) -> None:
+        pass
