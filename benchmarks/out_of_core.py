@@ -3,6 +3,7 @@
 import argparse
 import mmap
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
@@ -43,6 +44,10 @@ def write_system(folder, shape):
             rows = rng.standard_normal((_ROWS_AT_A_TIME, shape[1]))
             rows.tofile(file)
             pieces.append(rows @ x)
+        file.flush()
+        os.fsync(file.fileno())
+    # The first reader of a new file is much slower than later ones, so it must not be a solver.
+    np.memmap(folder / "A", float, "r").sum()
     b = np.concatenate(pieces)
     np.save(folder / "consistent.npy", b)
     np.save(folder / "noisy.npy", b + NOISE * b.std() * rng.standard_normal(len(b)))
