@@ -38,6 +38,20 @@ def as_numbers(name: str, value: Any) -> Array:
     return value
 
 
+def returned_like_x(function: str, parameters: str, meaning: str, returned: Any, x: Array) -> Array:
+    """What the caller's `function` returned, which has to have the shape and the kind of x."""
+    if returned is None:
+        raise TypeError(f"{function} must return {meaning}, but it returned None")
+    array = as_numbers(f"{function}({parameters})", returned)
+    if array.shape != x.shape:
+        raise ValueError(
+            f"{function} must return the shape {x.shape} of x, but it gave {array.shape}"
+        )
+    if array.dtype.kind == "c" and x.dtype.kind != "c":
+        raise TypeError(f"{function} returned complex numbers, but x is real")
+    return array
+
+
 def without_labels(value: Any) -> Any:
     """The array inside one of xarray's, which may be sparse or Dask's. Anything else as it is."""
     return value.data if hasattr(type(value), "dims") and hasattr(type(value), "data") else value

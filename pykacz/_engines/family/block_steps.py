@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import linalg
 
-from ..._input.arrays import as_numbers, converted, require_finite
+from ..._input.arrays import converted, require_finite, returned_like_x
 from ..._kernels.interface.family import Blocks
 from ..._problem.deadline import Deadline
 from ..._problem.system import System
@@ -95,12 +95,6 @@ def _call_step(
     except StopIteration as stop:
         # As in a generator: a loop on the way out would take it for its own end.
         raise RuntimeError("update raised StopIteration") from stop
-    if returned is None:
-        raise TypeError("update must return the move of x, but it returned None")
-    given = as_numbers("update(x, rows, r)", returned)
-    if given.shape != x.shape:
-        raise ValueError(f"update must return the shape {x.shape} of x, but it gave {given.shape}")
-    if given.dtype.kind == "c" and x.dtype.kind != "c":
-        raise TypeError("update returned complex numbers, but x is real")
+    given = returned_like_x("update", "x, rows, r", "the move of x", returned, x)
     require_finite("update(x, rows, r)", given)
     move[:] = system.own_x(np.ascontiguousarray(converted(given, x.dtype)))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._input.arrays import as_numbers, converted, require_finite
+from ..._input.arrays import converted, require_finite, returned_like_x
 from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.passes import Work
 from ..._problem.system import System
@@ -101,13 +101,7 @@ class WithProx(BetweenSweeps):
 
 
 def _checked(returned: object, given: Array) -> Array:
-    if returned is None:
-        raise TypeError("prox must return the new x, but it returned None")
-    x = as_numbers("prox(x)", returned)
-    if x.shape != given.shape:
-        raise ValueError(f"prox must return the shape {given.shape} of x, but it gave {x.shape}")
-    if x.dtype.kind == "c" and given.dtype.kind != "c":
-        raise TypeError("prox returned complex numbers, but x is real")
+    x = returned_like_x("prox", "x", "the new x", returned, given)
     require_finite("prox(x)", x := converted(x, given.dtype))
     return x
 
