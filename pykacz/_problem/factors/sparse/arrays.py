@@ -54,10 +54,6 @@ def entry_bytes(problem: Problem) -> int:
     return factor_dtype(problem).itemsize + 4
 
 
-def as_block(vectors: Array) -> Array:
-    return vectors[:, None] if vectors.ndim == 1 else vectors
-
-
 def lengths(block: Array) -> Array:
     """The norm of each column."""
     return np.sqrt(np.einsum("ij,ij->j", block, block.conj()).real)

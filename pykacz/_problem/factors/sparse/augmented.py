@@ -22,10 +22,10 @@ from ...system import System
 from ..base import Factor, inverse_or_zero
 from ..costs import IMPOSSIBLE, OVERHEAD, Cost, rounding_cutoff
 from ..inverse_iteration import start_vector
+from ..stepwise.products import as_columns
 from . import superlu
 from .arrays import (
     MOST_LINES,
-    as_block,
     entry_bytes,
     lengths,
     one_for_each,
@@ -142,7 +142,7 @@ class AugmentedFactor(Factor):
 
     def step(self, x: Array, r: Array) -> Array:
         """The gradient Aᴴr would have lost the digits that the weak directions depend on."""
-        return self._solve(as_block(r), self._damp**2 / self._alpha * as_block(x))[1].reshape(
+        return self._solve(as_columns(r), self._damp**2 / self._alpha * as_columns(x))[1].reshape(
             x.shape
         )
 
@@ -150,7 +150,7 @@ class AugmentedFactor(Factor):
         return self.step(x, r)
 
     def solve(self, vector: Array) -> Array:
-        return self._solve(None, as_block(vector))[1].reshape(vector.shape) / -self._alpha
+        return self._solve(None, as_columns(vector))[1].reshape(vector.shape) / -self._alpha
 
     def without_null_part(self, vector: Array) -> Array:
         vector = vector.copy()
@@ -159,7 +159,7 @@ class AugmentedFactor(Factor):
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         """With y = H⁻¹g, the solve gives s = Ay and z = −αy, and gᴴH⁻¹g is ‖Ay‖² + damp²‖y‖²."""
-        block = as_block(gradient)
+        block = as_columns(gradient)
         s, z = self._solve(None, block)
         estimate = np.hypot(safe_lengths(s), self._damp / self._alpha * safe_lengths(z))
         # A column whose squares underflow looks like zero, except in the gradient.

@@ -15,7 +15,8 @@ from ...deadline import Deadline
 from ...problem import Problem
 from ...system import System
 from ..base import Factor
-from .arrays import as_block, one_for_each, safe_lengths, with_entries
+from ..stepwise.products import as_columns
+from .arrays import one_for_each, safe_lengths, with_entries
 from .inverse import Inverse
 from .null_space import DroppedPivots
 from .projection import Projection
@@ -89,7 +90,7 @@ class SemidefiniteFactor(Factor):
         self.apply_seconds = inverse.seconds + 2 * projection.seconds
 
     def _pseudoinverse_times(self, vector: Array) -> Array:
-        x = self._projection(self._inverse.solve(self._projection(as_block(vector))))
+        x = self._projection(self._inverse.solve(self._projection(as_columns(vector))))
         return self._sign * x.reshape(vector.shape)
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
@@ -99,13 +100,13 @@ class SemidefiniteFactor(Factor):
         return self._pseudoinverse_times(self._pseudoinverse_times(vector))
 
     def without_null_part(self, vector: Array) -> Array:
-        return self._projection(as_block(vector)).reshape(vector.shape)
+        return self._projection(as_columns(vector)).reshape(vector.shape)
 
     def excess_in(self, r: Array) -> Any:
         """The part of the residual that lies in the range of A."""
-        return one_for_each(r, safe_lengths(self._projection(as_block(r))))
+        return one_for_each(r, safe_lengths(self._projection(as_columns(r))))
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
-        estimate = safe_lengths(self._pseudoinverse_times(as_block(gradient)))
+        estimate = safe_lengths(self._pseudoinverse_times(as_columns(gradient)))
         estimate[np.isnan(estimate) | is_projected] = math.inf
         return one_for_each(gradient, estimate), one_for_each(gradient, _SLACK * estimate)

@@ -16,10 +16,10 @@ from ...system import System
 from ..base import Factor, inverse_or_zero
 from ..costs import IMPOSSIBLE, Cost, factor_dtype, flop_seconds, rounding_cutoff
 from ..inverse_iteration import start_vector
+from ..stepwise.products import as_columns
 from .arrays import (
     MOST_LINES,
     adjoint_times,
-    as_block,
     entry_bytes,
     lengths,
     one_for_each,
@@ -137,12 +137,12 @@ class SparseGramFactor(Factor):
 
     def solve(self, vector: Array) -> Array:
         """The solution of least norm of M·z = vector, for a vector in the range of M."""
-        x, projection = self.solve_unprojected(as_block(vector)), self.directions.projection
+        x, projection = self.solve_unprojected(as_columns(vector)), self.directions.projection
         return (projection(x) if projection else x).reshape(vector.shape)
 
     def without_null_part(self, vector: Array) -> Array:
         if projection := self.directions.projection:
-            vector = projection(as_block(vector)).reshape(vector.shape)
+            vector = projection(as_columns(vector)).reshape(vector.shape)
         if len(self._unseen):
             vector = vector.copy()
             vector[self._unseen] = 0
@@ -159,11 +159,11 @@ class SparseGramFactor(Factor):
         """At most what the directions that were taken for null add to Ax."""
         if not self.directions.has_null_space:
             return 0.0
-        null_part = self._inverse.along_dropped(as_block(x))
+        null_part = self._inverse.along_dropped(as_columns(x))
         return one_for_each(x, self.directions.cutoff * safe_lengths(null_part * self._norms))
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
-        block, weak = as_block(gradient), self.directions.weak
+        block, weak = as_columns(gradient), self.directions.weak
         half = self._inverse.half_solve(block)
         if weak is not None:
             half = np.vstack([half, product(weak, block, is_adjoint=True)])

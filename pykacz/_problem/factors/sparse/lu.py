@@ -20,10 +20,10 @@ from ...system import System
 from ..base import Factor
 from ..costs import IMPOSSIBLE, OVERHEAD, Cost
 from ..inverse_iteration import start_vector
+from ..stepwise.products import as_columns
 from . import definite, superlu
 from .arrays import (
     MOST_LINES,
-    as_block,
     entry_bytes,
     lengths,
     one_for_each,
@@ -162,18 +162,18 @@ class SparseSquareFactor(Factor):
         self._rows, self._columns = row_scales[:, None], column_scales[:, None]
 
     def _inverse_times(self, r: Array) -> Array:
-        return (self._solve(as_block(r) * self._rows, False) * self._columns).reshape(r.shape)
+        return (self._solve(as_columns(r) * self._rows, False) * self._columns).reshape(r.shape)
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         return self._inverse_times(r)
 
     def solve(self, vector: Array) -> Array:
-        r = self._solve(as_block(vector) * self._columns, True) * self._rows
+        r = self._solve(as_columns(vector) * self._columns, True) * self._rows
         return self._inverse_times(r).reshape(vector.shape)
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         """The least residual is zero, so only the residual itself can show that x is done."""
-        unknown = one_for_each(gradient, np.full(as_block(gradient).shape[1], math.inf))
+        unknown = one_for_each(gradient, np.full(as_columns(gradient).shape[1], math.inf))
         return unknown, unknown
 
 
