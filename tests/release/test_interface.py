@@ -1,6 +1,6 @@
 """The names, signatures, flags and exit codes of the releases keep working.
 
-The releases are commits 038e112 and 366869e.
+The releases are commits 038e112, 366869e and 2b30f7e.
 
 Add to these tables when something new is released, and never change what they hold.
 """
@@ -74,15 +74,15 @@ OF_THE_LATER_SOLVER = OF_THE_SOLVER.replace(
     "backend", "row_weights=None, real=False, M='auto', backend"
 )
 OF_A_LATER_SOLVE = OF_A_SOLVE.replace("rng", "prox=None, rng")
-LATER_METHODS = {
+METHODS_366869E = {
     "cyclic": ("Cyclic", "order=None, relaxation=1.0, skip_below=0.0"),
     "rk": ("RK", "p=None, relaxation=1.0, skip_below=0.0"),
     "sirt": ("SIRT", "relaxation=1.0"),
     "sart": ("SART", "blocks=None, relaxation=1.0"),
 }
-LATER_DATACLASSES = {**dict(LATER_METHODS.values()), "CustomRule": "select, update='project'"}
-LATER_SIGNATURES = {
-    **LATER_DATACLASSES,
+DATACLASSES_366869E = {**dict(METHODS_366869E.values()), "CustomRule": "select, update='project'"}
+SIGNATURES_366869E = {
+    **DATACLASSES_366869E,
     "solve": f"A, b, method='auto', *, {OF_THE_LATER_SOLVER}, {OF_A_LATER_SOLVE}",
     "Solver": f"A, method='auto', *, {OF_THE_LATER_SOLVER}",
     "Solver.solve": f"self, b, *, {OF_A_LATER_SOLVE}",
@@ -91,6 +91,64 @@ LATER_SIGNATURES = {
     "mpi.solve": f"A_local, b_local, method='auto', *, comm=None, {OF_THE_LATER_SOLVER}, "
     + OF_A_SOLVE,
 }
+
+# What commit 2b30f7e added or extended.
+OF_A_MOVE = "relaxation=1.0, momentum=0.0, shrink=0.0"
+OF_A_JUDGED_SOLVE = f"{OF_A_LATER_SOLVE}, loss='squares', diagnose=False"
+METHODS_2B30F7E = {
+    "auto": ("Auto", "ill_posed=None"),
+    "grmk": ("GRMK", f"theta=0.5, {OF_A_MOVE}"),
+    "grk": ("GRK", f"theta=0.5, {OF_A_MOVE}"),
+    "motzkin": ("Motzkin", OF_A_MOVE),
+    "max-distance": ("MaxDistance", OF_A_MOVE),
+    "gmbk": ("GMBK", f"theta=0.5, xi=None, update='project', weights=None, {OF_A_MOVE}"),
+    "gdbk": ("GDBK", f"theta=0.5, update='project', weights=None, {OF_A_MOVE}"),
+    "gbk": ("GBK", f"eta=0.5, update='project', weights=None, {OF_A_MOVE}"),
+    "cyclic": ("Cyclic", "order=None, relaxation=1.0, skip_below=0.0, momentum=0.0, shrink=0.0"),
+    "rk": ("RK", "p=None, relaxation=1.0, skip_below=0.0, momentum=0.0, shrink=0.0"),
+    "skm": ("SKM", f"sample_size=16, {OF_A_MOVE}"),
+    "quantile": ("Quantile", f"q=0.7, sample_size=100, {OF_A_MOVE}"),
+    "fdbk": ("FDBK", f"theta=0.5, {OF_A_MOVE}"),
+    "rbk": ("RBK", f"blocks=None, update='project', {OF_A_MOVE}"),
+    "rek": ("Extended", "method='rk'"),
+    "rgs": ("Coordinate", "method='rk'"),
+}
+DATACLASSES_2B30F7E = {
+    **dict(METHODS_2B30F7E.values()),
+    "CustomRule": f"select, update='project', {OF_A_MOVE}, factory=False",
+    "Result": f"{DATACLASSES['Result']}, plan=(), diagnosis=None, robust_weights=None",
+    "Diagnosis": "rank, condition, unidentified, standard_errors, indices, values, at_bound, "
+    "noise, degrees_of_freedom, estimated=(), names=None",
+    "DampingPath": "strengths, x, residual_norms, penalty_norms, effective_unknowns, gcv, "
+    "converged, best_index, best, method, is_estimated",
+    "Interval": "lower=None, upper=None",
+    "Runs": "results, seeds",
+}
+SIGNATURES_2B30F7E = {
+    **DATACLASSES_2B30F7E,
+    "solve": f"A, b, method='auto', *, {OF_THE_LATER_SOLVER}, {OF_A_JUDGED_SOLVE}",
+    "Solver.solve": f"self, b, *, {OF_A_JUDGED_SOLVE}",
+    "Stage": "name, reason, iterations, seconds",
+    "Diagnosis.to_string": "self, whole=True",
+    "damping_path": "A, b, strengths=None, *, penalty=None, row_weights=None, real=False, "
+    "backend='auto', workers=None, max_memory=None, rtol=1e-5, maxiter=None, max_time=None",
+    "Stream": "n",
+    "Stream.add": "self, A, b, row_weights=None",
+    "Stream.merge": "self, other",
+    "Stream.solve": "self, *, damp=0.0, bounds=None, diagnose=False, real=False, rtol=1e-5, "
+    "atol=0.0, max_time=None, backend='auto', max_memory=None",
+    "compare": "problems, methods, *, runs=10, rng=None, history=True, report_every=None, "
+    "progress=False, **options",
+    "Comparison": "runs",
+    "Comparison.of": "self, problem",
+    "Comparison.to_latex": "self, path=None",
+    "Comparison.to_csv": "self, path=None",
+    "plot.l_curve": "path, ax=None",
+}
+
+ALL_SIGNATURES = [*SIGNATURES.items(), *SIGNATURES_366869E.items(), *SIGNATURES_2B30F7E.items()]
+ALL_DATACLASSES = [*DATACLASSES.items(), *DATACLASSES_366869E.items(), *DATACLASSES_2B30F7E.items()]
+ALL_METHODS = METHODS | METHODS_366869E | METHODS_2B30F7E
 
 
 def parameters(function):
@@ -103,11 +161,11 @@ def assert_extends(function, released):
     old, new = parameters(eval(f"lambda {released}: None")), parameters(function)
     assert [parameter for parameter in new if parameter in old] == old
     assert all(each.default is not each.empty for each in new if each not in old)
-    positional = [each for each in old if each.kind is not each.KEYWORD_ONLY]
+    positional = [each for each in old if each.kind is each.POSITIONAL_OR_KEYWORD]
     assert new[: len(positional)] == positional
 
 
-@pytest.mark.parametrize(("name", "released"), [*SIGNATURES.items(), *LATER_SIGNATURES.items()])
+@pytest.mark.parametrize(("name", "released"), ALL_SIGNATURES)
 def test_signature(name, released):
     assert_extends(operator.attrgetter(name)(pykacz), released)
 
@@ -122,14 +180,17 @@ def test_a_broken_signature_is_noticed(changed):
 
 
 def test_names_are_exported():
-    for path in {*SIGNATURES, *LATER_SIGNATURES, "Status", "ConvergenceWarning"} - {"Solver.solve"}:
-        module, _, name = path.rpartition(".")
-        assert name in (getattr(pykacz, module) if module else pykacz).__all__
+    for path in {*dict(ALL_SIGNATURES), "Status", "ConvergenceWarning", "Plan"}:
+        owner, _, name = path.partition(".")
+        if inspect.ismodule(module := getattr(pykacz, owner)):
+            assert name in module.__all__
+        else:
+            assert owner in pykacz.__all__
     assert issubclass(pykacz.ConvergenceWarning, RuntimeWarning)
     assert pykacz.__version__[0].isdigit()
 
 
-@pytest.mark.parametrize(("name", "fields"), [*DATACLASSES.items(), *LATER_DATACLASSES.items()])
+@pytest.mark.parametrize(("name", "fields"), ALL_DATACLASSES)
 def test_fields_of_the_frozen_dataclasses(name, fields):
     kind = getattr(pykacz, name)
     released = [each.name for each in parameters(eval(f"lambda {fields}: None"))]
@@ -137,10 +198,15 @@ def test_fields_of_the_frozen_dataclasses(name, fields):
     assert kind.__dataclass_params__.frozen
 
 
-@pytest.mark.parametrize("name", METHODS | LATER_METHODS)
+@pytest.mark.parametrize("name", ALL_METHODS)
 def test_name_of_a_method(name):
     history = pykacz.solve([[2.0]], [4.0], name, history=True).history
-    assert history.method == getattr(pykacz, (METHODS | LATER_METHODS)[name][0])()
+    assert history.method == getattr(pykacz, ALL_METHODS[name][0])()
+
+
+@pytest.mark.parametrize("name", ["grcd", "extended-grk", "coordinate-gmbk"])
+def test_name_of_a_wrapped_method(name):
+    assert pykacz.solve([[2.0]], [4.0], name).method == name
 
 
 def test_members_of_status():
@@ -197,7 +263,7 @@ def files(tmp_path, monkeypatch):
         "A.npy b.npy -m rk --p p.npy",
         "A.npy b.npy -m quantile --q 0.9 --sample-size 20",
         "gaussian-20x3 -m auto",
-        # The rest came with commit 366869e.
+        # These came with commit 366869e.
         "A.npy b.npy -m auto --damp L.npy --row-weights p.npy --real -M auto",
         "A.npy b.npy -m auto --damp x.npy -M none --bounds none x.npy",
         "A.npy b.npy -m cgls --preconditioner columns",
@@ -212,6 +278,15 @@ def files(tmp_path, monkeypatch):
         "libsvm.txt -m auto --format libsvm",
         "triplets.txt b.npy -m auto --format triplets",
         "tomography-4x8 -m auto",
+        # These came with commit 2b30f7e.
+        "A.npy b.npy -m auto --ill-posed no",
+        "A.npy b.npy -m grk --relaxation 0.9 --momentum 0.1 --shrink 0.1",
+        "A.npy b.npy -m rk --momentum adaptive",
+        "A.npy b.npy -m fdbk --theta 0.3",
+        "A.npy b.npy -m rbk --blocks 10 --update average",
+        "A.npy b.npy -m rek",
+        "labelled_A.csv -m auto --target w --columns u,v --intercept",
+        "labelled_A.csv -m auto --target -1 --exclude row",
     ],
 )
 def test_flags_of_both_commands(command, words, capsys):
@@ -226,6 +301,24 @@ def test_flags_of_both_commands(command, words, capsys):
 
 
 @pytest.mark.usefixtures("files")
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--explain",
+        "--interval b b",
+        "--loss huber",
+        "--diagnose",
+        "--diagnose-entries 0,2",
+        "--choose-damp",
+        "--strengths 1e-6,1",
+    ],
+)
+def test_flags_of_solve(words):
+    assert main(["solve", "A.npy", "b.npy", *words.split(), "-o", "found.npy"]) == 0
+    np.testing.assert_allclose(np.load("found.npy"), np.ones(3), rtol=1e-2)
+
+
+@pytest.mark.usefixtures("files")
 @pytest.mark.parametrize("flag", ["-o", "--output"])
 def test_flag_for_the_output(flag):
     assert main(["solve", "A.npy", "b.npy", flag, "found.npy"]) == 0
@@ -237,6 +330,8 @@ def test_flags_of_compare(tmp_path):
     pytest.importorskip("matplotlib")
     assert main(["compare", "A.npy", "--methods", "grk", "rk", "--plot", "runs.svg"]) == 0
     assert "<svg" in (tmp_path / "runs.svg").read_text("utf-8")
+    assert main(["compare", "A.npy", "-m", "grk", "--runs", "2", "--table", "runs.tex"]) == 0
+    assert "tabular" in (tmp_path / "runs.tex").read_text("utf-8")
 
 
 @pytest.mark.parametrize("command", [[], ["solve"], ["compare"]])

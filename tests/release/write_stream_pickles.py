@@ -1,4 +1,4 @@
-"""Wrote `pickles/streams.pickle`, with the first `Stream`, NumPy 1.26.0 and SciPy 1.13.0.
+"""Wrote `pickles/streams.pickle`, with pykacz at commit 2b30f7e, NumPy 1.26.0 and SciPy 1.13.0.
 
 It stands for the files that users have, so never write it again with a later pykacz.
 """
