@@ -1,4 +1,30 @@
-"""Fast Kaczmarz solvers for dense and sparse linear systems."""
+"""Fast Kaczmarz and least-squares solvers for dense and sparse linear systems.
+
+Start with `solve`:
+
+>>> result = pykacz.solve([[3, 1], [1, 2]], [9, 8])
+>>> result.converged, result.x.round(4)
+(True, array([2., 3.]))
+
+Solving
+    `solve` solves Ax = b, or fits it by least squares, and returns a `Result`.
+    `Solver` does the same for one A and many b that come one by one.
+    `Stream` fits rows that arrive over time.
+    `damping_path` chooses the strength of a ridge penalty.
+    `Interval` takes the place of b in a system of inequalities.
+Methods, for the argument `method` of `solve`
+    `Auto` (the default) and `CGLS` find least-squares solutions.
+    `GRMK`, `GRK`, `Motzkin` and `MaxDistance` choose one row greedily.
+    `GMBK`, `GDBK`, `GBK` and `FDBK` choose a block of rows greedily.
+    `Cyclic`, `RK`, `SKM`, `Quantile` and `RBK` take rows in turn or at random.
+    `SIRT` and `SART` are the averaging methods of tomography.
+    `Extended` and `Coordinate` make a row method find a least-squares solution.
+    `CustomRule` runs your own rule for choosing rows.
+Research
+    `compare` times several methods over many seeds, and makes tables.
+Modules, each loaded on first use
+    `io` (files), `plot`, `problems` (test systems), `theory` (convergence bounds) and `mpi`.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -58,95 +58,193 @@ def solve(
     loss: str = "squares",
     diagnose: Any = False,
 ) -> Result:
-    """Solve ``A @ x = b``.
+    """Solve ``A @ x = b``, or find the x that fits it best.
 
-    From x0 = 0 a consistent system gives its minimum-norm solution. For an inconsistent one,
-    ``"auto"`` and ``"cgls"`` give the least-squares solution, and the other methods end without
-    converging. No argument is modified.
+    The default method takes an A of any shape and rank. If no x solves the system, as with noisy
+    data, it finds the least-squares solution. If several x fit equally well, it finds the one of
+    minimum norm. Check ``result.converged`` before you use ``result.x``.
 
     Parameters
     ----------
-    A : array_like, sparse or operator, shape (m, n)
-        C-ordered dense and CSR matrices of the solution's dtype are used in place. "auto" and
-        "cgls" also take anything with ``shape``, ``matvec`` and ``rmatvec``. An h5py, Zarr or
-        Dask array that does not fit in `max_memory` is read a block of rows at a time.
-    b : array_like or sparse, shape (m,) or (m, k)
-        Or an `Interval`, for inequalities.
-    method : str or method object
-        "auto", "grmk", "grk", "gmbk", "gdbk", "gbk", "motzkin", "max-distance", "cyclic", "rk",
-        "skm", "quantile", "sirt", "sart", "cgls", "fdbk", "rbk", "rek", "rgs" or "grcd", or an
-        object with parameters, such as ``GMBK(xi=0.5)``.
-    damp : float, array_like of shape (n,), or a matrix or operator with n columns
-        Minimise ||Ax - b||^2 + ||Lx||^2, where L is this multiple of the identity, this diagonal,
-        or this matrix. The test is then ||A^H(b - Ax) - L^H Lx|| <= max(rtol*||A^H b||, atol).
+    A : array_like, sparse matrix or operator, shape (m, n)
+        Real or complex. An operator is any object with ``shape``, ``matvec`` and ``rmatvec``, such
+        as SciPy's ``LinearOperator``; only "auto" and "cgls" take one. A may also be a pandas
+        frame, a memory-mapped array, or an h5py, Zarr or Dask array.
+    b : array_like or sparse matrix, shape (m,) or (m, k), or Interval
+        Each of the k columns is solved and tested by itself. An `Interval` asks for an x with
+        ``lower <= A @ x <= upper``.
+    method : str or method object, default "auto"
+        These methods find least-squares solutions:
+
+        - "auto" chooses among Kaczmarz sweeps, conjugate gradients and factorisations. Use it
+          unless you need a particular algorithm.
+        - "cgls" is plain conjugate gradients, which is what SciPy's ``lsqr`` does.
+        - "rek" is extended Kaczmarz. "rgs" and "grcd" are coordinate descent.
+
+        These need a system that has an exact solution, and otherwise end without converging:
+
+        - "grmk", "grk", "motzkin" and "max-distance" choose one row greedily.
+        - "gmbk", "gdbk", "gbk" and "fdbk" choose a block of rows greedily.
+        - "cyclic" (ART), "rk", "skm" and "rbk" take rows or blocks in turn or at random.
+        - "sirt" and "sart" are the averaging methods of tomography.
+        - "quantile" also tolerates some grossly wrong entries in b, if the others are exact.
+
+        To set a method's parameters, pass an object, as in ``GMBK(xi=0.5)``. The help of each class
+        gives its formula.
+    damp : float, array_like of shape (n,), or matrix or operator with n columns, default 0
+        Adds a penalty: minimise ``||Ax - b||^2 + ||Lx||^2``. A number makes ``L = damp * I``, which
+        is ridge regression. A vector is the diagonal of L, so a 0 in it leaves that entry of x
+        unpenalised. A matrix or an operator is L itself. `damping_path` helps to choose a value.
     row_weights : array_like, shape (m,) or (m, k), optional
-        Each squared residual counts this many times, in the objective and in the tests. A zero
-        drops its row. With weights for each column of b, b may be NaN where the weight is 0.
-    real : bool
-        Find the best real x for a complex system. `bounds` imply it.
-    M : "auto", None, "columns", matrix or operator
-        The preconditioner of "auto" and "cgls". By default "auto" builds one when that pays, and
-        "cgls" has none. None: never. "columns": scale them to unit length. Or something close to
-        the inverse of A^H A. The last two need not give the solution of least norm.
-    backend : {"auto", "compiled", "python"}
-        "auto" is the environment variable PYKACZ_BACKEND, or else compiled if that is installed.
+        Minimise ``sum(row_weights * abs(b - Ax)**2)``. Use 1/variance for data of unequal accuracy,
+        and 0 to leave a row out. The stopping test uses the weighted norms too. With shape (m, k),
+        each column of b has its own weights, and b may be NaN where the weight is 0.
+    real : bool, default False
+        Find the best real x, although A or b is complex. `bounds` also make x real.
+    M : "auto", None, "columns", matrix or operator, default "auto"
+        The preconditioner, for the methods "auto" and "cgls". With "auto", the method "auto" builds
+        one when that saves time, and "cgls" has none. None forbids preconditioners and
+        factorisations. "columns" scales the columns of A to norm 1. A matrix or an operator should
+        be close to the inverse of ``A^H A``. With "columns" or your own M, x need not be the
+        solution of minimum norm.
+    backend : {"auto", "compiled", "python"}, default "auto"
+        "python" is a slow NumPy fallback. "auto" follows the environment variable PYKACZ_BACKEND if
+        that is set, and otherwise takes the compiled backend if it is installed.
     workers : int, optional
-        Threads for passes over A; by default the cores that this process may use.
+        The number of threads that read A. The default is the number of cores that this process may
+        use, or OMP_NUM_THREADS if that is less.
     max_memory : float, optional
-        Bytes allowed beyond A, the vectors and any converted copy of A; by default a quarter of
-        what is available.
+        How many bytes the solver may use for factors and caches. A itself, one converted copy of
+        it, and vectors of length m or n do not count. The default is a quarter of the available
+        memory. A small limit makes a solve slower, not wrong.
     x0 : array_like, shape (n,) or (n, k), optional
-        The first iterate.
+        Where the iteration starts. The default is zero. Of several solutions, the solver finds the
+        one nearest to x0.
     bounds : (lower, upper), optional
-        Scalars, arrays or None, for "auto" and the sweeps.
-    rtol, atol : float
-        Stop at ||b - Ax|| <= max(rtol*||b||, atol).
+        Keep ``lower <= x <= upper``. Each side is a number, an array shaped as x, or None for no
+        limit, so ``(0, None)`` asks for x >= 0. "auto" finds the best fit within the bounds.
+        "cyclic", "rk", "skm", "quantile", "sirt" and "sart" take bounds too.
+    rtol : float, default 1e-5
+    atol : float, default 0
+        Stop when ``||b - Ax|| <= max(rtol * ||b||, atol)``. The Notes give the tests for a system
+        that has no exact solution, and for `damp`.
     maxiter : int, optional
-        An iteration is one row, one block, or for "sirt", "cgls" and "auto" one pass over A. With
-        ``rtol=0`` that many are run, without a warning.
+        The limit on iterations. An iteration is a step on one row, a step on one block, or one pass
+        over A, according to the method. A solve by a factorisation counts as one. The default is
+        generous, and depends on the method and on A. To run exactly `maxiter` iterations without a
+        warning, also pass ``rtol=0``.
     max_time : float, optional
-        Seconds.
+        The limit in seconds. When it is reached, the x found so far is returned.
     x_true : array_like, shape (n,) or (n, k), optional
-        Adds the error to the history.
-    stop : {"residual", "error", "noise"}
-        "error" stops at ||x - x_true|| <= max(rtol*||x_true||, atol). "noise" stops before the
-        noise in b is fitted, and needs no estimate of it; on clean data it is "residual".
+        The true solution, for experiments. The history then records the error, and ``stop="error"``
+        can be used.
+    stop : {"residual", "error", "noise"}, default "residual"
+        "residual" is the test under `rtol`. "error" stops when
+        ``||x - x_true|| <= max(rtol * ||x_true||, atol)``. "noise" is for deblurring and
+        tomography, where the exact fit is mostly amplified noise. It returns the iterate that is
+        estimated to be nearest to the truth, and needs no estimate of the noise level. On data
+        without noise it acts as "residual" does.
     prox : callable, optional
-        ``x = prox(x)`` after each sweep of "cyclic", "rk", "sart" or "sirt".
-    rng : optional
-        Whatever `numpy.random.default_rng` takes.
+        The solver sets ``x = prox(x)`` after each sweep over the rows, to apply a denoiser or a
+        mask. Only "cyclic", "rk", "sart" and "sirt" take it.
+    rng : int or numpy.random.Generator, optional
+        The seed for methods that draw rows at random. The same seed gives the same x.
     callback : callable, optional
-        Gets a copy of x every `report_every` iterations, and may raise StopIteration.
-    history : bool or "error"
-        Record a `History`. "error" needs `x_true`, and records only the iteration, the time and
-        the error, which is far cheaper for the methods that keep no residual.
-    report_every : int
-        Iterations between callbacks, and between the history's records.
-    progress : bool
-        Show a progress bar; needs tqdm.
-    loss : {"squares", "huber", "absolute"}
-        The last two discount rows with large residuals, as `Result.robust_weights` shows.
-        Converged then means a loss within a share 100*rtol of the least.
-    diagnose : bool, or indices of x
-        Fill `Result.diagnosis` with the rank, the condition number, the unidentified entries of x,
-        and the standard errors of all entries or of these.
+        ``callback(x)`` gets a copy of x every `report_every` iterations. It can end the solve by
+        raising StopIteration.
+    history : bool or "error", default False
+        True records the residual, the time and the rows of each iteration in ``Result.history``.
+        That can cost a product with A for each record. "error" is much cheaper: it records only the
+        time and the error, and needs `x_true`.
+    report_every : int, default 1
+        The number of iterations between callbacks, and between the records of the history.
+    progress : bool, default False
+        Show a progress bar. This needs the package tqdm.
+    loss : {"squares", "huber", "absolute"}, default "squares"
+        "huber" and "absolute" resist outliers in b, by giving less weight to rows with large
+        residuals. ``Result.robust_weights`` shows which rows those were. The methods "auto" and
+        "cgls" take them.
+    diagnose : bool, or indices of x, default False
+        True fills ``Result.diagnosis`` with the rank of A, its condition number, the standard
+        errors of x, and the entries of x that the data do not determine. On a large problem, pass
+        the indices of just those entries whose standard errors you need.
 
     Returns
     -------
     Result
+        ``x`` is the solution, and ``converged`` says whether it passed the stopping test. If it did
+        not, ``message`` says why and what to try. ``plan`` shows what ran.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is invalid, holds NaN or infinity, or does not go with the method. The
+        message names the argument.
 
     Warns
     -----
     ConvergenceWarning
-        If the run ends short of its tolerance, unless the caller asked for that.
+        If the solve ends without converging. There is no warning if the callback stopped it, or if
+        it ran the fixed number of iterations that ``rtol=0`` and `maxiter` asked for.
     UserWarning
-        If A, b or the weights are pandas objects whose indexes differ.
+        If A, b or the weights are pandas objects whose indexes differ. Rows are always matched by
+        position.
+
+    See Also
+    --------
+    Solver : Keeps the work that depends only on A, for further right-hand sides.
+    Stream : Fits rows that arrive over time.
+    damping_path : Chooses `damp` by cross-validation.
+
+    Notes
+    -----
+    **What "converged" means.** The test is recomputed from the x that is returned.
+
+    - If the system can be solved, ``||b - Ax|| <= max(rtol * ||b||, atol)``. The status is
+      CONVERGED.
+    - If it cannot, ``||b - Ax||`` is proven to exceed the least possible value by at most the
+      fraction ``100 * rtol``, which is 0.1% by default. The status is LEAST_SQUARES.
+    - With `damp`, the same proof holds for ``sqrt(||Ax - b||^2 + ||Lx||^2)``, and the gradient
+      meets ``||A^H (b - Ax) - L^H L x|| <= max(rtol * ||A^H b||, atol)``. The status is CONVERGED.
+    - With a robust `loss`, the loss is proven to be within ``100 * rtol`` of the least. The status
+      is CONVERGED.
+
+    These are promises about the fit. The relative error of x itself can be as large as `rtol` times
+    the condition number of A, so lower `rtol` if A is ill-conditioned and you need x accurately.
+
+    **Types and copies.** The system is solved in the common type of A, b and x0: float32, float64,
+    complex64 or complex128. A C-ordered array or a CSR matrix of that type is used without a copy.
+    Your arrays are never changed.
+
+    **Watching a solve does not change it.** x has the same bits with and without `callback`,
+    `history` and `progress`.
 
     Examples
     --------
+    A square system:
+
     >>> result = solve([[3, 1], [1, 2]], [9, 8])
     >>> result.converged, result.x.round(4)
     (True, array([2., 3.]))
+
+    The straight line that best fits four points. No line passes through all of them:
+
+    >>> A, b = [[1, 0], [1, 1], [1, 2], [1, 3]], [-1, 0.2, 0.9, 2.1]
+    >>> fit = solve(A, b)
+    >>> fit.status.name, fit.x.round(4)
+    ('LEAST_SQUARES', array([-0.95,  1.  ]))
+
+    The same fit with x >= 0, and then with a ridge penalty:
+
+    >>> solve(A, b, bounds=(0, None)).x.round(4)
+    array([0.    , 0.5929])
+    >>> solve(A, b, damp=1.0).x.round(4)
+    array([-0.4308,  0.7256])
+
+    A published method, with a seed:
+
+    >>> solve([[3, 1], [1, 2]], [9, 8], "grmk", rtol=1e-10, rng=0).x.round(4)
+    array([2., 3.])
     """
     given, began = locals(), time.perf_counter()
     options = {name: given[name] for name in Solver.solve.__kwdefaults__ or ()}
@@ -158,17 +256,30 @@ def solve(
 
 
 class Solver:
-    """A matrix and a method, for many right-hand sides.
+    """Solves ``A @ x = b`` for one A and many b, and does the work that depends on A only once.
 
-    Work that depends on A alone, such as its checks and its Gram matrix, is done once and kept.
-    A may be used in place, so do not change it while the solver is in use. Several threads may
-    call `solve` at once. The parameters are those of `pykacz.solve`.
+    That work is the check of A, its row norms, and any factor or Gram matrix that a solve makes. So
+    the second solve is often much quicker than the first. If you have all the b at once, it is
+    quicker still to pass them to `pykacz.solve` as the columns of one array.
+
+    Parameters
+    ----------
+    A, method, damp, row_weights, real, M, backend, workers, max_memory
+        As for `pykacz.solve`. The other arguments of that function go to `Solver.solve`.
+
+    Notes
+    -----
+    The solver may refer to your array instead of copying it, so do not change A while the solver is
+    in use. Several threads may call `solve` at once. A solver can be pickled; the kept work is left
+    out of the pickle, and is done again when it is needed.
 
     Examples
     --------
-    >>> solver = Solver([[3, 1], [1, 2]], "grmk")
-    >>> solver.solve([9, 8], rtol=1e-10).x.round(6)
+    >>> solver = Solver([[3, 1], [1, 2]])
+    >>> solver.solve([9, 8]).x.round(6)
     array([2., 3.])
+    >>> solver.solve([4, 3]).x.round(6)
+    array([1., 1.])
     """
 
     def __init__(
@@ -211,7 +322,10 @@ class Solver:
         loss: str = "squares",
         diagnose: Any = False,
     ) -> Result:
-        """Solve ``A @ x = b``. The parameters are those of `pykacz.solve`."""
+        """Solve ``A @ x = b`` with this solver's A, and return a `Result`.
+
+        b has shape (m,) or (m, k). All arguments mean what they do in `pykacz.solve`.
+        """
         options = {name: value for name, value in locals().items() if name not in ("self", "b")}
         options["callback"] = with_current_errstate(callback)
         with np.errstate(all="ignore"):
@@ -222,7 +336,7 @@ class Solver:
         return f"<Solver for a {m} x {n} matrix with {self._prepared.method!r}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """For sending to another process, which redoes the kept work."""
+        """The arguments that make this solver again. Factors and caches are left out."""
         labels = self._prepared.labels
         has_labels = labels is not None and not labels.is_empty
         return (
@@ -237,7 +351,11 @@ class Solver:
 
 
 class _Prepared:
-    """A checked matrix, objective and method, with a problem for each type of b and x."""
+    """The part of a solve that does not depend on b: the checked A, objective and method.
+
+    `solve` makes one for a single call, and a `Solver` keeps one. The dtype of a solve depends on b
+    too, so the `Problem` for each dtype is made when it is first needed.
+    """
 
     def __init__(
         self,
@@ -267,7 +385,11 @@ class _Prepared:
         self._problems: dict[tuple[np.dtype, bool], Problem] = {}
 
     def arguments(self) -> dict[str, Any]:
-        """From the checked copies, since the caller may have changed their own arrays by now."""
+        """The arguments of an equal `Solver`.
+
+        They come from the checked copies, since the caller may have changed their own arrays by
+        now.
+        """
         weights, penalty, is_real = self.objective
         return {
             "A": _as_argument(self.A),
@@ -289,6 +411,7 @@ class _Prepared:
     def solve(
         self, b: Any, options: dict[str, Any], began: float, is_only_call: bool = False
     ) -> Result:
+        """Check b and the options, and pass them to the driver or to a feature built on it."""
         loss, diagnose = options.pop("loss"), options.pop("diagnose")
         is_squares = isinstance(loss, str) and loss == "squares"
         is_plain = is_squares and diagnose is False and self.column_weights is None
@@ -319,7 +442,8 @@ class _Prepared:
     def _least_squares(
         self, request: Request, began: float, is_only_call: bool
     ) -> tuple[Result, Problem]:
-        # These methods need no row norms, and may finish in less time than a pass for them takes.
+        # "auto" and "cgls" need no row norms, and can finish in less time than the pass that
+        # computes the norms and looks for NaN. So at first only a sample of A's rows is checked.
         trust_sample = is_only_call and self.method._minimises and request.callback is None
         trust_sample &= request.sides is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)

@@ -11,36 +11,44 @@ from ._support.tables import label, shown_rows, table
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """How far the data fix x. It prints as a table.
+    """How well the data determine x. ``solve(A, b, diagnose=True)`` puts one in `Result.diagnosis`.
 
-    If b has k columns, the figures that depend on b have a last axis of length k. With weights for
-    each column, `rank`, `condition` and `unidentified` have that axis too.
+    Print it to see a table of the entries of x with their standard errors.
 
     Attributes
     ----------
     rank : int
-        Of the weighted A on unit columns, without damping or bounds.
+        The numerical rank of A, after the row weights are applied and each column is scaled to norm
+        1. Damping and bounds have no part in it.
     condition : float
-        The largest of those `rank` singular values over the smallest.
+        The condition number of that scaled matrix: its largest singular value over the smallest of
+        the `rank` that count.
     unidentified : ndarray of bool, shape (n,)
-        The entries of x that can change without changing the fit to the data.
+        True for an entry of x that can change without changing the fit, as when two columns of A
+        are equal. The value of such an entry means nothing by itself.
     standard_errors : ndarray
-        For the entries `indices`: how much they would scatter if the noise in b were drawn again.
-        NaN where an entry is unidentified or on a bound, and if no degree of freedom is left.
+        For each entry in `indices`, how much it would scatter if the noise in b were drawn again.
+        This is NaN for an entry that is unidentified or on a bound, and for all entries if there
+        are no more rows than unknowns.
     indices : ndarray of int
-        All entries of x, or those that were asked for.
+        The entries of x that `standard_errors` covers: all, or those that `diagnose` listed.
     values : ndarray
-        Those entries of x.
+        ``x[indices]``.
     at_bound : ndarray of bool, shaped as x
-        These entries are held fixed when the errors of the others are worked out.
+        True for an entry that lies on a bound. The errors of the others assume that it stays there.
     noise : float
-        The standard deviation of the noise in a row of weight 1, as the residual shows it.
+        The standard deviation of the noise in a row of weight 1, estimated from the residual.
     degrees_of_freedom : float
-        The rows with a nonzero weight, less the effective number of unknowns.
+        The number of rows with a nonzero weight, minus the effective number of unknowns.
     estimated : tuple of str
-        The names of the figures above that are only estimates.
+        The names of those attributes that are only estimates, as some are on a large matrix.
     names : tuple or None
-        The labels of all columns, if A is a data frame.
+        The labels of all columns of A, if A is a data frame.
+
+    Notes
+    -----
+    If b has k columns, the attributes that depend on b have a last axis of length k. If each column
+    of b has its own row weights, `rank`, `condition` and `unidentified` have that axis too.
     """
 
     rank: Any
@@ -59,7 +67,7 @@ class Diagnosis:
         return self.to_string(whole=False)
 
     def to_string(self, whole: bool = True) -> str:
-        """The table. Unless it is `whole`, only the ends of a long one are shown."""
+        """The table as text. With ``whole=False``, the middle rows of a long table are left out."""
         if self.values.ndim == 1:
             return self._table((), whole)
         count = self.values.shape[1]

@@ -9,31 +9,40 @@ from ._support.tables import shown_rows, table
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class DampingPath:
-    """The solutions for a range of strengths. It prints as a table.
+    """What `damping_path` returns: the solution for each strength of damping, and the best of them.
 
-    Each array has an entry for each strength, in the order of `strengths`.
+    Print it to see a table, or draw it with `pykacz.plot.l_curve`. Each array has an entry for each
+    strength, in the order of `strengths`.
 
     Attributes
     ----------
     strengths : ndarray
+        The values of `damp`, or the multiples of `penalty`, that were tried.
     x : ndarray, shape (n, len(strengths))
+        The solution for each strength, as a column.
     residual_norms : ndarray
-        ||b - Ax||, with the weights.
+        ``||b - Ax||``, with the row weights if there are any.
     penalty_norms : ndarray
-        ||x||, or ||penalty @ x||. Against the residual norms they make the L-curve.
+        ``||x||``, or ``||penalty @ x||``. Plotted against `residual_norms`, they make the L-curve.
     effective_unknowns : ndarray
-        The trace of the matrix that takes b to Ax.
+        How many unknowns the fit uses in effect: the trace of the matrix that maps b to Ax. It
+        falls from the rank of A as the damping grows.
     gcv : ndarray
-        The score of generalised cross-validation: m*||b - Ax||^2 / (m - effective_unknowns)^2.
+        The score of generalised cross-validation,
+        ``m * ||b - Ax||^2 / (m - effective_unknowns)^2``. It estimates the error in predicting a
+        row that was left out, so lower is better.
     converged : ndarray of bool
+        False where a limit cut the solve short. Such a strength is never chosen.
     best_index : int
-        The place of the strength that was chosen.
+        The position of the chosen strength in `strengths`.
+    best_strength : float
+        The chosen strength.
     best : Result
-        The solve with that strength.
+        The solve with the chosen strength. ``best.x`` is the answer that most callers want.
     method : str
-        How the path was found: "eigh", "svd", "gsvd", "krylov" or "solves".
+        How the path was computed: "eigh", "svd", "gsvd", "krylov" or "solves".
     is_estimated : bool
-        Whether `effective_unknowns`, and so `gcv`, come from random probes.
+        Whether `effective_unknowns` and `gcv` were estimated with random vectors, as on a large A.
     """
 
     strengths: Array

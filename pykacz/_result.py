@@ -12,27 +12,41 @@ from ._support import Array
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve ended before it met its tolerance."""
+    """A solve ended without converging. `Result.message` says why, and what to try."""
 
 
 class Status(enum.Enum):
-    """Why a solve ended."""
+    """Why a solve ended. `Result.converged` is true for the first three.
+
+    Attributes
+    ----------
+    CONVERGED
+        x passed the stopping test, which by default is ``||b - Ax|| <= rtol * ||b||``.
+    LEAST_SQUARES
+        No exact solution was found, as is usual with noisy data. x is proven to be a best fit.
+    NOISE_LEVEL
+        With ``stop="noise"``: further iterations would have fitted the noise in b.
+    MAX_ITER
+        `maxiter` was reached first.
+    MAX_TIME
+        `max_time` was reached first.
+    STALLED
+        More iterations would not help. For example, `rtol` is below the rounding level, or the
+        method needs an exact solution and there is none. `Result.message` names the cause.
+    STOPPED
+        The callback raised StopIteration.
+    """
 
     CONVERGED = "converged"
-    """The recomputed residual, or error, met the tolerance."""
     LEAST_SQUARES = "least_squares"
-    """No exact solution was found, and x is the least-squares one. Counts as converged."""
     NOISE_LEVEL = "noise_level"
-    """With stop="noise": later iterates than x would fit the noise in b. Counts as converged."""
     MAX_ITER = "max_iter"
     MAX_TIME = "max_time"
     STALLED = "stalled"
-    """More iterations would not help; the message says why."""
     STOPPED = "stopped"
-    """The callback raised StopIteration."""
 
 
-# Of several right-hand sides, the one whose status comes first here speaks for all.
+# With several right-hand sides, `Result.status` is whichever of their statuses comes first here.
 WORST_FIRST = (
     Status.STALLED,
     Status.MAX_TIME,
@@ -46,24 +60,30 @@ WORST_FIRST = (
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """The course of a solve, at iteration 0, every `report_every` iterations, and the last.
+    """The record of a solve, made by ``history=True``. `pykacz.plot.convergence` draws it.
+
+    There is a record for iteration 0, for every `report_every` iterations, and for the last one.
 
     Attributes
     ----------
     iteration : ndarray of int
+        The iteration at which each record was made.
     time : ndarray
-        Seconds since the call, with set-up but without callbacks and the recording itself.
+        Seconds since the call. The set-up counts. The time spent in callbacks and on recording does
+        not.
     residual_norm : ndarray or None
-        ||b - Ax||. If b is two-dimensional there is a column for each of its columns, in which a
-        finished one keeps its last value. None with ``history="error"``.
+        ``||b - Ax||`` at each record, or None with ``history="error"``. If b has k columns, so has
+        this array, and a right-hand side that has finished keeps its last value.
     error_norm : ndarray or None
-        ||x - x_true||, in the same shape, if `x_true` was given.
+        ``||x - x_true||`` in the same shape, or None if no `x_true` was given.
     rows : sequence or None
-        The row index, or array of them, that each iteration used. If b has several columns, a
-        list with one such sequence for each. None with ``history="error"``.
+        For every iteration, the index of the row that it used, or an array of them for a block. If
+        b has several columns, this is a list with one such sequence for each. None with
+        ``history="error"``.
     method : method object
+        The method that ran, with its parameters. `pykacz.theory` needs it.
     damp : float
-        The parameters of the run, on which its theory depends.
+        The `damp` of the solve if that was one number, and otherwise 0.
     """
 
     iteration: Array
@@ -79,17 +99,18 @@ class History:
 
 
 class Stage(NamedTuple):
-    """A part of a solve.
+    """One entry of `Result.plan`: a stretch of the solve that used one algorithm.
 
     Attributes
     ----------
     name : str
-        The route or the method, as in `Result.method`.
+        The algorithm, such as "cgls" or "cholesky", named as in `Result.method`.
     reason : str
-        Why it was taken. The wording may change.
+        Why it was chosen. This is for people to read, and its wording may change.
     iterations : int
-        0 if the route turned out not to suit A.
+        How many iterations it took. This is 0 for a factorisation that failed on this A.
     seconds : float
+        How long it took.
     """
 
     name: str
@@ -99,7 +120,7 @@ class Stage(NamedTuple):
 
 
 class Plan(tuple[Stage, ...]):
-    """The stages that ran, in order. It prints as a table."""
+    """The stages of a solve, as a tuple of `Stage` in the order that they ran. Prints a table."""
 
     __slots__ = ()
 
@@ -115,42 +136,47 @@ class Plan(tuple[Stage, ...]):
         )
 
 
-_NO_PLAN = Plan()  # also that of a result that was pickled before results had plans
+# The default of `Result.plan`. Pickles of format versions 1 and 2 have no plan, and get this one.
+_NO_PLAN = Plan()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of a solve.
+    """What `pykacz.solve` returns. Print it for a summary.
 
     Attributes
     ----------
     x : ndarray
-        Shape (n,) or (n, k), as b has. It is always finite.
+        The solution, of shape (n,), or (n, k) if b has k columns. It is always finite, also if the
+        solve did not converge.
     converged : bool
-        Whether the status is CONVERGED, LEAST_SQUARES or NOISE_LEVEL.
+        Whether x passed the stopping test: the status is CONVERGED, LEAST_SQUARES or NOISE_LEVEL.
     status : Status
-        With several right-hand sides, that of the column that did worst.
+        Why the solve ended. With several right-hand sides, this is the worst of their statuses.
     message : str
-        Why the solve ended, and what to try.
+        The same in words, with advice if the solve did not converge. It also warns if a
+        factorisation found A rank-deficient or ill-conditioned.
     iterations : int
-        Updates of x; with several right-hand sides, the most that any took.
+        The number of updates of x. With several right-hand sides, the most that any of them took.
     residual_norm : float or ndarray
-        ||b - Ax||, recomputed from `x`; one for each column if b is two-dimensional.
+        ``||b - Ax||``, recomputed from `x`. If b is two-dimensional, there is one for each column.
     method : str
-        What really ran.
+        What ran. For "auto" this names the algorithms that it used, as in "cgls+cholesky".
     backend : str
         "compiled" or "python".
     elapsed : float
-        Seconds that the call took.
+        The seconds that the call took.
     history : History or None
-    plan : sequence of Stage
-        The stages that ran, and why; with several right-hand sides, those of the column that took
-        the most iterations. It prints as a table.
+        The record of the iterations, if `history` asked for one.
+    plan : Plan
+        The stages that ran, each with its reason, iterations and time. Print it to see a table.
+        With several right-hand sides, these are the stages of the one that took the most
+        iterations.
     diagnosis : Diagnosis or None
         The rank, the condition number and the standard errors, if `diagnose` asked for them.
     robust_weights : ndarray or None
-        With a robust `loss`, shaped as b: 1 for a row that counts in full, less for one that was
-        discounted, and 0 for one without a weight.
+        With a robust `loss`, how much each entry of b counted: 1 in full, less for an outlier, and
+        0 if its row weight was 0.
     """
 
     x: Array

@@ -33,14 +33,16 @@ from ._support import Array
 from ._support.machine import available_memory, format_bytes
 from ._support.warn import warn_caller
 
-# The arrays of n × n doubles that are alive at once while rows are added, and their size in bytes
-# up to which the system is not asked for its free memory.
-_SQUARES, _ALWAYS_FITS = 4, 2**25
-# Rounding leaves about as much in a triangle as in a matrix with this many rows for each column.
+# While rows are added, this many n × n arrays of doubles are alive at once.
+_SQUARE_ARRAYS_AT_ONCE = 4
+# A stream that needs at most this many bytes skips the slow query for the free memory.
+_BYTES_THAT_ALWAYS_FIT = 2**25
+# The rank of the triangle is judged against the rounding errors of all the rows that went into it.
+# A stream of few rows still has about the errors of this many rows for each column.
 _LEAST_ROWS_PER_COLUMN = 16
-# A pass over the triangle is priced at this many times n³ operations, which is more than any factor
-# of it costs. So the plan goes straight to a factor, and x gets all of its digits.
-_PRICE_OF_A_PASS = 10
+# The plan is told that a pass over the triangle costs this many times n³ operations, which is more
+# than any factor of it costs. So the plan goes straight to a factor, and x gets all of its digits.
+_CLAIMED_COST_OF_A_PASS = 10
 _NO_TIME = "max_time left no time for the diagnosis, so it is None. Raise max_time."
 
 
@@ -68,9 +70,12 @@ class _ForFewRows(Auto):
 class Stream:
     """A least-squares fit to rows that arrive over time, in memory that does not grow with them.
 
-    It keeps the triangular factor of a QR factorisation, in double precision, so an ill-conditioned
-    fit has as many digits as if all rows were solved at once. A stream can be pickled, and several
-    threads may use one.
+    Give it rows with `add`, and call `solve` whenever you want the fit to all rows so far. `merge`
+    joins streams that were filled apart, for example in several processes.
+
+    A stream keeps only the n x n triangular factor of a QR factorisation, in double precision. So
+    an ill-conditioned fit has as many correct digits as if all rows were solved at once. A stream
+    can be pickled, and several threads may use one.
 
     Parameters
     ----------
@@ -88,8 +93,8 @@ class Stream:
 
     def __init__(self, n: int) -> None:
         n = integer("n", n, 1)
-        needed = _SQUARES * 8 * n * n
-        if needed > _ALWAYS_FITS and needed > (available := available_memory()):
+        needed = _SQUARE_ARRAYS_AT_ONCE * 8 * n * n
+        if needed > _BYTES_THAT_ALWAYS_FIT and needed > (available := available_memory()):
             raise ValueError(
                 f"n is too large: a stream of {n} unknowns needs {format_bytes(needed)}, and "
                 f"{format_bytes(available)} is available"
@@ -107,15 +112,17 @@ class Stream:
         return self._state.rows
 
     def add(self, A: Any, b: Any, row_weights: Any = None) -> None:
-        """Take more rows. If that raises, the stream stays as it was.
+        """Add the equations ``A @ x = b`` to the fit. After an error the stream is unchanged.
 
         Parameters
         ----------
-        A : array_like, sparse or chunked store, shape (m, n), or (n,) for one row
+        A : array_like, sparse matrix, or h5py, Zarr or Dask array, shape (m, n)
+            The new rows. A single row may have shape (n,).
         b : array_like, shape (m,) or (m, k)
-            For one row it may be a number, or k of them. The first rows fix k.
-        row_weights : array_like, shape (m,), or a number for all these rows, optional
-            Each squared residual counts this many times. A zero drops its row.
+            Their right-hand sides. For a single row, b may be a number or k numbers. All calls
+            must have the same k.
+        row_weights : array_like of shape (m,), or one number for all these rows, optional
+            Multiplies each row's squared residual. A weight of 0 leaves its row out.
         """
         with np.errstate(all="ignore"):
             settings = Settings(0.0, "python", None, None)
@@ -135,7 +142,7 @@ class Stream:
                     self._state = _finite(_with_blocks(state, blocks, b.reshape(m, -1), weights))
 
     def merge(self, other: "Stream") -> None:
-        """Add the rows of another stream, which stays as it is."""
+        """Add all rows of the stream `other` to this one. `other` is not changed."""
         if not isinstance(other, Stream):
             raise TypeError(f"other must be a Stream, not {type(other).__name__}")
         if other.n != self.n:
@@ -164,9 +171,9 @@ class Stream:
         backend: str = "auto",
         max_memory: float | None = None,
     ) -> Result:
-        """The fit to all rows so far. The parameters are those of `pykacz.solve`.
+        """Return the least-squares fit to all rows so far, as a `Result`.
 
-        More rows can be added afterwards.
+        The arguments mean what they do in `pykacz.solve`. More rows can be added afterwards.
         """
         began, state, n = time.perf_counter(), self._state, self.n
         R, c, leftover = state.weighted
@@ -182,7 +189,7 @@ class Stream:
             request = check_request(A.shape, prepared.dtype, b, real, **options)
             problem = prepared.problem(request.dtype, request.is_real)
             problem.summed_rows = state.observations + _LEAST_ROWS_PER_COLUMN * n
-            problem.pass_seconds += _PRICE_OF_A_PASS * FLOP * n**3
+            problem.pass_seconds += _CLAIMED_COST_OF_A_PASS * FLOP * n**3
             problem.matrix.can_sweep, problem.is_weighted = False, state.plain is not None
             result = drive(prepared.method, problem, request, began)
             if indices is not None:

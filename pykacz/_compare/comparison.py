@@ -10,10 +10,11 @@ from .runs import Runs
 
 
 class Comparison(Mapping[tuple[str, str], Runs]):
-    """Maps (problem, method) to their `Runs`, and prints as a table.
+    """What `compare` returns. ``table[problem, method]`` gives the `Runs` of that pair of names.
 
-    A cell has the mean over all runs, and their standard deviation. If a run did not converge, its
-    iterations and seconds still count, and the cell is marked with a star.
+    Print it to see a table of iterations and seconds, or draw it with `pykacz.plot.convergence`. A
+    cell has the mean over all runs, and their standard deviation. A run that did not converge still
+    counts in the mean, and its cell is marked with a star.
     """
 
     def __init__(self, runs: Mapping[tuple[str, str], Runs]) -> None:
@@ -30,24 +31,29 @@ class Comparison(Mapping[tuple[str, str], Runs]):
 
     @property
     def problems(self) -> list[str]:
+        """The names of the problems, in order."""
         return list(dict.fromkeys(problem for problem, _ in self))
 
     @property
     def methods(self) -> list[str]:
+        """The labels of the methods, in order."""
         return list(dict.fromkeys(method for _, method in self))
 
     def of(self, problem: Any) -> "Comparison":
-        """The part for one problem, as for one panel of a figure."""
+        """A `Comparison` of just the named problem, for example to draw it in its own panel."""
         if (name := str(problem)) not in self.problems:
             raise ValueError(f"unknown problem {problem!r}: choose from {', '.join(self.problems)}")
         return Comparison({key: runs for key, runs in self.items() if key[0] == name})
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A `tabular` that needs no package. It is also written to `path`, if that is given."""
+        """Return the table as a LaTeX `tabular`, and also write it to `path` if that is given."""
         return _written(tables.latex(self), path)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A line for each problem and method. It is also written to `path`, if that is given."""
+        """Return the table as CSV, and also write it to `path` if that is given.
+
+        There is a line for each problem and method, with means, deviations, medians and extremes.
+        """
         return _written(tables.comma_separated(self), path)
 
     def __repr__(self) -> str:

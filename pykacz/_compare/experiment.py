@@ -39,22 +39,29 @@ def compare(
     Parameters
     ----------
     problems : mapping from name to problem, or one problem
-        A problem is a matrix, which gets b = Ax for a random x; a tuple (A, b) or (A, b, x_true); a
-        `pykacz.problems.Problem`; or a function that makes one of these for each run from a
-        `numpy.random.Generator`.
+        A problem is one of these:
+
+        - a matrix A, for which b = Ax is made from a random x;
+        - a tuple ``(A, b)`` or ``(A, b, x_true)``;
+        - a `pykacz.problems.Problem`;
+        - a function that takes a `numpy.random.Generator` and returns one of the above. It is
+          called for each run, so each run can have a new matrix.
     methods : sequence of methods, or mapping from label to method
-    runs : int
+        Names or objects, as for `pykacz.solve`.
+    runs : int, default 10
+        How many times each method solves each problem.
     rng : optional
         Whatever `numpy.random.default_rng` takes. The seeds are drawn from it.
     history : bool or "error"
-        Solve each system once more, untimed, to record the curves for `plot.convergence`.
+        Whether to record curves for `plot.convergence`. Each system is then solved once more,
+        untimed. "error" records only the error, which is cheaper.
     report_every : int, optional
         Iterations between the points of a curve. By default a curve has 200 to 400 points.
     progress : bool
         Show a progress bar; needs tqdm.
     **options
-        For `solve`, such as `rtol`, `maxiter` or ``stop="error"``. If errors are needed and a
-        problem has no x_true, that is its least-squares solution of least norm.
+        Passed to `solve`, such as `rtol`, `maxiter` or ``stop="error"``. If a problem has no
+        x_true, errors are measured against its least-squares solution of minimum norm.
 
     Returns
     -------

@@ -19,10 +19,12 @@ class Runs:
     Attributes
     ----------
     results : tuple of Result
-        Of the timed solves. A history comes from a further solve with the same seed.
+        The results of the timed solves. Recording would have slowed those, so each history comes
+        from a second solve with the same seed.
     seeds : tuple of int
-        The `rng` that repeats each run.
+        Pass one to `pykacz.solve` as `rng` to repeat that run.
     iterations, seconds, converged : ndarray
+        The `iterations`, `elapsed` and `converged` of each result.
     """
 
     results: tuple[Result, ...]
@@ -45,14 +47,14 @@ class Runs:
 
 
 def independent_seeds(rng: np.random.Generator, count: int) -> tuple[int, ...]:
-    """More runs add seeds, and leave the first ones as they were."""
+    """A seed for each run. A larger `count` adds seeds, and leaves the first ones the same."""
     return tuple(rng.integers(2**63, size=count).tolist())
 
 
 def with_history(
     timed: Result, solve: Callable[..., Result], kind: bool | str = True, every: int | None = None
 ) -> Result:
-    """The timed run again, with a history, whose cost would have distorted the time."""
+    """The result `timed`, with a history from a second solve so that recording is not timed."""
     every = every or max(1, timed.iterations // _POINTS_ON_A_CURVE)
     limit: dict[str, Any] = {"maxiter": timed.iterations} if timed.status == Status.MAX_TIME else {}
     again = solve(history=kind, report_every=every, max_time=None, **limit)

@@ -28,35 +28,42 @@ class Method:
     _takes_damp: ClassVar[bool] = True
     _takes_prox: ClassVar[bool] = False
     _stops_at_noise: ClassVar[bool] = False
-    _minimises: ClassVar[bool] = False  # it needs no exact solution, and no row norms
-    _fits_noisy_b: ClassVar[bool] = False  # it takes rows, and yet needs no exact solution
     _takes_interval: ClassVar[bool] = False
-    _weights_residual: ClassVar[bool] = False  # what it minimises is not ‖b − Ax‖
-    _shares_passes: ClassVar[bool] = False  # its rows do not depend on b
+    # It minimises the residual with products of A alone, so it needs neither single rows nor their
+    # norms. True for "auto" and "cgls".
+    _minimises: ClassVar[bool] = False
+    # It steps on single rows or columns, and still finds a least-squares solution. True for
+    # `Extended` and `Coordinate`.
+    _fits_noisy_b: ClassVar[bool] = False
+    # It minimises a weighted residual instead of ‖b − Ax‖. True for SIRT and SART.
+    _weights_residual: ClassVar[bool] = False
+    # The rows that it reads do not depend on b, so several right-hand sides can share a pass.
+    _shares_passes: ClassVar[bool] = False
     _is_greedy: ClassVar[bool] = False
-    _bounds_expectation: ClassVar[bool] = False  # it has an `_expected_gain`
+    # It has a convergence bound that holds in expectation, and `_expected_gain` gives that bound.
+    _bounds_expectation: ClassVar[bool] = False
 
     def _engine(self, system: System, goal: Goal) -> Engine:
         raise NotImplementedError
 
     def _rule(self) -> Rule | None:
-        """The threshold by which it takes rows, if it has one of the usual greedy form."""
+        """The greedy threshold that chooses the rows, or None if the method has no such rule."""
         return None
 
     def _update(self) -> Update:
-        """The step on the rows that it takes."""
+        """The kind of step that the method takes on the chosen rows."""
         return Update()
 
     def _expected_gain(self, weights: Array) -> float:
-        """On average a step takes at least this times λmin(AᴴA), as a share, off ‖x − x*‖²."""
+        """The g for which a step multiplies ‖x − x*‖² by at most 1 − g·λmin(AᴴA), on average."""
         raise NotImplementedError
 
     def _first_name(self, request: Request) -> str:
-        """For `Result.method`, if no iteration has run."""
+        """The name for `Result.method` if the solve ends before its first iteration."""
         return self._name
 
     def _resumes(self, is_damped: bool) -> bool:
-        """Whether x is all of its state, so that short runs from x0=result.x are sure to arrive."""
+        """Whether x is all of its state, so that calls from x0=result.x converge in the end."""
         return False
 
     def _may_go_back(self, is_damped: bool) -> bool:
@@ -64,29 +71,36 @@ class Method:
         return False
 
     def _preconditions(self, settings: Settings) -> bool:
-        """Whether it turns to a factor by itself."""
+        """Whether the method may build a preconditioner without being given one."""
         return False
 
     def _direct_start(
         self, problem: Problem, request: Request, deadline: Deadline, reserved_memory: float
     ) -> DirectStart | None:
-        """The direct route with which it would begin, if any."""
+        """The direct route with which the method begins, or None if it begins by iterating."""
         return None
 
     def _heeds_rest(self, system: System, request: Request) -> bool:
-        """Whether rtol also applies to what is left of b without a part that dwarfs the rest."""
+        """Whether rtol must also hold for the rest of b, if one part of b is far larger.
+
+        `_driver/stopping/dominant_part.py` says why, and finds such parts.
+        """
         return False
 
     def _reads_in_order(self) -> bool:
-        """Whether it only ever goes through A from top to bottom, so that A can stay in a store."""
+        """Whether the method reads A only from top to bottom, so that A can stay on disk."""
         return self._minimises
 
     def _trusted_share(self) -> float | None:
-        """The share of the rows that it trusts, if it takes the others for outliers."""
+        """The fraction of the rows that the method trusts, or None if it skips no outliers."""
         return None
 
     def _across_processes(self, is_named: bool) -> "Method":
-        """The method to run under MPI, where a name stands for whichever variant can."""
+        """The method to run under MPI.
+
+        `is_named` says that the caller gave only a name. The method may then be replaced by a
+        variant that works across ranks, such as GMBK with the averaged update.
+        """
         raise ValueError(
             f"method {self._name!r} takes one row at a time, so it cannot run across MPI "
             "ranks: use 'auto', 'cgls', or 'gmbk', 'gdbk' or 'gbk' with the averaged update"
@@ -99,7 +113,7 @@ class Method:
         """Check the parameters that refer to the columns of A."""
 
     def _variation(self) -> str:
-        """The first parameter by which its steps depart from those that its theory is for."""
+        """The name of a parameter that changes the published step, or "" if none does."""
         return ""
 
     def _on_split_rows(self: Any) -> "Method":
@@ -110,7 +124,7 @@ class Method:
         return split
 
     def _split_parameter(self, value: Any) -> Any:
-        """By default a tuple has a value for each row."""
+        """A parameter for the split rows. By default, a tuple's value for each row is repeated."""
         return _Values(np.repeat(value, 2).tolist()) if isinstance(value, tuple) else value
 
     def _check_problem(self, is_operator: bool, has_penalty: bool, settings: Settings) -> None:
@@ -174,7 +188,7 @@ def row_values(name: str, value: Any) -> _Values:
 
 
 def row_indices(name: str, subject: str, value: Any) -> _Values:
-    """`subject` is what has to list rows: the argument, or each of its items."""
+    """Checked row indices. Error messages call the argument `name`, and this list `subject`."""
     rows = as_numbers(name, value)
     if rows.ndim != 1 or not rows.size:
         raise ValueError(f"{subject} must list at least one row, but its shape is {rows.shape}")

@@ -13,12 +13,14 @@ from .sweeps import RK
 
 
 class Wrapper(Method):
-    """It is named after the method that it holds, as in "extended-grk"."""
+    """A method that holds another, and is named after it, as in "extended-grk"."""
 
     method: Any
     _prefix: ClassVar[str]
-    _known_as: ClassVar[dict[str, str]]  # the names in the literature, by those of the methods held
-    _check_method: ClassVar[Callable[[Any], Method]]  # the package sets it, since it has the names
+    # Maps the name of a held method to the name that the literature gives the pair: "rk" to "rek".
+    _known_as: ClassVar[dict[str, str]]
+    # `check_method`. The package's __init__ sets it, since importing it here would make a circle.
+    _check_method: ClassVar[Callable[[Any], Method]]
     _takes_damp = False
     _fits_noisy_b = True
 
@@ -54,13 +56,15 @@ class Wrapper(Method):
 class Extended(Wrapper):
     """Extended Kaczmarz (Zouzias and Freris), which reaches the least-squares solution.
 
-    z starts as b. An iteration projects z off a column, drawn in proportion to its squared norm,
-    and then takes the method's step on Ax = b - z. It needs a copy of A by columns.
+    A plain row method cannot converge if b has a part that no x can fit. This one estimates that
+    part in a vector z, which starts as b. Each iteration draws a column of A in proportion to its
+    squared norm, and removes from z its component along that column. It then takes one step of
+    `method` on Ax = b - z. It needs the memory for a second copy of A, stored by columns.
 
     Parameters
     ----------
     method : str or method object
-        A row or block method. "rek" is ``Extended("rk")``.
+        The row or block method that takes the steps. The name "rek" means ``Extended("rk")``.
     """
 
     method: str | Method = "rk"
@@ -91,9 +95,10 @@ class Extended(Wrapper):
 class Coordinate(Wrapper):
     """Coordinate descent, or Gauss-Seidel on the normal equations, with a row method's rule.
 
-    The rule picks column j from s = A^H r and the squared column norms, and x_j += s_j/||A_j||^2.
-    It reaches a least-squares solution, but not always that of least norm. It needs a copy of A by
-    columns.
+    The rule of `method` chooses a column j instead of a row. It is given s = A^H (b - Ax) in place
+    of the residual, and the squared column norms in place of the squared row norms. The step is
+    x_j += s_j / ||A_j||^2. This reaches a least-squares solution, but not always the one of minimum
+    norm. It needs the memory for a second copy of A, stored by columns.
 
     Parameters
     ----------

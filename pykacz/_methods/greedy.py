@@ -1,7 +1,4 @@
-"""The methods that choose their rows from the whole residual.
-
-The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, over the nonzero rows.
-"""
+"""The methods that choose their rows from the whole residual. Zero rows are never chosen."""
 
 import dataclasses
 from collections.abc import Callable
@@ -52,14 +49,19 @@ class GreedyMethod(SteppingMethod):
 class GRMK(GreedyMethod):
     """Greedy randomized Motzkin-Kaczmarz (Zhang and Li).
 
-    With w_i = ||a_i||^2, one of the rows with
-    |r_i|^2 >= theta*max|r|^2 + (1-theta)*sum(w*|r|^2)/sum(w)
-    is drawn in proportion to |r_i|^2/w_i.
+    Each step projects x onto the equation of one row with a large residual. Let r = b - Ax, and
+    let w_i = ||a_i||^2 be the squared norm of row i. The candidates are the rows with
+
+        |r_i|^2 >= theta * max|r|^2 + (1 - theta) * sum(w * |r|^2) / sum(w).
+
+    One of them is drawn, with a probability in proportion to |r_i|^2 / w_i. The system must have
+    an exact solution. Use it as ``pykacz.solve(A, b, GRMK(theta=0.8), rng=0)``, or by the name
+    "grmk".
 
     Parameters
     ----------
     theta : float in [0, 1]
-        Larger is greedier.
+        A larger value admits fewer candidates. The default, 0.5, is the published method.
     relaxation, momentum, shrink
     """
 
@@ -81,13 +83,19 @@ class GRMK(GreedyMethod):
 class GRK(GreedyMethod):
     """Greedy randomized Kaczmarz (Bai and Wu).
 
-    With d_i = |r_i|^2/||a_i||^2, one of the rows with
-    d_i >= theta*max(d) + (1-theta)*||r||^2/||A||_F^2 is drawn in proportion to |r_i|^2.
+    Each step projects x onto the equation of one row that is far from x. Let r = b - Ax, so that
+    d_i = |r_i|^2 / ||a_i||^2 is the squared distance to equation i. The candidates are the
+    rows with
+
+        d_i >= theta * max(d) + (1 - theta) * ||r||^2 / ||A||_F^2.
+
+    One of them is drawn, with a probability in proportion to |r_i|^2. The system must have an
+    exact solution. The method's name is "grk".
 
     Parameters
     ----------
     theta : float in [0, 1]
-        Larger is greedier.
+        A larger value admits fewer candidates. The default, 0.5, is the published method.
     relaxation, momentum, shrink
     """
 
@@ -107,7 +115,10 @@ class GRK(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class Motzkin(GreedyMethod):
-    """The row with the largest |r_i|; of several, the one with the largest |r_i|/||a_i||.
+    """Motzkin's method: each step projects x onto the equation with the largest residual.
+
+    With r = b - Ax, that is the row with the largest |r_i|. A tie goes to the row with the largest
+    |r_i| / ||a_i||. The system must have an exact solution. The method's name is "motzkin".
 
     Parameters
     ----------
@@ -125,7 +136,10 @@ class Motzkin(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class MaxDistance(GreedyMethod):
-    """The row with the largest |r_i|/||a_i||; of several, the first.
+    """Each step projects x onto the equation that is farthest from it.
+
+    With r = b - Ax, that is the row with the largest |r_i| / ||a_i||. A tie goes to the first such
+    row. The system must have an exact solution. The method's name is "max-distance".
 
     Parameters
     ----------
@@ -178,19 +192,25 @@ class BlockMethod(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class GMBK(BlockMethod):
-    """Greedy Motzkin block Kaczmarz (Zhang and Li): one step on all the rows of GRMK's set.
+    """Greedy Motzkin block Kaczmarz (Zhang and Li).
+
+    Each step uses all the candidate rows of `GRMK` at once, as a block, so nothing is drawn at
+    random. The system must have an exact solution. The method's name is "gmbk".
 
     Parameters
     ----------
     theta : float in [0, 1]
         As for `GRMK`.
     xi : float in (0, 1], optional
-        Take the rows with |r_i|^2 >= xi*max|r|^2 instead; `theta` is then not used.
+        If given, the block is the rows with |r_i|^2 >= xi * max|r|^2, and `theta` is not used.
     update : {"project", "average"}
-        The pseudoinverse step, or the weighted average of the single-row projections.
+        "project" moves x to the nearest point that satisfies all equations of the block, by the
+        block's pseudoinverse. "average" is cheaper: it adds up the block's single-row steps, each
+        times a weight.
     weights : None, "uniform" or array_like of shape (m,)
-        For the average: the best step along the averaged direction, one over the number of
-        rows in the block, or a weight for each row of A, used as given.
+        The weights for "average". None gives all rows the one weight that brings x nearest to the
+        solution. "uniform" gives them 1 / (the number of rows in the block). An array has a weight
+        for each row of A; these are used as given, and large ones make the method diverge.
     relaxation, momentum, shrink
     """
 
@@ -218,7 +238,10 @@ class GMBK(BlockMethod):
 
 @dataclasses.dataclass(frozen=True)
 class GDBK(BlockMethod):
-    """Greedy distance block Kaczmarz (Zhang and Li): one step on all the rows of GRK's set.
+    """Greedy distance block Kaczmarz (Zhang and Li).
+
+    Each step uses all the candidate rows of `GRK` at once, as a block, so nothing is drawn at
+    random. The system must have an exact solution. The method's name is "gdbk".
 
     Parameters
     ----------
@@ -250,12 +273,14 @@ class GDBK(BlockMethod):
 class GBK(BlockMethod):
     """Greedy block Kaczmarz (Niu and Zheng).
 
-    With d_i = |r_i|^2/||a_i||^2, one step on all the rows with d_i >= eta*max(d).
+    Let r = b - Ax, so that d_i = |r_i|^2 / ||a_i||^2 is the squared distance to equation i. Each
+    step uses all the rows with d_i >= eta * max(d) at once, as a block. The system must have an
+    exact solution. The method's name is "gbk".
 
     Parameters
     ----------
     eta : float in (0, 1]
-        Larger gives smaller blocks.
+        A larger value gives smaller blocks.
     update, weights
         As for `GMBK`.
     relaxation, momentum, shrink
@@ -282,8 +307,12 @@ class GBK(BlockMethod):
 class FDBK(GreedyMethod):
     """Fast deterministic block Kaczmarz (Chen and Huang), which needs no pseudoinverse.
 
-    With eta equal to r on the rows of GDBK's set, and 0 elsewhere,
-    x += ||eta||^2 / ||A^H eta||^2 * A^H eta.
+    Each step takes the same block of rows as `GDBK`. Let eta equal the residual b - Ax on those
+    rows, and 0 on the others. The step is
+
+        x += ||eta||^2 / ||A^H eta||^2 * A^H eta.
+
+    The system must have an exact solution. The method's name is "fdbk".
 
     Parameters
     ----------
@@ -316,23 +345,38 @@ class FDBK(GreedyMethod):
 
 @dataclasses.dataclass(frozen=True)
 class CustomRule(SteppingMethod):
-    """A greedy method with your own selection rule.
+    """A greedy method with your own rule for choosing rows.
+
+    pykacz keeps the residual r = b - Ax current, takes the steps and tests for convergence. Your
+    function only chooses the rows.
 
     Parameters
     ----------
     select : callable
-        `select(r, weights, rng)` returns the row of the next step, or an array of rows. It gets
-        read-only views of the residual and of the squared row norms, and the run's
-        `numpy.random.Generator`. The next step overwrites `r`, so copy what you keep. Zero rows
-        are passed over, and a row that repeats in a block counts once.
+        ``select(r, weights, rng)`` returns the index of the row for the next step, or an array of
+        indices for a block. `r` is the residual, `weights` holds the squared row norms, and `rng`
+        is the solve's `numpy.random.Generator`. Both arrays are read-only. The next step overwrites
+        `r`, so copy it if you keep it. Zero rows are skipped, and a row that repeats in a block
+        counts once.
     update : {"project", "average"} or callable
-        The step on an array of rows, as for `GMBK`. Or `update(x, rows, r)`, which returns the move
-        of x. It gets copies of x and of the whole residual, and `rows` is always an array.
+        The step on a block, as for `GMBK`. Or a function ``update(x, rows, r)`` that returns the
+        vector to add to x. It gets copies of x and of the whole residual, and `rows` is always an
+        array.
     relaxation, momentum, shrink
     factory : bool
-        For a rule that remembers earlier steps. `select` is then called without arguments at the
-        start of each solve and each column, and returns the rule for that run. A class will do. The
-        same goes for a function as `update`.
+        Set this for a rule that remembers earlier steps, so that no solve inherits the memory of
+        another. ``select()`` is then called without arguments for each solve and each right-hand
+        side, and must return a fresh rule. A class with ``__call__`` serves. If `update` is a
+        function, it is treated in the same way.
+
+    Examples
+    --------
+    Take the row that is farthest from x:
+
+    >>> def farthest(r, weights, rng):
+    ...     return np.argmax(abs(r) ** 2 / weights)
+    >>> pykacz.solve([[3, 1], [1, 2]], [9, 8], CustomRule(farthest), rtol=1e-9).x.round(4)
+    array([2., 3.])
     """
 
     select: Select | Callable[[], Select]
@@ -387,7 +431,12 @@ class CustomRule(SteppingMethod):
 
 
 def _greedy_engine(name: str, parts: Parts | None, system: System, goal: Goal) -> Engine:
-    """A plain step on equations has an engine that keeps r in quicker ways."""
+    """The engine for a greedy rule.
+
+    `GreedyEngine` has the quickest ways to keep the residual current, but takes only the plain step
+    on equations. Relaxation, momentum, shrinkage, a custom step and inequalities need the general
+    engine.
+    """
     if parts and parts.motion == Motion() and not parts.custom_step and system.sides is None:
         return GreedyEngine(name, parts.rule, parts.update, system, goal)
     return composed_engine(name, parts, system, goal)

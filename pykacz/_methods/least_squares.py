@@ -41,7 +41,12 @@ class LeastSquaresMethod(Method):
 
 @dataclasses.dataclass(frozen=True)
 class CGLS(LeastSquaresMethod):
-    """Conjugate gradients for least squares, with one pass over A an iteration."""
+    """Conjugate gradients for least squares. Its name is "cgls".
+
+    In exact arithmetic it has the same iterates as SciPy's ``lsqr``. An iteration is one pass over
+    A. Unlike `Auto`, it never changes to another algorithm, and has no preconditioner unless `M`
+    gives one.
+    """
 
     _name = "cgls"
 
@@ -51,16 +56,20 @@ class CGLS(LeastSquaresMethod):
 
 @dataclasses.dataclass(frozen=True)
 class Auto(LeastSquaresMethod):
-    """The default: it makes a plan from the size and the kind of A, and then follows it.
+    """The default method, which chooses among sweeps, conjugate gradients and factorisations.
 
-    A cheap direct route comes first. Otherwise it iterates for a share of what the cheapest direct
-    route costs, and then takes that route. `Result.plan` shows the stages that ran.
+    It estimates from the size and structure of A what a factorisation would cost. If that is
+    little, it factors at once. Otherwise it iterates, and turns to the factorisation only if
+    iterating takes too long. The choice rests on operation counts and never on the clock, so a
+    solve is repeatable. ``print(result.plan)`` shows what ran, and why.
 
     Parameters
     ----------
     ill_posed : bool, optional
-        Whether A is like a blur or a scan, whose exact solution would amplify the noise in b. Such
-        an A gets smooth iterates first, and regularised factors. By default this is guessed from A.
+        Whether A is like a blur or a tomographic scan, whose exact solution is mostly amplified
+        noise. For such an A the solver begins with plain iterations, which fit the smooth part of x
+        first, and its factorisations are regularised. By default this is guessed from A. Set it if
+        `Result.plan` shows that the guess was wrong.
     """
 
     ill_posed: bool | None = None
@@ -95,7 +104,8 @@ class Auto(LeastSquaresMethod):
         if request.stop_on_error or (request.has_bounds and request.count == 1):
             return None
         wishes = Wishes(
-            math.inf if request.atol else request.rtol,  # atol is as loose as a small b makes it
+            # b is not known here, and beside a small b any atol is a loose tolerance.
+            math.inf if request.atol else request.rtol,
             math.inf if request.maxiter is None else request.maxiter,
             request.fixed_count,
             request.stop_on_noise,
@@ -108,21 +118,26 @@ class Auto(LeastSquaresMethod):
         return direct_start(Facts(problem, deadline), wishes)
 
     def _heeds_rest(self, system: System, request: Request) -> bool:
-        """On an image a loose tolerance stands for the noise, and a tighter one would fit that."""
+        """True, unless A is ill-posed and the tolerance is loose.
+
+        For an image, a loose tolerance stands for the noise level. Applying it to only a part of b
+        would tighten it, and so fit the noise.
+        """
         if request.rtol <= DEFAULT_TOLERANCE:
             return True
         facts = Facts(system.problem, system.deadline)
         return not is_ill_posed(facts, Wishes(ill_posed=self.ill_posed))
 
     def _may_go_back(self, is_damped: bool) -> bool:
-        return not is_damped  # a damped run lowers its objective, whatever its gradient does
+        # A damped run lowers its objective at every step, so its last iterate is its best.
+        return not is_damped
 
     def _preconditions(self, settings: Settings) -> bool:
         return settings.may_precondition
 
 
 def _bounds(lower: Any, upper: Any) -> tuple[bool, int]:
-    """Whether any bound is finite, and for how many unknowns one may or may not hold."""
+    """Whether any bound is finite, and how many unknowns are bounded without being fixed."""
     if lower is None:
         return False, 0
     is_bounded = np.isfinite(lower) | np.isfinite(upper)

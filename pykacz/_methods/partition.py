@@ -10,7 +10,9 @@ from .._input.scalars import integer
 from .._problem.problem import Problem
 from .base import Method, _Values, row_indices, split_rows
 
-# In a default block. The more the blocks' column sums differ, the sooner SART diverges.
+# A default block has enough rows for about this many entries in a column. With fewer, there are
+# more steps in a sweep, but the blocks' column sums differ more, and SART diverges sooner. No
+# benchmark uses the default blocks.
 _ENTRIES_PER_COLUMN = 16
 
 
@@ -46,7 +48,8 @@ class Partitioned(Method):
             return Blocks(np.arange(m, dtype=np.intp), edges)
         per_column = np.count_nonzero(problem.rows.stored.data) / max(problem.n, 1)
         count = int(max(1, min(per_column / _ENTRIES_PER_COLUMN, math.sqrt(m))))
-        # Any regular pattern would fall in step with some number of detectors.
+        # The rows are dealt out at random. Taking every k-th row would give a block the same few
+        # detectors at every angle, whenever k divides the number of detectors.
         labels = np.random.default_rng(0).permutation(m) % count
         edges = np.append(0, np.bincount(labels, minlength=1).cumsum()).astype(np.intp)
         return Blocks(np.argsort(labels, kind="stable"), edges)

@@ -20,7 +20,11 @@ from .stepping import SteppingMethod
 
 @dataclasses.dataclass(frozen=True)
 class RBK(Partitioned, SteppingMethod):
-    """Randomized block Kaczmarz: a block drawn in proportion to its squared Frobenius norm.
+    """Randomized block Kaczmarz. Its name is "rbk".
+
+    The rows are split into blocks once. Each step draws one block, with a probability in proportion
+    to its squared Frobenius norm, and steps on its equations. The system must have an exact
+    solution.
 
     Parameters
     ----------
@@ -54,7 +58,7 @@ class RBK(Partitioned, SteppingMethod):
         raise ValueError("method 'rbk' does not run across MPI ranks: use 'fdbk' or 'auto'")
 
     def _usable_blocks(self, problem: Problem) -> Blocks:
-        """Without zero rows, rows that a block repeats, and the blocks that this leaves empty."""
+        """The partition, less its zero rows, repeats within a block, and blocks left empty."""
         rows, edges = self._partition(problem)
         owners = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         pairs = np.sort((owners * problem.m + rows)[problem.rows.weights[rows] > 0])

@@ -26,16 +26,23 @@ class SimultaneousMethod(Method):
 
 @dataclasses.dataclass(frozen=True)
 class SIRT(SimultaneousMethod):
-    """x += lambda C A^H R (b - Ax), with R and C the inverse absolute row and column sums of A.
+    """The simultaneous iterative reconstruction technique of tomography. Its name is "sirt".
 
-    It minimises the weighted residual sum(R_i |b_i - a_i x|^2), so on an inconsistent system its
-    limit is not the least-squares solution. Of several minimisers it takes the one nearest to x0 in
-    the norm sum(|x_j|^2 / C_j). An iteration is a pass over A.
+    An iteration is one pass over A:
+
+        x += relaxation * C A^H R (b - Ax),
+
+    where the diagonal matrices R and C hold the inverses of the row sums and the column sums of
+    |A|.
+
+    SIRT minimises the weighted residual sum(R_i * |b_i - a_i x|^2). So on noisy data its limit is
+    not the least-squares solution, and you should give it ``stop="noise"``, or ``rtol=0`` with
+    `maxiter`. Of several minimisers it finds the one nearest to x0 in the norm sum(|x_j|^2 / C_j).
 
     Parameters
     ----------
     relaxation : float in (0, 2)
-        The factor lambda.
+        Multiplies each step.
     """
 
     relaxation: float = 1.0
@@ -57,19 +64,21 @@ class SIRT(SimultaneousMethod):
 
 @dataclasses.dataclass(frozen=True)
 class SART(Partitioned, SimultaneousMethod):
-    """SIRT's step on one block of rows at a time, with the block's own R and C.
+    """The simultaneous algebraic reconstruction technique of tomography. Its name is "sart".
 
-    It lowers the same weighted residual, not the plain one. On an inconsistent system it ends in a
-    cycle, which a smaller relaxation narrows. An iteration is a block.
+    An iteration takes the step of `SIRT` on one block of rows, with that block's own row sums and
+    column sums. The blocks take turns. On noisy data x does not settle, but circles near SIRT's
+    limit, and a smaller `relaxation` makes the circle smaller.
 
     Parameters
     ----------
     blocks : int or list of arrays of row indices, optional
-        How many consecutive rows make a block, such as the rays of one angle. Or the blocks
-        themselves, in their order. By default each block has rows from all over A, enough for about
-        16 entries in a column, so that the blocks' column sums are alike.
+        A number makes each block that many consecutive rows, such as the rays of one angle. A list
+        gives the blocks themselves, in their order. By default each block is a random set of rows,
+        large enough to have about 16 entries in a column. That keeps the column sums of the blocks
+        alike, and SART can diverge if they are not.
     relaxation : float in (0, 2)
-        The share of each step that is taken.
+        Multiplies each step.
     """
 
     blocks: int | Iterable[ArrayLike] | None = None

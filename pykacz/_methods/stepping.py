@@ -10,20 +10,26 @@ from .._problem.system import System
 from .._support.scaling import shifted_number
 from .base import Method
 
-# The end of the parameters in the docstring of each such method.
+# In the docstring of each subclass, this text replaces the line "relaxation, momentum, shrink".
 PARAMETERS = """relaxation : float in (0, 2)
-        The share of each step that is taken.
+        Multiplies each step. The default, 1, takes the step as published.
     momentum : float in [0, 1), or "adaptive"
-        The share of the last move that is added to each step. "adaptive" moves to the point nearest
-        to the solution in the plane of the step and the last move; the system must be consistent.
+        A number adds that fraction of the previous move to each step (the heavy-ball method).
+        "adaptive" combines the step and the previous move so that x comes as near to the solution
+        as it can. "adaptive" needs a system that has an exact solution.
     shrink : float
-        Sparse Kaczmarz: the steps add up in z, and x is z with this much taken off the size of each
-        entry. From x0 = 0 it minimises shrink*||x||_1 + ||x||^2/2 subject to Ax = b.
+        A positive value gives sparse Kaczmarz, which looks for an x with few nonzeros. The steps
+        add up in a vector z, and x is z soft-thresholded by `shrink`. From x0 = 0 this minimises
+        shrink*||x||_1 + ||x||^2/2 subject to Ax = b.
     """
 
 
 class SteppingMethod(Method):
-    """Its plain form may have an engine of its own. Any other form is composed from its parts."""
+    """A method that chooses a row or a block, and steps on it.
+
+    With momentum or shrinkage it runs in the general engine, which is put together from the
+    method's `_parts`. Without them, a subclass may choose a faster engine of its own.
+    """
 
     relaxation: float
     momentum: float | str
@@ -46,7 +52,7 @@ class SteppingMethod(Method):
             raise ValueError("momentum='adaptive' does not go with shrink: give momentum a number")
 
     def _parts(self, system: System) -> Parts | None:
-        """None if the method may take no row of that system."""
+        """The rule, step and motion of this method. None if `system` has no row that it may use."""
         raise NotImplementedError
 
     def _engine(self, system: System, goal: Goal) -> Engine:

@@ -1,7 +1,4 @@
-"""The single-row methods that keep no residual.
-
-The formulas use r = b − Ax, wᵢ = ‖aᵢ‖² and dᵢ = |rᵢ|²/wᵢ, over the nonzero rows.
-"""
+"""The single-row methods that keep no residual."""
 
 import dataclasses
 import functools
@@ -38,7 +35,7 @@ class SweepMethod(SteppingMethod):
         raise NotImplementedError
 
     def _rows_read(self) -> int:
-        """How many rows it reads to choose one."""
+        """How many rows the method reads in order to choose one."""
         return 0
 
     def _parts(self, system: System) -> Parts | None:
@@ -68,7 +65,7 @@ class SweepMethod(SteppingMethod):
 
 
 class ObliviousMethod(SweepMethod):
-    """Its choice of rows depends on neither b nor x."""
+    """A method whose choice of rows depends on neither b nor x."""
 
     skip_below: float
     _takes_prox = _stops_at_noise = _shares_passes = True
@@ -82,7 +79,7 @@ class ObliviousMethod(SweepMethod):
 
 
 class SamplingMethod(SweepMethod):
-    """It chooses by the residuals of a sample of rows."""
+    """A method that chooses its row by the residuals of a random sample of rows."""
 
     sample_size: int
 
@@ -96,15 +93,20 @@ class SamplingMethod(SweepMethod):
 
 @dataclasses.dataclass(frozen=True)
 class Cyclic(ObliviousMethod):
-    """The classical method: the rows in turn.
+    """The classical Kaczmarz method, known as ART in tomography.
+
+    Each step projects x onto the equation of one row, and the rows take turns. An iteration is one
+    row, so a sweep over A is m iterations. The method converges only if the system has an exact
+    solution. Its name is "cyclic".
 
     Parameters
     ----------
     order : None, "shuffle" or array_like of row indices
-        Storage order, a new random order for each sweep, or the given rows again and again.
+        None takes the rows from first to last. "shuffle" takes them in a new random order for each
+        sweep. An array lists the rows of one sweep.
     skip_below : float in [0, 1]
-        Skip the rows whose norm is below this share of the largest, such as rays that graze a
-        corner of the image, whose noise a step would magnify.
+        Skip the rows whose norm is below this fraction of the largest row norm. A step divides a
+        row's noise by its norm, so a tiny row, such as a ray that grazes the image, can ruin x.
     relaxation, momentum, shrink
     """
 
@@ -144,15 +146,19 @@ class Cyclic(ObliviousMethod):
 
 @dataclasses.dataclass(frozen=True)
 class RK(ObliviousMethod):
-    """Randomized Kaczmarz (Strohmer and Vershynin): rows drawn in proportion to w_i.
+    """Randomized Kaczmarz (Strohmer and Vershynin).
+
+    Each step projects x onto the equation of one row, which is drawn with a probability in
+    proportion to its squared norm. The method converges only if the system has an exact solution.
+    Its name is "rk".
 
     Parameters
     ----------
     p : array_like of shape (m,), optional
-        Draw in proportion to these instead.
+        Draw the rows in proportion to these numbers instead. They need not add up to 1.
     skip_below : float in [0, 1]
-        Skip the rows whose norm is below this share of the largest, such as rays that graze a
-        corner of the image, whose noise a step would magnify.
+        Skip the rows whose norm is below this fraction of the largest row norm. A step divides a
+        row's noise by its norm, so a tiny row, such as a ray that grazes the image, can ruin x.
     relaxation, momentum, shrink
     """
 
@@ -190,12 +196,15 @@ class RK(ObliviousMethod):
 
 @dataclasses.dataclass(frozen=True)
 class SKM(SamplingMethod):
-    """Sampling Kaczmarz-Motzkin: the largest |r_i| among rows drawn without replacement.
+    """Sampling Kaczmarz-Motzkin (De Loera, Haddock and Needell).
+
+    Each step draws a sample of rows without replacement, and projects x onto the equation with the
+    largest residual among them. The system must have an exact solution. The method's name is "skm".
 
     Parameters
     ----------
     sample_size : int
-        All rows are taken if there are fewer.
+        The number of rows in the sample. If A has fewer, the sample is all of them.
     relaxation, momentum, shrink
     """
 
@@ -207,7 +216,7 @@ class SKM(SamplingMethod):
     _bounds_expectation = True
 
     def _expected_gain(self, weights: Array) -> float:
-        """The best of a sample is no worse than any of it."""
+        """The gain of one uniformly drawn row, since the best row of a sample is no worse."""
         gain = self.relaxation * (2 - self.relaxation)
         return gain / (np.count_nonzero(weights) * weights.max())
 
@@ -220,14 +229,17 @@ class SKM(SamplingMethod):
 class Quantile(SamplingMethod):
     """Quantile randomized Kaczmarz, for a tall system in which part of b is grossly wrong.
 
-    A random row is skipped if its d_i is above the q-quantile of a random sample's.
+    Each step draws a row, and projects x onto its equation unless the row looks corrupted. It looks
+    so if its distance from x, |b_i - a_i x| / ||a_i||, is above the q-quantile of the distances in
+    a random sample of rows. The other entries of b must be exact; for outliers in noisy data, use
+    ``loss="huber"`` instead. The method's name is "quantile".
 
     Parameters
     ----------
     q : float in (0, 1]
-        Keep it below the share of b that is right.
+        Keep it below the fraction of the entries of b that are right.
     sample_size : int
-        All rows are taken if there are fewer.
+        The number of rows in the sample. If A has fewer, the sample is all of them.
     relaxation, momentum, shrink
     """
 
