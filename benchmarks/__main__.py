@@ -18,10 +18,12 @@ try:
         history,
         judging,
         kernels,
+        reading,
         slices,
+        summary,
     )
     from .measure import Bench
-    from .report import machine_description, replace_section
+    from .report import machine_description, read_section, replace_section
 except ModuleNotFoundError as error:
     sys.exit(f'{error}. The benchmarks need: pip install -e ".[bench]"')
 
@@ -29,6 +31,7 @@ PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 # A section returns its table, or None if it lacks its input.
 SECTIONS = {
     "real": best_peer.real,
+    "nist": best_peer.nist,
     "auto": default_solver.auto,
     "scaled-by-hand": default_solver.scaled_by_hand,
     "matrices": default_solver.matrices,
@@ -50,12 +53,15 @@ SECTIONS = {
     "budget": greedy.budget,
     "history": history.cost,
     "family": family.family,
+    "published": family.published,
+    "inequalities": family.inequalities,
     "judging": judging.against_peers,
     "cyclic": kernels.cyclic,
     "threads": kernels.threads,
     "bandwidth": kernels.bandwidth,
+    "reading": reading.against_libraries,
 }
-_QUICK_NOTE = "From `--quick`: the problems are too small for the targets to mean anything."
+_QUICK_NOTE = "From `--quick`: the problems are too small for the times to mean anything."
 
 
 def parse(arguments):
@@ -93,19 +99,28 @@ def parse(arguments):
 
 
 def main(arguments=None):
-    """Returns 1 if any answer was wrong. A missed target is only reported."""
+    """Returns 1 if any answer was wrong."""
     options = parse(arguments)
     bench = Bench(options.quick, options.only, options.matrices)
     machine = machine_description(["kaczmarz-algorithms", "pyamg", "astra-toolbox"])
     print(machine)
-    if options.write:
+    is_other_machine = options.write and read_section(PAGE, "machine") != machine
+    if is_other_machine:
+        if options.sections:
+            sys.exit(
+                f"{PAGE.name} was measured on another machine, or with other versions. So that all "
+                "its figures can be compared, --write must then run all sections: name none."
+            )
         replace_section(PAGE, "machine", machine)
     for name in options.sections or SECTIONS:
         began = time.perf_counter()
         table = SECTIONS[name](bench)
         if table is None:
-            needed = "astra-toolbox" if name in ("slices", "sirt") else "--matrices DIR"
-            print(f"\n## {name}\n\nSkipped: it needs {needed}.")
+            needed = "--matrices DIR" if name in ("matrices", "nist") else "astra-toolbox"
+            notice = f"Not measured: it needs {needed}."
+            print(f"\n## {name}\n\n{notice}")
+            if is_other_machine:
+                replace_section(PAGE, name, notice)
             continue
         if options.quick:
             table += f"\n\n{_QUICK_NOTE}"
@@ -113,6 +128,8 @@ def main(arguments=None):
         print(f"\n## {name}: {SECTIONS[name].__doc__}\n\n{table}\n", flush=True)
         if options.write:
             replace_section(PAGE, name, table)
+    if options.write:
+        summary.write(PAGE)
     for failure in bench.failures:
         print(f"Wrong answer: {failure}", file=sys.stderr)
     return int(bool(bench.failures))

@@ -12,13 +12,12 @@ from scipy.sparse.linalg import lsmr, splu
 import pykacz
 
 from . import cases, contenders, real_problems
-from .cells import against_target, duration, geometric_mean_row, verdict
+from .cells import duration, geometric_mean_row, times
 from .measure import Contender
 from .report import markdown_table
 
-_HEADER = ["problem", "auto", "best peer", "its time", "ratio", "target", "met", "auto ran"]
+_HEADER = ["problem", "auto", "best peer", "its time", "ratio", "auto ran"]
 _ACCURACY = 1e-4
-_TARGET, _LOWER_TARGETS, _TARGET_OF_THE_MEAN = 0.5, {"deltaX": 0.33}, 1.2
 # Peers first get this many seconds. While none finishes, they get this many times as long, up to a
 # limit. So a peer is dropped for being slower than another peer, and never than auto.
 _FIRST_PATIENCE, _GROWTH, _LAST_PATIENCE = 1.0, 4, 4.0
@@ -155,10 +154,10 @@ def _row(bench, name, system):
         default=(patience, "none within"),
     )
     ratio = seconds / own.seconds
-    target = _LOWER_TARGETS.get(name, _TARGET)
-    cells = duration(own.seconds), best, duration(seconds), *against_target(ratio, target)
-    # Without a peer the ratio is only a lower bound, and it would flatter the mean.
-    return [name, *cells, own.answer.method], ratio if peers else None
+    if not peers:  # The ratio would be only a lower bound, and would flatter the mean.
+        return [name, duration(own.seconds), best, duration(seconds), "", own.answer.method], None
+    cells = duration(own.seconds), best, duration(seconds), times(ratio)
+    return [name, *cells, own.answer.method], ratio
 
 
 def real(bench):
@@ -166,28 +165,23 @@ def real(bench):
     chosen = real_problems.generated(bench) + ([] if bench.quick else real_problems.files(bench))
     results = [_row(bench, name, system) for name, system in cases.built(bench, chosen)]
     ratios = [ratio for _, ratio in results if ratio]
-    mean = geometric_mean_row(_HEADER, "geometric mean", ratios, _TARGET_OF_THE_MEAN)
-    table = markdown_table(_HEADER, [*(row for row, _ in results), mean])
-    sets = sorted(bench.matrices.parent.glob("real/nist/*.dat")) if bench.matrices else []
-    return f"{table}\n\n{_certified(sets)}" if sets else table
+    mean = geometric_mean_row(_HEADER, ratios)
+    return markdown_table(_HEADER, [*(row for row, _ in results), mean])
 
 
-def _certified(paths):
-    header = [
-        "correct digits in NIST's worst coefficient",
-        "defaults",
-        "`rtol=1e-14`",
-        "lstsq, unit columns",
-        "met",
-    ]
+def nist(bench):
+    """correct digits on NIST's certified regressions"""
+    paths = sorted(bench.matrices.parent.glob("real/nist/*.dat")) if bench.matrices else []
     rows = []
     for path in paths:
         A, b, values = real_problems.nist(path)
-        norms, default = np.linalg.norm(A, axis=0), pykacz.solve(A, b)
-        answers = default.x, pykacz.solve(A, b, rtol=1e-14).x, _lstsq(A / norms, b) / norms
+        norms = np.linalg.norm(A, axis=0)
+        answers = (
+            pykacz.solve(A, b).x,
+            pykacz.solve(A, b, rtol=1e-14).x,
+            _lstsq(A / norms, b) / norms,
+        )
         digits = [max(0, -np.log10(abs(x / values - 1).max() + 1e-15)) for x in answers]
-        is_exact = default.status == pykacz.Status.CONVERGED
-        met = (is_exact or digits[0] >= 4) and digits[1] >= digits[2] - 2
-        name = path.stem + " (no residual)" * is_exact
-        rows.append([name, *(f"{each:.1f}" for each in digits), verdict(met)])
-    return markdown_table(header, rows)
+        rows.append([path.stem, *(f"{each:.1f}" for each in digits)])
+    header = ["data set", "auto", "auto, `rtol=1e-14`", "lstsq on unit columns"]
+    return markdown_table(header, rows) if rows else None

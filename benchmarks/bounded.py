@@ -6,7 +6,7 @@ from scipy import linalg, optimize
 import pykacz
 
 from .cases import SEED
-from .cells import against_target, duration
+from .cells import duration, times
 from .measure import Contender
 from .report import markdown_table
 
@@ -37,7 +37,7 @@ def _nnls(A, b):
     return solutions[0] if b.ndim == 1 else np.column_stack(solutions)
 
 
-def _row(bench, name, A, b, target):
+def _row(bench, name, A, b):
     def residuals(x):
         return np.linalg.norm(b - A @ x, axis=0)
 
@@ -51,24 +51,22 @@ def _row(bench, name, A, b, target):
         ],
     )
     timings = duration(ours.seconds), duration(nnls.seconds)
-    ratio = against_target(nnls.seconds / ours.seconds, target)
-    return [name, *timings, *ratio, ours.answer.method, ours.answer.iterations]
+    ratio = times(nnls.seconds / ours.seconds)
+    return [name, *timings, ratio, ours.answer.method, ours.answer.iterations]
 
 
 def nonnegative(bench):
     """`auto` with x ≥ 0 against nnls"""
     points, m, n, count = map(bench.size, (900, 10_000, 500, 1000))
     problems = [
-        ("spikes on 100 points, noise 1e-3", lambda: _spikes(100, 1e-3), 0.1),
-        ("spikes on 100 points, noise 1e-7", lambda: _spikes(100, 1e-7), 0.1),
-        (f"spikes on {points} points, noise 1e-3", lambda: _spikes(points, 1e-3), None),
-        (f"{m}×{n}, condition 1", lambda: _regression(m, n, 1), None),
-        (f"{m}×{n}, condition 1e5", lambda: _regression(m, n, 1e5), None),
-        (f"100×10, {count} columns", lambda: _mixtures(100, 10, count), 1),
-        (f"200×30, {count} columns", lambda: _mixtures(200, 30, count), 1),
+        ("spikes on 100 points, noise 1e-3", lambda: _spikes(100, 1e-3)),
+        ("spikes on 100 points, noise 1e-7", lambda: _spikes(100, 1e-7)),
+        (f"spikes on {points} points, noise 1e-3", lambda: _spikes(points, 1e-3)),
+        (f"{m}×{n}, condition 1", lambda: _regression(m, n, 1)),
+        (f"{m}×{n}, condition 1e5", lambda: _regression(m, n, 1e5)),
+        (f"100×10, {count} columns", lambda: _mixtures(100, 10, count)),
+        (f"200×30, {count} columns", lambda: _mixtures(200, 30, count)),
     ]
-    rows = [
-        _row(bench, name, *make(), target) for name, make, target in problems if bench.wants(name)
-    ]
-    header = ["problem", "auto", "nnls", "ratio", "target", "met", "auto ran", "iterations"]
+    rows = [_row(bench, name, *make()) for name, make in problems if bench.wants(name)]
+    header = ["problem", "auto", "nnls", "ratio", "auto ran", "iterations"]
     return markdown_table(header, rows)

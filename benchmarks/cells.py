@@ -1,4 +1,4 @@
-"""How figures and verdicts are written in the tables."""
+"""How figures are written in the tables."""
 
 import math
 import statistics
@@ -26,29 +26,12 @@ def megabytes(*sizes):
     return " / ".join(f"{size / 1e6:.{1 if size < 1e8 else 0}f}" for size in sizes)
 
 
-def verdict(met):
-    return "yes" if met else "**no**"
-
-
-def against_target(ratio, target):
-    """The cells "ratio", "target" and "met"."""
-    if target is None:
-        return [times(ratio), "", ""]
-    return [times(ratio), times(target), verdict(ratio >= target)]
-
-
-def marked(ratio, target):
-    """The same in one cell, which names only a target that is missed."""
-    is_missed = target is not None and not ratio >= target
-    return times(ratio) + (f", **under {times(target)}**" if is_missed else "")
-
-
 def geometric_mean(ratios):
     return math.exp(statistics.fmean(map(math.log, ratios))) if ratios else math.nan
 
 
-def geometric_mean_row(header, label, ratios, target=None):
-    """A row for a table that has the cells of `against_target` under "ratio"."""
-    verdicts = against_target(geometric_mean(ratios), target)
-    cells = [f"**{label}**", *[""] * (header.index("ratio") - 1), *verdicts]
-    return cells + [""] * (len(header) - len(cells))
+def geometric_mean_row(header, ratios):
+    """The last row of a table, with the mean in its column "ratio"."""
+    cells = ["**geometric mean**", *[""] * (len(header) - 1)]
+    cells[header.index("ratio")] = times(geometric_mean(ratios))
+    return cells

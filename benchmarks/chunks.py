@@ -20,7 +20,7 @@ from .report import machine_description, markdown_table, replace_section
 
 PAGE = Path(__file__).parents[1] / "docs" / "large-systems.md"
 ROWS, COLUMNS, CHUNKS, STREAM_BLOCK = 200_000, 100, 20, 7000
-MAX_MEMORY, MEMORY_TARGET, DASK_TARGET, ACCURACY = 30e6, 60e6, 2, 1e-8
+MAX_MEMORY, ACCURACY = 30e6, 1e-8
 
 
 def timed(run):
@@ -90,42 +90,40 @@ def run(m):
     numpy_seconds, exact = timed(lambda: np.linalg.lstsq(A, b, rcond=None)[0])
     rows, wrong = [], []
 
-    def measure(name, solve, peer, peer_seconds, least_speed):
+    def measure(name, solve, peer, peer_seconds):
         seconds, x = timed(solve)
         error, peak = np.linalg.norm(x - exact) / np.linalg.norm(exact), peak_of(solve)
         wrong.extend([] if error < ACCURACY else [name])
         speed = peer_seconds / seconds
-        verdict = "met" if peak < MEMORY_TARGET and speed >= least_speed else "missed"
         figures = f"{seconds:.2f}", format_bytes(peak), f"{error:.0e}"
-        rows.append([name, *figures, f"{speed:.1f}× `{peer}`", verdict])
+        rows.append([name, *figures, f"{speed:.1f}× `{peer}`"])
 
     with tempfile.TemporaryDirectory() as folder:
         for name, store in stores(A, Path(folder)):
-            peer = "numpy.linalg.lstsq", numpy_seconds, 0
+            peer = "numpy.linalg.lstsq", numpy_seconds
             if name == "Dask":
                 seconds = timed(lambda store=store: dask_lstsq(store, b))[0]
-                peer = "dask.array.linalg.lstsq", seconds, DASK_TARGET
+                peer = "dask.array.linalg.lstsq", seconds
             measure(
                 name, lambda store=store: pykacz.solve(store, b, max_memory=MAX_MEMORY).x, *peer
             )
-    measure("`Stream`", lambda: streamed(A, b), "numpy.linalg.lstsq", numpy_seconds, 1)
+    measure("`Stream`", lambda: streamed(A, b), "numpy.linalg.lstsq", numpy_seconds)
     return rows, wrong
 
 
 def main(arguments=None):
-    """Returns 1 if any answer was wrong. A missed target is only reported."""
+    """Returns 1 if any answer was wrong."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.chunks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the rows")
     parser.add_argument("--write", action="store_true", help="put the table into the page")
     options = parser.parse_args(arguments)
     m = ROWS // 10 if options.quick else ROWS
     rows, wrong = run(m)
-    header = ["from", "seconds", "allocated", "error of x", "speed", "targets"]
+    header = ["from", "seconds", "allocated", "error of x", "speed"]
     text = (
         f"A is {m} × {COLUMNS} in {CHUNKS} chunks, `max_memory` is {format_bytes(MAX_MEMORY)}, "
-        f"and the stream takes blocks of {STREAM_BLOCK} rows. The targets are a peak under "
-        f"{format_bytes(MEMORY_TARGET)}, {DASK_TARGET}× Dask's own speed, and NumPy's speed for "
-        f"the stream. {machine_description(['h5py', 'zarr', 'dask'])}\n\n"
+        f"and the stream takes blocks of {STREAM_BLOCK} rows. "
+        f"{machine_description(['h5py', 'zarr', 'dask'])}\n\n"
         f"{markdown_table(header, rows)}"
     )
     print(text)

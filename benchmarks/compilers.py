@@ -22,13 +22,15 @@ from scipy import sparse
 import pykacz
 from pykacz._engines.greedy import strategies
 
-from .cells import times, verdict
+from .cells import times
 from .report import machine_description, markdown_table, replace_section
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "development.md"
 PRIMITIVES = Path(__file__).with_name("primitives.c")
-COMPILERS, TARGET, ROUNDS = ("gcc", "clang"), 1.25, 5
+COMPILERS, ROUNDS = ("gcc", "clang"), 5
+# A kernel that clang makes this much slower has probably lost its vector code or gained a branch.
+LARGEST_RATIO = 1.25
 INSTRUCTIONS = ("portable", "avx2", "avx512")
 DTYPES = ("float32", "float64", "complex64", "complex128")
 LENGTHS = (27, 500)
@@ -182,8 +184,8 @@ def report(ratios):
         mean = np.exp(np.log(list(found.values())).mean())
         where = ", ".join(map(str, worst[1 + (worst[0] == "primitive") :]))
         figures = len(found), times(mean), times(found[worst])
-        rows.append([label, *figures, where, verdict(found[worst] <= TARGET)])
-    header = ["kernels", "cases", "geometric mean", "worst", "worst case", f"within {TARGET}×"]
+        rows.append([label, *figures, where])
+    header = ["kernels", "cases", "geometric mean", "worst", "worst case"]
     versions = (
         f"{name} {subprocess.check_output([name, '-dumpversion'], text=True).strip()}"
         for name in COMPILERS
@@ -196,7 +198,7 @@ def _label(case):
 
 
 def main(arguments=None):
-    """Returns 1 if a kernel misses the target."""
+    """Returns 1 if a kernel is more than `LARGEST_RATIO` times slower with clang."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.compilers", description=__doc__)
     parser.add_argument("--stage", choices=["build", "time"], help="by default both")
     partial = parser.add_mutually_exclusive_group()
@@ -221,7 +223,7 @@ def main(arguments=None):
         for case in sorted(ratios, key=ratios.get)[-20:]:
             ratios[case] = ratio(servers, case, 4 * ROUNDS)
     print(text := report(ratios))
-    missed = [case for case in ratios if ratios[case] > TARGET]
+    missed = [case for case in ratios if ratios[case] > LARGEST_RATIO]
     for case in missed:
         print(f"{times(ratios[case])}:", *case, file=sys.stderr)
     if options.write:

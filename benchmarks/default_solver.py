@@ -8,18 +8,18 @@ from scipy import sparse
 import pykacz
 
 from . import cases, contenders
-from .cells import against_target, duration, geometric_mean_row, megabytes, times
+from .cells import duration, geometric_mean_row, megabytes, times
 from .measure import Contender
 from .report import markdown_table
 
 _HEADER = [
-    *("problem", "auto", "lsqr", "lsmr", "ratio", "target", "met"),
-    *("auto ran", "passes", "lsqr iterations", "peak MB, auto / lsqr"),
+    *("problem", "auto", "lsqr", "lsmr", "ratio"),
+    *("auto ran", "iterations", "lsqr iterations", "peak MB, auto / lsqr"),
 ]
 _RIGHT_HAND_SIDES = 8
 
 
-def _against_scipy(bench, name, system, target):
+def _against_scipy(bench, name, system):
     """A row of the table, and its ratio."""
     entrants = [contenders.scipy_solver(system, peer) for peer in ("lsqr", "lsmr")]
     ours, lsqr, lsmr = bench.compare(
@@ -29,7 +29,7 @@ def _against_scipy(bench, name, system, target):
     row = [
         name,
         *(duration(each.seconds) for each in (ours, lsqr, lsmr)),
-        *against_target(ratio, target),
+        times(ratio),
         *(ours.answer.method, ours.answer.iterations, lsqr.answer.iterations),
         megabytes(ours.memory, lsqr.memory),
     ]
@@ -38,21 +38,18 @@ def _against_scipy(bench, name, system, target):
 
 def auto(bench):
     """`auto` against lsqr and lsmr on generated problems"""
-    targets = [
-        *((case, 1.5) for case in cases.paper_problems(bench)),
-        (cases.gaussian(bench, 100_000, 200), 8),
-        (cases.scaled_rows(bench), 30),
-        (cases.large_sparse(bench), 3),
-        (cases.tomography(bench, digits=2), 2),
-        (cases.tomography(bench, digits=4), 1.5),
-        (cases.noisy(bench), 1.2),
+    chosen = [
+        *cases.paper_problems(bench),
+        cases.gaussian(bench, 100_000, 200),
+        cases.scaled_rows(bench),
+        cases.large_sparse(bench),
+        cases.tomography(bench, digits=2),
+        cases.tomography(bench, digits=4),
+        cases.noisy(bench),
     ]
-    results = [
-        _against_scipy(bench, case.name, case.build(), target)
-        for case, target in targets
-        if bench.wants(case.name)
-    ]
-    return _with_mean(results, None)
+    return _with_mean(
+        [_against_scipy(bench, name, system) for name, system in cases.built(bench, chosen)]
+    )
 
 
 def matrices(bench):
@@ -60,14 +57,14 @@ def matrices(bench):
     if bench.matrices is None:
         return None
     results = [
-        _against_scipy(bench, "{} {}×{}".format(name, *system.A.shape), system, 1)
+        _against_scipy(bench, "{} {}×{}".format(name, *system.A.shape), system)
         for name, system in cases.built(bench, cases.matrix_files(bench.matrices))
     ]
-    return _with_mean(results, 3)
+    return _with_mean(results)
 
 
-def _with_mean(results, target):
-    mean = geometric_mean_row(_HEADER, "geometric mean", [ratio for _, ratio in results], target)
+def _with_mean(results):
+    mean = geometric_mean_row(_HEADER, [ratio for _, ratio in results])
     return markdown_table(_HEADER, [*(row for row, _ in results), mean])
 
 
@@ -78,8 +75,8 @@ def scaled_by_hand(bench):
         entrants = [contenders.ours(system), contenders.lsqr_on_unit_rows(system)]
         ours, lsqr = bench.compare(name, system.is_solved_by, entrants)
         lines.append(
-            f"Then `lsqr` takes {lsqr.answer.iterations} iterations and {duration(lsqr.seconds)}, "
-            f"{times(lsqr.seconds / ours.seconds)} the time of `auto`."
+            f"With the rows scaled by hand, `lsqr` takes {lsqr.answer.iterations} iterations and "
+            f"{duration(lsqr.seconds)}. The ratio is then {times(lsqr.seconds / ours.seconds)}."
         )
     return "\n".join(lines)
 
@@ -107,8 +104,8 @@ def overhead(bench):
         ours, _, lsqr, lsmr, _ = results
         ratio = np.fmin(lsqr.seconds, lsmr.seconds) / ours.seconds
         timings = [duration(each.seconds) for each in results]
-        rows.append([name, ours.answer.iterations, *timings, times(ratio)])
-    header = ["problem", "passes", "solve", "Solver.solve", "lsqr", "lsmr", "dense lstsq", "ratio"]
+        rows.append([name, *timings, times(ratio)])
+    header = ["problem", "solve", "Solver.solve", "lsqr", "lsmr", "dense lstsq", "ratio"]
     return markdown_table(header, rows)
 
 

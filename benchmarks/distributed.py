@@ -20,7 +20,7 @@ from .report import machine_description, markdown_table, replace_section
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "large-systems.md"
 SHAPE, QUICK_SHAPE, ROW_LENGTH = (2_000_000, 100_000), (20_000, 1000), 10
-TARGET, REPEATS, TIME_OUT = 1.6, 3, 300
+REPEATS, TIME_OUT = 3, 300
 METHODS = {
     "cgls": ("cgls", {"rtol": 1e-10}),
     "gmbk": (pykacz.GMBK(update="average"), {"rtol": 0, "maxiter": 40}),
@@ -101,7 +101,7 @@ def is_right(name, runs):
 def report(runs_by_method, shape):
     header = ["method", "iterations", "‖r‖/‖b‖", "no MPI", "1 rank", "2 ranks"]
     header += ["2 ranks beside 1", "beside no MPI"]
-    rows, missed = [], []
+    rows = []
     for name, runs in runs_by_method.items():
         plain, one, two = seconds = [run["seconds"] for run in runs]
         rows.append(
@@ -109,18 +109,15 @@ def report(runs_by_method, shape):
             + [f"{each:.2f} s" for each in seconds]
             + [f"{one / two:.2f}×", f"{plain / two:.2f}×"]
         )
-        if one / two < TARGET:
-            missed.append(f"`{name}`")
-    verdict = f"missed by {' and '.join(missed)}" if missed else "met"
     return (
-        f"A is {shape[0]} × {shape[1]}, with {ROW_LENGTH} entries a row, and the target of "
-        f"{TARGET}× one rank is {verdict}. {machine_description(['mpi4py', 'mpich'])}\n\n"
+        f"A is {shape[0]} × {shape[1]}, with {ROW_LENGTH} entries a row. "
+        f"{machine_description(['mpi4py', 'mpich'])}\n\n"
         f"{markdown_table(header, rows)}"
     )
 
 
 def main(arguments=None):
-    """Returns 1 if any answer was wrong. A missed target is only reported."""
+    """Returns 1 if any answer was wrong."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.distributed", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small system, timed once")
     parser.add_argument("--write", action="store_true", help="put the table into the page")

@@ -1,4 +1,4 @@
-"""The section on the composed methods and on inequalities."""
+"""The sections on the composed methods and on inequalities."""
 
 import functools
 import time
@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import pykacz
 from pykacz import io
 
-from .cells import against_target, duration, figure, times, verdict
+from .cells import duration, figure, times
 from .measure import Contender
 from .report import markdown_table
 
@@ -130,19 +130,19 @@ class Loops:
         return x
 
 
-# The label, the method, its loop with that loop's options, the steps and the target.
+# The label, the method, its loop with that loop's options, and the number of steps.
 _METHODS = [
-    ("rk, momentum", pykacz.RK(momentum=0.3), "rows", {"momentum": 0.3}, 4000, 10),
-    ("rk, adaptive", pykacz.RK(momentum="adaptive"), "rows", {"momentum": "adaptive"}, 4000, 10),
-    ("rk, shrink", pykacz.RK(shrink=1), "rows", {"shrink": 1}, 4000, 10),
-    ("rk, Interval", pykacz.RK(), "rows", {"upper": True}, 4000, 10),
-    ("grk, momentum", pykacz.GRK(momentum=0.3), "rows", {"greedy": True, "momentum": 0.3}, 600, 10),
-    ("rek", "rek", "rek", {}, 4000, 10),
-    ("rgs", "rgs", "columns", {}, 3000, 10),
-    ("grcd", "grcd", "columns", {"greedy": True}, 500, 10),
-    ("fdbk", "fdbk", "fdbk", {}, 30, 2),
-    ("rbk", pykacz.RBK(_BLOCK), "rbk", {}, 200, 2),
-    ("rbk, average", pykacz.RBK(_BLOCK, "average"), "rbk", {"averages": True}, 200, 2),
+    ("rk, momentum", pykacz.RK(momentum=0.3), "rows", {"momentum": 0.3}, 4000),
+    ("rk, adaptive", pykacz.RK(momentum="adaptive"), "rows", {"momentum": "adaptive"}, 4000),
+    ("rk, shrink", pykacz.RK(shrink=1), "rows", {"shrink": 1}, 4000),
+    ("rk, Interval", pykacz.RK(), "rows", {"upper": True}, 4000),
+    ("grk, momentum", pykacz.GRK(momentum=0.3), "rows", {"greedy": True, "momentum": 0.3}, 600),
+    ("rek", "rek", "rek", {}, 4000),
+    ("rgs", "rgs", "columns", {}, 3000),
+    ("grcd", "grcd", "columns", {"greedy": True}, 500),
+    ("fdbk", "fdbk", "fdbk", {}, 30),
+    ("rbk", pykacz.RBK(_BLOCK), "rbk", {}, 200),
+    ("rbk, average", pykacz.RBK(_BLOCK, "average"), "rbk", {"averages": True}, 200),
 ]
 
 
@@ -161,7 +161,7 @@ def _steps(bench):
     }
     for name, A in matrices.items():
         loops = Loops(A, A @ rng.standard_normal(A.shape[1]))
-        for label, method, kind, options, full, target in _METHODS if bench.wants(name) else []:
+        for label, method, kind, options, full in _METHODS if bench.wants(name) else []:
             steps, solver = bench.size(full), pykacz.Solver(A, method)
             b = pykacz.Interval(upper=loops.b) if "upper" in options else loops.b
             fixed = {"rtol": 0, "maxiter": steps, "rng": 0}
@@ -183,7 +183,7 @@ def _steps(bench):
                 label,
                 steps,
                 *each,
-                *against_target(theirs / kept, target),
+                times(theirs / kept),
                 times(theirs / whole),
             ]
 
@@ -222,7 +222,6 @@ def _published(bench):
                     figure(mean),
                     count,
                     f"{mean / count - 1:+.1%}",
-                    verdict(abs(mean / count - 1) <= 0.15),
                 ]
 
 
@@ -274,7 +273,7 @@ def _inequalities(bench):
             name,
             duration(auto.seconds),
             shown,
-            *against_target(seconds / auto.seconds, 3),
+            times(seconds / auto.seconds),
             f"{gap:.1e}",
         ]
 
@@ -285,24 +284,28 @@ def _sparse_recovery(bench):
     x[rng.choice(500, 10, replace=False)] = rng.standard_normal(10)
     result = pykacz.solve(A, A @ x, pykacz.RK(shrink=5), rng=0)
     error = linalg.norm(result.x - x) / linalg.norm(x)
+    if not error <= 1e-3:
+        bench.failures.append("rk with shrink on Gaussian 200×500")
     return (
-        f"`RK(shrink=5)` on Gaussian 200×500 finds an x with 10 nonzeros to {error:.1e}, in "
-        f"{result.iterations} steps. Within 1e-3: {verdict(error <= 1e-3)}."
+        f"On Gaussian 200×500, `RK(shrink=5)` recovers an x with 10 nonzeros in "
+        f"{result.iterations} steps, with a relative error of {error:.1e}."
     )
 
 
 def family(bench):
-    """momentum, shrink, blocks, REK, RGS and inequalities against NumPy loops, logs and HiGHS"""
-    against = ["ratio", "target", "met"]
-    steps = ["problem", "method", "steps", "pykacz, a step", "NumPy loop, a step", *against]
-    published = ["problem", "method", "mean steps", "published", "difference", "met"]
-    feasible = ["problem", "auto", "HiGHS", *against, "if infeasible, ‖r‖ over L-BFGS-B's, less 1"]
+    """momentum, shrink, blocks, REK and RGS against NumPy loops"""
+    header = ["problem", "method", "steps", "pykacz, a step", "NumPy loop, a step", "ratio"]
+    return markdown_table([*header, "ratio with pykacz's set-up"], list(_steps(bench)))
+
+
+def published(bench):
+    """the steps of REK and RGS against published counts, and sparse recovery"""
+    header = ["problem", "method", "mean steps", "published", "difference"]
     with threadpool_limits(1):
-        counts = list(_published(bench))
-    parts = [
-        markdown_table([*steps, "ratio with pykacz's set-up"], list(_steps(bench))),
-        markdown_table(published, counts),
-        markdown_table(feasible, list(_inequalities(bench))),
-        _sparse_recovery(bench),
-    ]
-    return "\n\n".join(parts)
+        return f"{markdown_table(header, list(_published(bench)))}\n\n{_sparse_recovery(bench)}"
+
+
+def inequalities(bench):
+    """`auto` on an Interval against HiGHS"""
+    header = ["problem", "auto", "HiGHS", "ratio", "infeasible: excess of ‖r‖"]
+    return markdown_table(header, list(_inequalities(bench)))

@@ -11,7 +11,7 @@ import pykacz
 
 from . import cases, contenders
 from .cases import RTOL, SEED
-from .cells import against_target, duration, megabytes
+from .cells import duration, megabytes, times
 from .measure import Contender
 from .report import markdown_table
 
@@ -124,12 +124,12 @@ def stacking(bench):
             [
                 name,
                 *(duration(each.seconds) for each in both),
-                *against_target(by_hand.seconds / ours.seconds, 1),
+                times(by_hand.seconds / ours.seconds),
                 " / ".join(str(each.answer.iterations) for each in both),
                 megabytes(ours.memory, by_hand.memory),
             ]
         )
-    header = ["problem", "as given", "stacked", "ratio", "target", "met", "passes", "peak MB"]
+    header = ["problem", "as given", "stacked", "ratio", "iterations", "peak MB"]
     return markdown_table(header, rows)
 
 
@@ -201,10 +201,8 @@ def operators(bench):
             [
                 name,
                 *(duration(each.seconds) for each in both),
-                *against_target(both[1].seconds / both[0].seconds, 1),
+                times(both[1].seconds / both[0].seconds),
                 " / ".join(str(each.answer.iterations) for each in both),
             ]
         )
-    return markdown_table(
-        ["operator", "auto", "lsqr", "ratio", "target", "met", "iterations"], rows
-    )
+    return markdown_table(["operator", "auto", "lsqr", "ratio", "iterations"], rows)

@@ -9,54 +9,45 @@ from scipy import sparse
 import pykacz
 
 from . import cases, contenders
-from .cells import (
-    against_target,
-    duration,
-    geometric_mean,
-    geometric_mean_row,
-    marked,
-    megabytes,
-    times,
-    verdict,
-)
+from .cells import duration, geometric_mean_row, megabytes, times
 from .measure import Contender
 from .report import markdown_table
 
-# `max_memory` does not count the solver's vectors, so this many of length m + n are let pass.
-_VECTORS_BEYOND_BUDGET = 16
 _BRIEF_STEPS = 200
 
 
-def _against_numpy(bench, mean_targets, target):
-    """Two methods side by side. The cells with two figures have pykacz's, then the loop's."""
-    header, rows, ratios = ["problem", "lsqr"], [], {method: [] for method in mean_targets}
+def _against_numpy(bench, methods):
+    header = [
+        *("problem", "method", "steps", "pykacz", "NumPy loop", "ratio"),
+        *("lsqr", "ratio to lsqr", "peak MB, pykacz / loop"),
+    ]
+    rows, ratios = [], []
     for name, system in cases.built(bench, cases.paper_problems(bench)):
         (lsqr,) = bench.compare(
             name, system.is_solved_by, [contenders.scipy_solver(system, "lsqr")]
         )
-        rows.append([name, duration(lsqr.seconds)])
-        for method in mean_targets:
+        for method in methods:
             entrants = [contenders.ours(system, method), contenders.numpy_loop(system, method)]
             ours, loop = bench.compare(
                 f"{name}, {method}", system.is_solved_by, entrants, memory=True
             )
-            ratios[method].append(loop.seconds / ours.seconds)
-            rows[-1] += [
-                f"{duration(ours.seconds)} / {duration(loop.seconds)}",
-                marked(ratios[method][-1], target),
-                f"{ours.answer.iterations} / {loop.answer.iterations}",
-                megabytes(ours.memory, loop.memory),
-            ]
-    means = ["**geometric mean**", ""]
-    for method, mean_target in mean_targets.items():
-        header += [f"{method} / loop", f"ratio, target {times(target)}", "steps", "peak MB"]
-        means += ["", marked(geometric_mean(ratios[method]), mean_target), "", ""]
-    return markdown_table(header, [*rows, means])
+            ratios.append(loop.seconds / ours.seconds)
+            # The two take the same rows, unless rounding breaks a tie differently.
+            steps = dict.fromkeys(str(each.answer.iterations) for each in (ours, loop))
+            rows.append(
+                [
+                    *(name, method, " / ".join(steps)),
+                    *(duration(ours.seconds), duration(loop.seconds), times(ratios[-1])),
+                    *(duration(lsqr.seconds), times(lsqr.seconds / ours.seconds)),
+                    megabytes(ours.memory, loop.memory),
+                ]
+            )
+    return markdown_table(header, [*rows, geometric_mean_row(header, ratios)])
 
 
 def single_row(bench):
     """GRMK and GRK against a NumPy loop"""
-    return _against_numpy(bench, {"grmk": 50, "grk": 50}, 20)
+    return _against_numpy(bench, ("grmk", "grk"))
 
 
 def against_gram(bench):
@@ -73,27 +64,23 @@ def against_gram(bench):
         rows.append(
             [
                 *(name, duration(ours.seconds), duration(product.seconds)),
-                *against_target(product.seconds / ours.seconds, 1.3),
-                *(
-                    megabytes(ours.memory, product.memory),
-                    verdict(2 * ours.memory <= product.memory),
-                ),
+                times(product.seconds / ours.seconds),
+                megabytes(ours.memory, product.memory),
             ]
         )
-    header = ["problem", "grmk", "`A @ A.T`", "ratio", "target", "met"]
-    return markdown_table([*header, "peak MB", "at most half"], rows)
+    return markdown_table(["problem", "grmk", "`A @ A.T`", "ratio", "peak MB"], rows)
 
 
 def blocks(bench):
     """GMBK and GDBK against a NumPy loop"""
-    return _against_numpy(bench, {"gmbk": None, "gdbk": None}, 5)
+    return _against_numpy(bench, ("gmbk", "gdbk"))
 
 
 def max_distance(bench):
     """`max-distance` against the package kaczmarz-algorithms"""
     header = [
         *("problem", "steps", "pykacz, a step", "kaczmarz-algorithms, a step"),
-        *("ratio", "target", "met", "peak MB, pykacz / peer"),
+        *("ratio", "peak MB, pykacz / peer"),
     ]
     rows, ratios = [], []
     for name, system in cases.built(bench, cases.paper_problems(bench)):
@@ -109,11 +96,11 @@ def max_distance(bench):
         rows.append(
             [
                 *(name, steps, duration(ours.seconds / steps), duration(peer.seconds / steps)),
-                *against_target(ratios[-1], 20),
+                times(ratios[-1]),
                 megabytes(ours.memory, peer.memory),
             ]
         )
-    return markdown_table(header, [*rows, geometric_mean_row(header, "geometric mean", ratios)])
+    return markdown_table(header, [*rows, geometric_mean_row(header, ratios)])
 
 
 def _their_max_distance(system, steps):
@@ -142,7 +129,8 @@ def reuse(bench):
         ]
         ours, lsqr = (each.seconds for each in bench.compare(name, second.is_solved_by, entrants))
         lines.append(
-            f"{name}: {duration(ours)}, and `lsqr` {duration(lsqr)}: {marked(lsqr / ours, 2)}."
+            f"On {name} that second solve takes {duration(ours)}, and `lsqr` takes "
+            f"{duration(lsqr)}. The ratio is {times(lsqr / ours)}."
         )
     return "\n".join(lines)
 
@@ -158,14 +146,13 @@ def step_cost(bench):
         (ours,) = bench.compare(name, system.is_solved_by, [contender], memory=True)
         costs.append(ours.seconds / ours.answer.iterations)
         growth = costs[-1] / costs[0]
-        target = ["at most 15×", verdict(growth <= 15)] if m == sizes[-1] else ["", ""]
         rows.append(
             [
                 *(name, duration(ours.seconds), ours.answer.iterations, duration(costs[-1])),
-                *(times(growth), *target, megabytes(ours.memory)),
+                *(times(growth), megabytes(ours.memory)),
             ]
         )
-    header = ["size", "time", "steps", "a step", "growth", "target", "met", "peak MB"]
+    header = ["size", "time", "steps", "a step", "growth", "peak MB"]
     return markdown_table(header, rows)
 
 
@@ -181,7 +168,7 @@ def budget(bench):
         if not bench.wants(case.name):
             continue
         system, allowed = case.build(), allowed / (25 if bench.quick else 1)
-        m, n = system.A.shape
+        m = system.A.shape[0]
         for method, rtol in tolerances.items():
             system.rtol = rtol
             contender = contenders.ours(system, method, max_memory=allowed)
@@ -190,17 +177,15 @@ def budget(bench):
             (ours,) = bench.compare(
                 f"{case.name}, {method}", system.is_solved_by, [contender], memory=True
             )
-            fits = ours.memory <= allowed + _VECTORS_BEYOND_BUDGET * 8 * (m + n)
             rows.append(
                 [
                     *(case.name, method, f"{rtol:g}", duration(ours.seconds)),
                     ours.answer.iterations,
                     *map(megabytes, (8 * m * m, allowed, ours.memory)),
-                    verdict(fits and not np.isnan(ours.seconds)),
                 ]
             )
-    header = ["problem", "method", "rtol", "time", "steps", "Gram matrix, MB", "budget, MB"]
-    return markdown_table([*header, "peak MB", "met"], rows)
+    header = ["problem", "method", "rtol", "time", "steps", "Gram matrix, MB", "`max_memory`, MB"]
+    return markdown_table([*header, "peak MB"], rows)
 
 
 def _with_brief_run(contender):

@@ -9,17 +9,18 @@ import pykacz
 from pykacz import io
 
 from . import cases, contenders
-from .cells import against_target, duration, megabytes
+from .cells import duration, megabytes, times
 from .measure import Contender
 from .report import markdown_table
 
-# The method, its steps and its target, on matrices in --matrices or in the folder `real` beside it.
+# The methods and their numbers of steps, on matrices in --matrices or in the folder `real` beside
+# it.
 _FILES = {
-    "a9a": [("grmk", 3000, 12), ("gmbk", 17, 4)],
-    "cod-rna": [("grmk", 3000, 12), ("gmbk", 17, 4)],
-    "mushrooms": [("grmk", 3000, None), ("gmbk", 17, 4)],
-    "well1033": [("gmbk", 300, 5)],
-    "illc1033": [("gmbk", 300, 5)],
+    "a9a": [("grmk", 3000), ("gmbk", 17)],
+    "cod-rna": [("grmk", 3000), ("gmbk", 17)],
+    "mushrooms": [("grmk", 3000), ("gmbk", 17)],
+    "well1033": [("gmbk", 300)],
+    "illc1033": [("gmbk", 300)],
 }
 
 
@@ -41,8 +42,8 @@ def _runs(bench):
     for (name, runs), folder in itertools.product(_FILES.items(), folders):
         if (path := folder / f"{name}.mat").exists():
             yield cases.Case(name, lambda path=path: cases.consistent(io.read_matrix(path))), runs
-    yield cases.gaussian(bench, 40_000, 1000), [("grmk", 300, 8)]
-    yield cases.gaussian(bench, 1000, 5000), [("CustomRule", 3000, 10)]
+    yield cases.gaussian(bench, 40_000, 1000), [("grmk", 300)]
+    yield cases.gaussian(bench, 1000, 5000), [("CustomRule", 3000)]
 
 
 def _entrants(system, name, steps):
@@ -73,7 +74,7 @@ def fixed_steps(bench):
         if not bench.wants(case.name):
             continue
         system = case.build()
-        for method, full_steps, target in runs:
+        for method, full_steps in runs:
             steps = max(2, full_steps // 30) if bench.quick else full_steps
             entrants = _entrants(system, method, steps)
             loop, ours = bench.compare(f"{case.name}, {method}", _SameIterate(), entrants, True)
@@ -81,9 +82,9 @@ def fixed_steps(bench):
                 [
                     *(case.name, method, steps),
                     *(duration(ours.seconds / steps), duration(loop.seconds / steps)),
-                    *against_target(loop.seconds / ours.seconds, target),
+                    times(loop.seconds / ours.seconds),
                     megabytes(ours.memory),
                 ]
             )
     header = ["problem", "method", "steps", "pykacz, a step", "NumPy loop, a step"]
-    return markdown_table([*header, "ratio", "target", "met", "peak MB"], rows)
+    return markdown_table([*header, "ratio", "peak MB"], rows)

@@ -7,13 +7,11 @@ import numpy as np
 import pykacz
 
 from . import cases
-from .cells import duration, times, verdict
+from .cells import duration, times
 from .measure import Contender
 from .report import markdown_table
 
 _STEPS = 3000
-# The most for the whole call and for `history.time`, each as a multiple of the unrecorded call.
-_TARGETS = {("rk", "error"): (3, 1.5)}
 
 
 def cost(bench):
@@ -40,21 +38,13 @@ def cost(bench):
                 [
                     *(name, f"`{method}`", f"`{kind!r}`"),
                     *(duration(plain.seconds), duration(result.seconds), *map(times, ratios)),
-                    *_against_limits(ratios, _TARGETS.get((method, kind))),
                 ]
             )
     header = ["problem", "method", "`history`", "unrecorded", "recorded", "the call takes"]
-    return markdown_table([*header, "`history.time` shows", "targets", "met"], rows)
+    return markdown_table([*header, "`history.time` shows"], rows)
 
 
 def _recorded(solve, kind, seconds):
     result = solve(history=kind)
     seconds.append(result.history.time[-1])
     return result
-
-
-def _against_limits(ratios, limits):
-    if limits is None:
-        return ["", ""]
-    is_met = all(ratio <= limit for ratio, limit in zip(ratios, limits, strict=True))
-    return [f"at most {' and '.join(map(times, limits))}", verdict(is_met)]

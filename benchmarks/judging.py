@@ -8,20 +8,25 @@ import numpy as np
 import pykacz
 
 from .cases import SEED
-from .cells import against_target, duration
+from .cells import duration, times
 from .measure import Contender
 from .report import markdown_table
 
 
-def _row(bench, name, is_right, ours, peer, target):
+def _row(bench, name, is_right, ours, peer):
     first, *second = bench.compare(
         name, is_right, [Contender("pykacz", ours), *filter(None, [peer])]
     )
     if not second:
-        return [name, duration(first.seconds), "statsmodels is missing", "", "", "", ""]
+        return [name, duration(first.seconds), "statsmodels is missing", "", ""]
     seconds = second[0].seconds
-    cells = against_target(seconds / first.seconds, target)
-    return [name, duration(first.seconds), peer.name, duration(seconds), *cells]
+    return [
+        name,
+        duration(first.seconds),
+        peer.name,
+        duration(seconds),
+        times(seconds / first.seconds),
+    ]
 
 
 def _path(bench, name, m, n):
@@ -40,7 +45,7 @@ def _path(bench, name, m, n):
     def ours():
         return pykacz.damping_path(A, b, strengths)
 
-    return _row(bench, name, is_right, ours, Contender("eigh", by_hand), 0.5)
+    return _row(bench, name, is_right, ours, Contender("eigh", by_hand))
 
 
 def _robust(bench, name, m, n, loss):
@@ -64,7 +69,7 @@ def _robust(bench, name, m, n, loss):
     def is_right(x):  # least squares is off by about 16·√(n/m)
         return np.linalg.norm(x - truth) < 4 * (n / m) ** 0.5
 
-    return _row(bench, name, is_right, lambda: pykacz.solve(A, b, loss=loss), peer, 5)
+    return _row(bench, name, is_right, lambda: pykacz.solve(A, b, loss=loss), peer)
 
 
 def _masked(bench, name, count):
@@ -81,7 +86,7 @@ def _masked(bench, name, count):
         return pykacz.solve(A, B, row_weights=W)
 
     expected = loop()
-    return _row(bench, name, lambda x: np.allclose(x, expected), ours, Contender("lstsq", loop), 3)
+    return _row(bench, name, lambda x: np.allclose(x, expected), ours, Contender("lstsq", loop))
 
 
 def against_peers(bench):
@@ -94,4 +99,4 @@ def against_peers(bench):
         (f"{count} masked columns of 39×14", _masked, count),
     ]
     rows = [row(bench, name, *sizes) for name, row, *sizes in problems if bench.wants(name)]
-    return markdown_table(["problem", "pykacz", "peer", "its time", "ratio", "target", "met"], rows)
+    return markdown_table(["problem", "pykacz", "peer", "its time", "ratio"], rows)

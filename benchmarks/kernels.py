@@ -12,13 +12,11 @@ from pykacz._kernels.stored import Stored
 from pykacz._support.machine import usable_cores
 
 from . import cases, contenders
-from .cells import against_target, duration, figure, times, verdict
+from .cells import duration, figure, times
 from .measure import Contender
 from .report import markdown_table
 
 _SWEEPS = 20
-_FUSED = "Aᴴ(b − Ax) in one pass"
-_FUSED_CSR_SHARE = 0.4  # the target on all cores
 
 
 def cyclic(bench):
@@ -47,11 +45,11 @@ def cyclic(bench):
         rows.append(
             [
                 *(name, duration(ours), duration(peer), duration(helped)),
-                *against_target(helped / ours, 1.15),
+                times(helped / ours),
             ]
         )
     header = ["problem", "pykacz, a sweep", "PyAMG", "PyAMG given the row norms"]
-    return markdown_table([*header, "ratio to that", "target", "met"], rows)
+    return markdown_table([*header, "ratio"], rows)
 
 
 def _pyamg_sweeps(A, b, inverse_weights=None):
@@ -117,12 +115,6 @@ def bandwidth(bench):
         [kernel, *(cell(by_label.get(label, [])) for label in storage)]
         for kernel, by_label in rates.items()
     ]
-    fused = rates.get(_FUSED, {}).get(list(storage)[-1])
-    if fused:
-        is_met = fused[-1] / limits[-1] >= _FUSED_CSR_SHARE
-        rows.append(
-            [f"target: one CSR pass on all cores at {_FUSED_CSR_SHARE:.0%}", "", verdict(is_met)]
-        )
     return markdown_table([f"threads: {' / '.join(map(str, counts))}", *storage], rows)
 
 
@@ -171,7 +163,7 @@ def _pass_rates(bench, label, stored, counts):
         ("row norms", Matrix.weights, agrees_with((A * A).sum(axis=1)), counts),
         ("b − Ax", residual, agrees_with(y - b), counts),
         ("Aᴴr", adjoint, agrees_with(y @ A), counts),
-        (_FUSED, normal, agrees_with((y - b) @ A), counts),
+        ("Aᴴ(b − Ax) in one pass", normal, agrees_with((y - b) @ A), counts),
         ("sweep", sweep, nears_solution, [1]),
     ]
     matrix_bytes = sum(part.nbytes for part in stored[:3] if part is not None)

@@ -37,7 +37,7 @@ class Contender:
 
 @dataclasses.dataclass
 class Measurement:
-    """`seconds` is NaN if an answer was wrong, so that no ratio or target can rest on it."""
+    """`seconds` is NaN if an answer was wrong, so that no ratio can rest on it."""
 
     seconds: float = math.inf
     answer: Any = None

@@ -23,7 +23,7 @@ from .report import machine_description, markdown_table, replace_section
 
 PAGE = Path(__file__).parent.parent / "docs" / "large-systems.md"
 SHAPE, QUICK_SHAPE = (1_000_000, 500), (100_000, 100)
-RTOL, NOISE, MEMORY_TARGET = 1e-5, 0.01, 300e6
+RTOL, NOISE = 1e-5, 0.01
 SOLVERS = {"consistent": ["auto", "cgls", "cyclic", "lsqr"], "noisy": ["auto", "lsqr"]}
 _ROWS_AT_A_TIME = 10_000
 
@@ -128,17 +128,15 @@ def report(outcomes, shape):
         ]
         for (kind, solver), own in outcomes.items()
     ]
-    most = max(own.allocated for (_, solver), own in outcomes.items() if solver != "lsqr")
     return (
-        f"A is {shape[0]} × {shape[1]} ({format_bytes(8 * shape[0] * shape[1])}), and the target "
-        f"of under {format_bytes(MEMORY_TARGET)} allocated is "
-        f"{'met' if most < MEMORY_TARGET else 'missed'}. {machine_description()}\n\n"
+        f"A is {shape[0]} × {shape[1]} ({format_bytes(8 * shape[0] * shape[1])}). "
+        f"{machine_description()}\n\n"
         f"{markdown_table(header, rows)}"
     )
 
 
 def main(arguments=None):
-    """Returns 1 if any answer was wrong. A missed target is only reported."""
+    """Returns 1 if any answer was wrong."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.out_of_core", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a matrix of 80 MB")
     parser.add_argument("--write", action="store_true", help="put the table into the page")

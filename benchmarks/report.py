@@ -40,16 +40,25 @@ def machine_description(packages=()):
     )
 
 
+def read_section(path, name):
+    """The text between `<!-- name -->` and `<!-- /name -->` in the file at `path`."""
+    return _split_at_section(path, name)[1].strip("\n")
+
+
 def replace_section(path, name, text):
     """Put `text` between `<!-- name -->` and `<!-- /name -->` in the file at `path`."""
-    path = Path(path)
+    before, _, after = _split_at_section(path, name)
+    Path(path).write_text("\n".join([before, text.strip("\n"), after]), encoding="utf-8")
+
+
+def _split_at_section(path, name):
+    """The file up to and with the opening mark, the section, and the file from the closing mark."""
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, _, rest = path.read_text(encoding="utf-8").partition(opening)
-    _, found, after = rest.partition(closing)
+    before, _, rest = Path(path).read_text(encoding="utf-8").partition(opening)
+    section, found, after = rest.partition(closing)
     if not found:
         raise ValueError(f"{path} has no {opening} followed by {closing}")
-    body = text.strip("\n")
-    path.write_text(f"{before}{opening}\n{body}\n{closing}{after}", encoding="utf-8")
+    return before + opening, section, closing + after
 
 
 def _processor():

@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import itertools
 import math
 
 import numpy as np
@@ -9,13 +10,12 @@ from scipy import sparse
 
 import pykacz
 
-from .cells import against_target, duration, marked, times
+from .cells import duration, times
 from .measure import Contender
 from .report import markdown_table
 
 SLICES, ANGLES, SWEEPS = 32, 180, 10
 DTYPES = "float64", "float32"
-TARGETS = {"cyclic": (5, 9), "cgls": (3, 3), "sirt": (3, 3)}  # for each of DTYPES
 FEW_SWEEPS = 4
 SIRT_ITERATIONS = 100
 
@@ -82,20 +82,14 @@ def together(bench):
     """32 slices in one call, against a call for each"""
     if not importlib.util.find_spec("astra"):
         return None
-    header, rows = ["image", "method"], []
-    for dtype in DTYPES:
-        header += [f"{dtype}: one call / 32", "ratio", "to a `Solver`"]
+    rows = []
     for scan in _scans(bench):
-        others = dict.fromkeys(["sart", "rk"] if scan.size < 256 else [], (None, None))
-        for name, targets in (TARGETS | others).items():
-            rows.append([scan.name, f"`{name}`"])
-            for dtype, target in zip(DTYPES, targets, strict=True):
-                ours, alone, kept = _together(bench, scan, name, dtype, SWEEPS)
-                rows[-1] += [
-                    f"{duration(ours)} / {duration(alone)}",
-                    marked(alone / ours, target),
-                    times(kept / ours),
-                ]
+        names = ["cyclic", "cgls", "sirt", *(["sart", "rk"] if scan.size < 256 else [])]
+        for name, dtype in itertools.product(names, DTYPES):
+            ours, alone, kept = _together(bench, scan, name, dtype, SWEEPS)
+            figures = duration(ours), duration(alone), times(alone / ours), times(kept / ours)
+            rows.append([scan.name, f"`{name}`", dtype, *figures])
+    header = ["image", "method", "type", "one call", "32 calls", "ratio", "ratio to a `Solver`"]
     return markdown_table(header, rows)
 
 
@@ -105,11 +99,10 @@ def few_sweeps(bench):
         return None
     rows = []
     for scan in _scans(bench):
-        for dtype, target in zip(DTYPES, TARGETS["cyclic"], strict=True):
+        for dtype in DTYPES:
             ours, _, kept = _together(bench, scan, "cyclic", dtype, FEW_SWEEPS)
-            cells = against_target(kept / ours, target)
-            rows.append([scan.name, dtype, duration(ours), duration(kept), *cells])
-    header = ["image", "type", "one call", "32 on a `Solver`", "ratio", "target", "met"]
+            rows.append([scan.name, dtype, duration(ours), duration(kept), times(kept / ours)])
+    header = ["image", "type", "one call", "32 on a `Solver`", "ratio"]
     return markdown_table(header, rows)
 
 
@@ -145,7 +138,7 @@ def sirt(bench):
     """SIRT against ASTRA's on the CPU"""
     if not importlib.util.find_spec("astra"):
         return None
-    header = ["image", "work", "pykacz", "ASTRA", "ratio", "target", "met"]
+    header = ["image", "work", "pykacz", "ASTRA", "ratio"]
     return markdown_table(header, [row for scan in _scans(bench) for row in _sirt(bench, scan)])
 
 
@@ -178,9 +171,8 @@ def _sirt(bench, scan):
             Contender("sirt on all slices", stack, lambda: ours(A, B, 1)),
         ],
     )
-    for work, own, other, target in [
-        ("one slice", one.seconds, theirs.seconds, 8),
-        ("32 slices, and building A", all_.seconds, SLICES * theirs.seconds, 20),
+    for work, own, other in [
+        ("one slice", one.seconds, theirs.seconds),
+        ("32 slices, and building A", all_.seconds, SLICES * theirs.seconds),
     ]:
-        cells = against_target(other / own, target)
-        yield [scan.name, work, duration(own), duration(other), *cells]
+        yield [scan.name, work, duration(own), duration(other), times(other / own)]

@@ -113,7 +113,7 @@ class Method:
         """Check the parameters that refer to the columns of A."""
 
     def _variation(self) -> str:
-        """The name of a parameter that changes the published step, or "" if none does."""
+        """The name of a parameter that its convergence bound does not cover, or "" if none."""
         return ""
 
     def _on_split_rows(self: Any) -> "Method":

@@ -15,13 +15,13 @@ from scipy import sparse
 import pykacz
 
 ROOT = Path(__file__).parents[2]
-for peer in ("kaczmarz", "pyamg", "threadpoolctl"):
+for peer in ("kaczmarz", "matplotlib", "pyamg", "threadpoolctl"):
     pytest.importorskip(peer)
 with pytest.MonkeyPatch.context() as patch:
     # The benchmarks are not installed. Last on the path, the checkout hides no installed pykacz.
     patch.setattr(sys, "path", [*sys.path, str(ROOT)])
     from benchmarks import __main__ as command
-    from benchmarks import cases, cells, contenders, measure, report
+    from benchmarks import cases, cells, contenders, measure, report, summary
 
 QUICK = measure.Bench(quick=True)
 
@@ -44,25 +44,59 @@ def test_quick_run_fills_every_section_of_the_page(page, tmp_path, capsys):
     pytest.importorskip("astra")
     scipy.io.mmwrite(tmp_path / "complex.mtx", (1 + 2j) * cases.random_rows(30, 20, 4))
     scipy.io.savemat(tmp_path / "real.mat", {"Problem": {"A": cases.random_rows(9, 40, 4)}})
+    report.replace_section(page, "machine", "Another machine.")
     _, prose = sections_and_prose(page)
 
     assert command.main(["--quick", "--write", "--matrices", str(tmp_path)]) == 0
 
     sections, printed = sections_and_prose(page)[0], capsys.readouterr().out
     assert sections_and_prose(page)[1] == prose
-    assert set(sections) == {"machine", *command.SECTIONS}
-    for name, text in sections.items():
-        assert text.strip() in printed
-        assert name == "machine" or re.search(r"\d (µs|ms|s|GB/s)", text), name
+    assert set(sections) == {"machine", "summary", *command.SECTIONS}
+    for name in command.SECTIONS:
+        assert sections[name].strip() in printed
+    untimed = [name for name in sections if not re.search(r"\d (µs|ms|s|GB/s)\b", sections[name])]
+    assert untimed == ["summary", "machine", "nist", "published"]
+    assert "Not measured" in sections["nist"]
+    assert (page.parent / "figures" / "benchmarks.png").read_bytes().startswith(b"\x89PNG")
     assert "complex 30×20" in sections["matrices"]
     assert "real 9×40" in sections["matrices"]
 
 
-def test_write_leaves_the_sections_that_did_not_run(page):
+def test_write_leaves_the_sections_that_did_not_run(page, monkeypatch):
+    machine = report.read_section(page, "machine")
+    monkeypatch.setattr(command, "machine_description", lambda packages: machine)
     before, _ = sections_and_prose(page)
     assert command.main(["reuse", "--quick", "--write"]) == 0
     after, _ = sections_and_prose(page)
-    assert {name for name in after if after[name] != before[name]} - {"machine"} == {"reuse"}
+    assert {name for name in after if after[name] != before[name]} == {"reuse"}
+
+
+def test_figures_of_two_machines_are_not_mixed(page):
+    report.replace_section(page, "machine", "Another machine.")
+    before = page.read_bytes()
+    with pytest.raises(SystemExit, match="must then run all sections"):
+        command.main(["reuse", "--quick", "--write"])
+    assert page.read_bytes() == before
+
+
+def test_summary_counts_wins_ties_and_losses():
+    ratios = ["8×", "1.05×", "0.95×", "0.125×", "", "none"]
+    rows = [*(["a problem", ratio] for ratio in ratios), ["**geometric mean**", "9×"]]
+    found = summary.ratios_in(report.markdown_table(["problem", "ratio"], rows), "ratio")
+    line = summary.table({summary.Contest("ours", "theirs", ()): found}).splitlines()[-1]
+    assert line.replace("|", "").split() == [
+        *("ours", "theirs", "1", "2", "1", "0.125×", "0.999×", "8×")
+    ]
+
+
+def test_summary_and_readme_agree_with_the_tables(page):
+    expected = summary.table(summary.results(page))
+    assert report.read_section(page, "summary") == expected
+    readme = (ROOT / "README.md").read_text("utf-8")
+    quoted = [line.split() for line in readme.splitlines() if line.endswith("× |")]
+    assert quoted
+    for line in quoted:
+        assert line in map(str.split, expected.splitlines())
 
 
 @pytest.mark.parametrize("problem", ["Gaussian 100x500", "noise"])
@@ -77,8 +111,7 @@ def test_an_answer_that_only_claims_to_have_converged_fails(page, monkeypatch, c
     assert command.main(["auto", "--quick", "--only", problem]) == 1
     printed, errors = capsys.readouterr()
     assert "wrong answer" in printed
-    assert "**no**" in printed
-    assert "| yes" not in printed
+    assert not re.search(r"\d×\s", printed)
     assert errors.count("Wrong answer: auto on") == errors.count("Wrong answer") == 1
 
 
@@ -115,16 +148,10 @@ def test_peak_memory_counts_what_is_freed_again_and_not_what_was_there():
     assert 16e6 <= measure.peak_memory(lambda: np.ones(2_000_000).sum()) < held.nbytes
 
 
-def test_targets_and_geometric_mean():
-    header = ["problem", "time", "ratio", "target", "met", "memory"]
-    assert cells.geometric_mean_row(header, "mean", [2, 8], 5) == [
-        *("**mean**", "", "4×", "5×", "**no**", "")
-    ]
-    assert cells.against_target(5, 5)[-1] == "yes"
-    assert cells.against_target(math.nan, 5)[-1] == "**no**"
-    assert [cells.marked(ratio, 5) for ratio in (5, 4, math.nan)] == [
-        *("5×", "4×, **under 5×**", "none, **under 5×**")
-    ]
+def test_geometric_mean():
+    header = ["problem", "time", "ratio", "memory"]
+    assert cells.geometric_mean_row(header, [2, 8]) == ["**geometric mean**", "", "4×", ""]
+    assert cells.geometric_mean_row(header, [2, math.nan])[2] == "none"
 
 
 def test_replace_section_refuses_a_page_without_the_marks(tmp_path):
