@@ -1,4 +1,7 @@
-"""Takes the runs of all right-hand sides to their ends, a wave at a time, between callbacks."""
+"""Schedules the runs of all right-hand sides, in waves, and calls the callback between turns.
+
+A wave is a group of right-hand sides that run together. See `waves` and `wave_size`.
+"""
 
 import math
 import time
@@ -18,7 +21,7 @@ from .._problem.system import System
 from .._result import Status
 from .first_iterates import end_not_begun
 from .history import NoRecorder, Recorder
-from .noise_runs import kind_of_run
+from .noise_runs import run_class
 from .outcome import Outcomes
 from .progress import ProgressBar
 from .row_fits import fit_rows
@@ -26,16 +29,23 @@ from .run import SLICE_SECONDS, Run
 from .wave_size import WaveSize
 from .waves import SharingWave, Wave
 
+# MPI processes agree on an interruption by taking the largest index into this tuple.
 _INTERRUPTIONS = (None, Status.MAX_TIME, Status.STOPPED)
-# For this long after max_time, a column that was not begun still gets a true check, which its
-# first iterate may pass. The columns after that are ended in bulk.
+# For this long after max_time, a right-hand side that has not begun still gets a check, which its
+# first iterate may pass. The remaining ones are ended in bulk, as MAX_TIME. A larger value overruns
+# max_time by more. No benchmark sets max_time; tests/driver/test_columns.py covers it.
 _SECONDS_OF_GRACE = 0.05
 
 
-class Columns:
-    """Solves the columns that have no outcome yet.
+class WaveScheduler:
+    """Solves the right-hand sides that have no outcome yet.
 
-    A wave begins when its turn comes, and only the outcomes and records are kept after its end.
+    The waves take turns. A turn lasts until the wave ends, reaches the iteration of the next
+    callback, or has used its part of max_time. An unfinished wave is then paused. Without a
+    callback or max_time, each wave thus runs to its end in one turn.
+
+    A wave's runs are created at its first turn. After its end, only the outcomes and the history
+    records are kept.
     """
 
     def __init__(
@@ -54,7 +64,8 @@ class Columns:
         self._deadline = deadline
         self._next_call = request.report_every if request.callback else math.inf
         self._wave_size, self._products = waves, BlockProducts()
-        # Columns can share their rows only if they draw the same ones.
+        # Right-hand sides can share row steps only if they draw the same rows. So they get one
+        # seed, even if the caller gave none.
         shares_rows = request.count > 1 and method._iteration == Iteration.ROW
         self._seed = np.random.SeedSequence() if shares_rows and method._shares_passes else None
         self._not_begun = outcomes.pending()
@@ -62,7 +73,8 @@ class Columns:
         self.recorders: dict[int, Recorder] = {}
 
     def finish(self) -> None:
-        # If a direct route has settled every column, its one iteration may be due a callback.
+        """Give every right-hand side an outcome."""
+        # If a direct route has solved everything, a callback may be due for its one iteration.
         interruption = None if len(self._not_begun) else self._interruption()
         while (self._paused or len(self._not_begun)) and not interruption:
             self._give_each_wave_a_turn()
@@ -71,9 +83,13 @@ class Columns:
             self._stop_all(interruption)
 
     def _give_each_wave_a_turn(self) -> None:
-        """The waves share the time that is left, so that a slow one does not use all of it."""
+        """Advance the paused waves that are short of the next callback, then begin new waves.
+
+        The time that is left is shared among the waves, so that a slow one cannot use all of it.
+        """
         waves, behind = self._paused, []
-        waiting, kept = len(self._not_begun), 0  # columns yet to have this turn; unfinished runs
+        # `waiting` counts the right-hand sides yet to have this turn, and `kept` the paused runs.
+        waiting, kept = len(self._not_begun), 0
         if waves:
             self._paused = [wave for wave in waves if wave.iteration >= self._next_call]
             behind = [wave for wave in reversed(waves) if wave.iteration < self._next_call]
@@ -101,7 +117,7 @@ class Columns:
     def _has_room(self, unfinished: int) -> bool:
         """Whether that many runs can be kept, beside those of the next wave to begin."""
         if self._request.callback:
-            return True  # it is shown every column at the same iteration, so all have to be kept
+            return True  # the callback sees all of x at one iteration, so all runs must be kept
         return unfinished + min(self._wave_size.size, len(self._not_begun)) <= self._wave_size.room
 
     def _begin_wave(self) -> Wave:
@@ -117,8 +133,9 @@ class Columns:
         return wave
 
     def _join(self, wave: Wave, k: int) -> Work[None]:
+        """Add the run of right-hand side k to the wave, sharing the pass of its first check."""
         system = self._system(k, True)
-        yield Look(system, system.start(), 0)  # a run begins with a true check
+        yield Look(system, system.start(), 0)  # a run begins with a check
         wave.runs[k] = self._new_run(k, system)
 
     def _system(self, k: int, shares_passes: bool) -> System:
@@ -133,23 +150,28 @@ class Columns:
         method, request, recorder = self._method, self._request, NoRecorder()
         if request.history:
             recorder = self.recorders[k] = Recorder(system, request, method._iteration, self._began)
-        return kind_of_run(method, request)(method, system, request, recorder)
+        return run_class(method, request)(method, system, request, recorder)
 
-    def _advance(self, wave: Wave, share: float) -> None:
-        """To the next callback, or for at least one slice and for that share of the time left."""
+    def _advance(self, wave: Wave, fraction: float) -> None:
+        """Advance until the next callback, or until `fraction` of the time left is used.
+
+        The wave takes at least one batch, unless max_time has passed.
+        """
         now = time.perf_counter()
-        moment = now + share * (self._end - now)
+        moment = now + fraction * (self._end - now)
         while wave.runs and (left := self._deadline.moment - time.perf_counter()) > 0:
-            wave.advance(self._next_call, min(SLICE_SECONDS, share * left / len(wave.runs)))
+            wave.advance(self._next_call, min(SLICE_SECONDS, fraction * left / len(wave.runs)))
             self._collect(wave)
             if not wave.runs or wave.iteration >= self._next_call or self._is_past(moment):
                 break
 
     def _is_past(self, moment: float) -> bool:
+        """Whether the call has a max_time, and the clock of any process has reached `moment`."""
         is_timed = self._end < math.inf
         return is_timed and bool(self._problem.group.agree(time.perf_counter() >= moment, None))
 
     def _collect(self, wave: Wave) -> None:
+        """Update the progress bar, and move the outcomes of ended runs out of the wave."""
         for k, run in list(wave.runs.items()):
             if self._bar:
                 self._bar.show(k, run.fraction_done(), run.iteration)
@@ -162,7 +184,10 @@ class Columns:
         self._collect(wave)
 
     def _stop_all(self, status: Status) -> None:
-        """Columns that were not begun are left only at max_time, since a callback sees them all."""
+        """End every right-hand side that has no outcome.
+
+        Only max_time can leave some that have not begun. A callback is called once all have begun.
+        """
         while self._paused:
             self._stop(self._paused.pop(), status)
         while len(self._not_begun) and not self._is_past(self._end + _SECONDS_OF_GRACE):
@@ -172,7 +197,7 @@ class Columns:
             end_not_begun(self._not_begun, name, self._problem, self._request, self._outcomes)
 
     def _interruption(self) -> Status | None:
-        """Calls back if that is due, and tells whether the callback or the clock ends the runs."""
+        """Call the callback if it is due. Return STOPPED or MAX_TIME if the runs must end."""
         request, error = self._request, None
         if not (request.callback or self._end < math.inf):
             return None
@@ -189,6 +214,7 @@ class Columns:
         return _INTERRUPTIONS[self._problem.group.agree(_INTERRUPTIONS.index(interruption), error)]
 
     def _call_back(self) -> None:
+        """Pass a copy of the whole x to the callback, and keep its time out of the history."""
         request, now = self._request, time.perf_counter()
         assert request.callback
         try:

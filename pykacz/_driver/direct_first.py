@@ -1,7 +1,7 @@
-"""Takes a plan's first stage on all right-hand sides at once, where that stage is a direct route.
+"""Solves all right-hand sides at once, if the first stage of the plan is a direct route.
 
-The columns go through the factor and through the stopping test as blocks. A column that fails the
-test has no outcome yet, and gets a run that takes it through the whole plan.
+The right-hand sides go through the factor and through the stopping test in blocks. One that fails
+the test is left without an outcome. It later gets a `Run`, which takes it through the whole plan.
 """
 
 import contextlib
@@ -23,13 +23,17 @@ from .._support.masks import every
 from .messages import explain
 from .outcome import Outcome, Outcomes
 from .stopping.choice import choose_criterion
-from .stopping.criteria import CheckContext, Criterion, Findings, Verdict
+from .stopping.criteria import CheckContext, Criterion, Verdict, VerdictMasks
 
-# A block of this many entries stays in the cache. But the BLAS needs some columns to be quick.
-_ENTRIES_IN_A_BLOCK, _LEAST_WIDTH = 2**16, 32
-# Each block reads all of a store again, so there it has this many columns whatever the memory.
-_LEAST_WIDTH_IF_DEAR = 8
-# How many arrays of doubles or complex numbers, each as large as b and x, a block holds at once.
+# A block has about this many entries of b and x, but at least this many right-hand sides. Larger
+# blocks leave the cache. Narrower ones make the BLAS slow, and spend more time in Python. No
+# benchmark has enough right-hand sides on this path to show it: `several` has 8.
+_ENTRIES_IN_A_BLOCK = 2**16
+_LEAST_BLOCK_WIDTH = 32
+# Each block reads all of a store again. So for a store, a block has this many right-hand sides even
+# if that exceeds max_memory. A smaller value costs passes. No benchmark shows it.
+_LEAST_BLOCK_WIDTH_FOR_STORE = 8
+# The memory of a block for each entry of b and x: six arrays of complex doubles at worst.
 _BYTES_PER_ENTRY = 6 * 16
 
 
@@ -41,48 +45,51 @@ def take_direct_route(
     deadline: Deadline,
     reserved_memory: float,
 ) -> None:
-    """Stores the outcomes of the columns that pass."""
+    """If the plan starts with a direct route, take it and store the outcomes that pass."""
     if not (request.count and problem.holds_all_rows and request.maxiter != 0):
         return
     began = time.perf_counter()
     with contextlib.suppress(OutOfTime):
         if not (start := method._direct_start(problem, request, deadline, reserved_memory)):
             return
-        settler = _Settler(method, request, outcomes, start, began)
+        solver = _DirectSolver(method, request, outcomes, start, began)
         if request.count == 1:
-            settler.settle_one(System(problem, request.column(0), deadline))
+            solver.solve_one(System(problem, request.column(0), deadline))
             return
         if problem.exponent or problem.plain_exponent:
-            return  # a block is not rescaled
+            return  # A was rescaled, and only a `System` can follow that, not a `Block`
         length = problem.m + problem.n
-        width = max(_ENTRIES_IN_A_BLOCK // length, _LEAST_WIDTH)
+        width = max(_ENTRIES_IN_A_BLOCK // length, _LEAST_BLOCK_WIDTH)
         if not problem.settings.allows(_BYTES_PER_ENTRY * length * width + start.memory):
             width = max(1, int(reserved_memory // (_BYTES_PER_ENTRY * length)))
         if problem.matrix.has_dear_passes:
-            width = max(width, _LEAST_WIDTH_IF_DEAR)
+            width = max(width, _LEAST_BLOCK_WIDTH_FOR_STORE)
         for first in range(0, request.count, width):
             deadline.check()
             columns = slice(first, min(first + width, request.count))
-            if not settler.settle_block(Block(problem, request, columns, deadline), first):
+            if not solver.solve_block(Block(problem, request, columns, deadline), first):
                 return
 
 
-class _Settler:
+class _DirectSolver:
+    """Solves by the direct route, applies the stopping test, and stores what passes."""
+
     def __init__(
         self, method: Method, request: Request, outcomes: Outcomes, start: DirectStart, began: float
     ) -> None:
         self._method, self._request, self._outcomes = method, request, outcomes
         self._start, self._began = start, began
 
-    def _solve(self, system: System, criterion: Criterion) -> tuple[Any, Any, Findings] | None:
-        """x, ‖r‖ and the verdict. None if no direct route suits A."""
+    def _solve(self, system: System, criterion: Criterion) -> tuple[Any, Any, VerdictMasks] | None:
+        """Return x, ‖r‖ and the verdict. Return None if no route suits A or x is out of range."""
         if not (solved := self._start.solve(system)):
             return None
         x, has_all_digits, evidence = solved
         if not (system.x_exponent == 0 or np.array_equal(system.representable(x), x)):
             return None
-        norm, found = criterion.findings(x, CheckContext(evidence, 0.0, is_last=True))
-        # Without all the digits, a large part of b may hide the rest. A run looks into that.
+        norm, found = criterion.judge_as_masks(x, CheckContext(evidence, 0.0, is_last=True))
+        # If x lacks some of the digits that the factor can give, a small residual may hide a poor
+        # fit beside a dominant part of b. A `Run` makes the stricter test for that.
         if not every(has_all_digits):
             found = found._replace(is_converged=found.is_converged & has_all_digits)
         return x, norm, found
@@ -95,9 +102,11 @@ class _Settler:
         ran, method, request = self._start.name, self._method, self._request
         return explain(verdict.status, verdict, 1, ran, method, criterion, system, request)
 
-    def settle_one(self, system: System) -> None:
+    def solve_one(self, system: System) -> None:
+        """Solve the only right-hand side of a call."""
         criterion = choose_criterion(self._method, system, self._request)
-        # A first iterate that may pass as it is needs no iteration, and a run finds that out.
+        # With x0, bounds or a relative tolerance of 1 or more, the first iterate may pass as it is.
+        # A `Run` finds that out, and then reports no iteration.
         if system.x0 is not None or system.lower is not None or not criterion.relative < 1:
             return
         if not (criterion.reference and (solved := self._solve(system, criterion))):
@@ -122,7 +131,8 @@ class _Settler:
             )
             self._outcomes.store(0, outcome)
 
-    def settle_block(self, block: Block, first: int) -> bool:
+    def solve_block(self, block: Block, first: int) -> bool:
+        """Solve a block that starts at right-hand side `first`. Return False if no route suits."""
         criterion = choose_criterion(self._method, block, self._request)
         if not (solved := self._solve(block, criterion)):
             return False

@@ -1,4 +1,4 @@
-"""The first iterates of right-hand sides that get no run, with their residuals, in bulk."""
+"""Computes, in bulk, the first iterates and residual norms of right-hand sides without a run."""
 
 from collections.abc import Iterator
 
@@ -12,6 +12,8 @@ from .._support import Array
 from .._support.scaling import shifted
 from .outcome import Outcomes
 
+# How many entries of b and x are handled at once. More take more memory, and fewer take more passes
+# over A. No benchmark shows it; tests/driver/test_columns.py covers the code.
 _ENTRIES_AT_ONCE = 2**18
 # A sum of squares outside this range may have lost digits, or overflowed.
 _SAFE_SQUARES = 1e-280, 1e300
@@ -21,7 +23,7 @@ _MESSAGE = "Reached max_time before this column was begun, so its x is the first
 def end_not_begun(
     columns: Array, name: str, problem: Problem, request: Request, outcomes: Outcomes
 ) -> None:
-    """For columns that `max_time` has left no time for. Each ends with its first iterate."""
+    """End, as MAX_TIME and with their first iterates, the right-hand sides that never began."""
     for some, X, norms in first_iterates(columns, problem, request):
         outcomes.store_many(some, X, Status.MAX_TIME, 0, norms, name, lambda _: _MESSAGE, [], True)
 
@@ -29,7 +31,10 @@ def end_not_begun(
 def first_iterates(
     columns: Array, problem: Problem, request: Request
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Some of the columns at a time: their numbers, a row of x for each, and each ‖b − Ax‖."""
+    """Yield groups of `columns`: their numbers, their first iterates as rows, and each ‖b − Ax‖.
+
+    If all start from the same x, the iterates are a single row.
+    """
     (length,) = problem.group.summarise(problem.m + problem.n + 1)
     width, products = 1 + int(_ENTRIES_AT_ONCE // length), BlockProducts().of(problem.plain)
     for first in range(0, len(columns), width):
@@ -43,7 +48,7 @@ def first_iterates(
 
 
 def _starts(columns: Array, problem: Problem, request: Request) -> Array:
-    """A row for each of those columns, or a single row if they all start from it."""
+    """Return the first iterates as rows, or as a single row if they are all the same."""
     x = np.zeros(problem.n, problem.dtype) if request.x0 is None else rows_of(request.x0, columns)
     if request.has_bounds:
         x = np.clip(x, rows_of(request.lower, columns), rows_of(request.upper, columns))
@@ -51,6 +56,7 @@ def _starts(columns: Array, problem: Problem, request: Request) -> Array:
 
 
 def _norms(R: Array, problem: Problem) -> Array:
+    """Return the norm of each row of R, over all processes, safe from overflow and underflow."""
     numbers = R.view(R.real.dtype)
     squares = np.einsum("ij,ij->i", numbers, numbers, dtype=float)
     nonzeros = np.array(R.any(axis=1), float)

@@ -1,12 +1,15 @@
-"""What the factors that a solve has made anyway tell about how well the data fix x."""
+"""Hints for `Result.message` that A is rank-deficient or ill-conditioned.
+
+A hint uses only factors that the solve has made anyway, so it costs no pass over A.
+"""
 
 import math
 
 from .._problem.factors import recipes
 from .._problem.problem import Problem
 
-# The factors that find the rank or the least singular value. The more telling ones come first.
-_TELLING = (
+# The factors that reveal the rank or the least singular value, the most informative first.
+_REVEALING_RECIPES = (
     recipes.ORTHOGONAL,
     recipes.ORTHOGONAL_OF_ROWS,
     recipes.CHOLESKY,
@@ -19,17 +22,21 @@ _TELLING = (
 
 
 def hint_from_factors(problem: Problem) -> str:
-    """A sentence with a space before it, or nothing. It makes no factor and no pass over A."""
-    for recipe in _TELLING:
+    """Return the `hint` from the most informative factor that the problem holds, or ""."""
+    for recipe in _REVEALING_RECIPES:
         if (kept := problem.work.get(recipe)) and (factor := kept[0]):
-            # Damping by a number fixes x whatever the rank is.
+            # A scalar damp makes x unique, whatever the rank of A.
             rank = None if problem.damp else factor.rank
             return hint(problem, rank, factor.least_singular_value, problem.is_weighted)
     return ""
 
 
 def hint(problem: Problem, rank: int | None, least_singular_value: float, is_weighted: bool) -> str:
-    """The least singular value is that on unit columns. A wide A of full rank gets no hint."""
+    """Return a hint with a leading space, or "" if A has full rank and is not ill-conditioned.
+
+    `least_singular_value` is that of unit columns. Full rank means min(m, n), so a wide A gets no
+    hint merely for being wide.
+    """
     is_deficient = rank is not None and rank < min(problem.total_rows, problem.n)
     if not (is_deficient or least_singular_value**2 < problem.epsilon):
         return ""

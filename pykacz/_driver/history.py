@@ -1,4 +1,4 @@
-"""The record of a run, and the `History` of all the right-hand sides."""
+"""Records each run, and merges the records of all right-hand sides into a `History`."""
 
 import math
 import time
@@ -20,51 +20,64 @@ from .kept_iterates import KeptIterates
 from .outcome import Outcomes
 from .row_log import RowLog, every_row
 
-# A slice ends after this many steps or records, so that the kernel's own buffers stay small.
-_MOST_STEPS_WITH_ROWS, _MOST_RECORDS = 2**16, 2**16
+# A batch ends after this many steps whose rows are logged, or after this many records. Larger
+# values let the kernel's buffers grow, and smaller ones return to Python more often. The `history`
+# benchmark would show values below its 3000 steps.
+_MOST_STEPS_WITH_ROWS = 2**16
+_MOST_RECORDS = 2**16
+# An interval between records that no run reaches, and that still fits in a C integer.
 _NEVER = 2**62
 
 
 class NoRecorder:
-    """What a run tells the history, for a run that has none."""
+    """The interface through which a run reports to its history. This base records nothing."""
 
     wants_x = False  # a record is due, for which the run has to pass its x to `record`
-    wants_residual = False  # so `record` takes a pass over A
+    wants_residual = False  # records include ‖r‖, so `record` may take a pass over A
 
-    def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
+    def last_iteration_of_batch(self, engine: Engine, iteration: int) -> float:
+        """Return the iteration at which a batch that starts at `iteration` must end."""
         return math.inf
 
-    def begin_slice(self, engine: Engine, iteration: int) -> Recording | None:
-        """The engine is about to advance from `iteration`. Returns what its monitor should note."""
+    def begin_batch(self, engine: Engine, iteration: int) -> Recording | None:
+        """Note that a batch starts at `iteration`, and return what the monitor should record."""
         return None
 
-    def end_slice(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
-        """The engine has advanced to `iteration`."""
+    def end_batch(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
+        """Take the monitor's records of a batch that has ended at `iteration`."""
 
     def count_time(self) -> None:
-        """The driver has had work to do between slices, which belongs to the run's time."""
+        """Keep the time since the last batch on the history's clock: a check has used it."""
 
     def leave_out(self, seconds: float) -> None:
-        """That time was the caller's own."""
+        """Take `seconds` off the history's clock, because the caller's callback spent them."""
 
     def record(self, iteration: int, x: Array, residual_norm: float | None = None) -> None:
-        """A true check, or an x that is to get one."""
+        """Record x. `residual_norm` is given if a check has computed it already."""
 
 
 class Recorder(NoRecorder):
-    """Its clock starts with the call, and stands still while it records.
+    """Records the iteration, the time, ‖r‖, the error and the rows of one run.
 
-    A record is made in the cheapest of three ways. If the engine's kernel knows all that is wanted,
-    the monitor notes it. If the kernel knows x but not ‖r‖, the monitor copies x, and the residuals
-    of a slice share their passes over A. Otherwise the slice ends, and the run passes on its x.
+    A record is made in the cheapest of three ways:
+
+    1. If the engine's kernel knows all that is wanted, the kernel's monitor notes it.
+    2. If the kernel knows x but not ‖r‖, the monitor copies x. The residuals of a whole batch are
+       then computed together.
+    3. Otherwise the batch ends at each record, and the run passes its x to `record`.
+
+    The history's clock is `perf_counter() - _origin`. It starts with the call. Time spent on
+    recording is left out by moving `_origin` forward.
     """
 
     def __init__(self, system: System, request: Request, kind: Iteration, began: float) -> None:
         self._system, self._every, self._kind = system, min(request.report_every, _NEVER), kind
         self._is_alone, self.wants_residual = request.count == 1, request.history is True
-        self._origin, self._slice_began = began, 0.0
-        self._stopped_at = 0.0  # where only the record has made the kernel come back
-        self._first_due = self._last_of_slice = 0
+        self._origin, self._batch_began = began, 0.0
+        # If the last batch ended only for the sake of the history, this is the history's time at
+        # that end, and the clock resumes from there. Otherwise it is 0.
+        self._stopped_at = 0.0
+        self._first_due = self._last_of_batch = 0
         self._figures: list[Array] = []  # rows of (iteration, time, residual, error)
         self._rows, self._iterates = RowLog(), KeptIterates(system)
         self._keeps_rows = self.wants_residual and kind != Iteration.PASS
@@ -78,20 +91,20 @@ class Recorder(NoRecorder):
     def _is_in_kernel(self, engine: Engine) -> bool:
         return engine.notes_x or self._knows_residual(engine)
 
-    def last_iteration_of_slice(self, engine: Engine, iteration: int) -> float:
+    def last_iteration_of_batch(self, engine: Engine, iteration: int) -> float:
         records = _MOST_RECORDS if self._is_in_kernel(engine) else 1
         if self._copies_x(engine):
             records = self._iterates.capacity
         last = (iteration // self._every + records) * self._every
         return min(last, iteration + _MOST_STEPS_WITH_ROWS) if self._keeps_rows else last
 
-    def begin_slice(self, engine: Engine, iteration: int) -> Recording:
+    def begin_batch(self, engine: Engine, iteration: int) -> Recording:
         now = time.perf_counter()
         if self._stopped_at and self._kind != Iteration.PASS:
             self._origin = now - self._stopped_at
-        self._slice_began, self._stopped_at = now - self._origin, 0.0
+        self._batch_began, self._stopped_at = now - self._origin, 0.0
         self._first_due = (iteration // self._every + 1) * self._every
-        self._last_of_slice = int(self.last_iteration_of_slice(engine, iteration))
+        self._last_of_batch = int(self.last_iteration_of_batch(engine, iteration))
         recording = Recording(
             due_in=self._first_due - iteration,
             every=self._every,
@@ -102,7 +115,7 @@ class Recorder(NoRecorder):
         self._origin += time.perf_counter() - now
         return recording
 
-    def end_slice(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
+    def end_batch(self, engine: Engine, monitor: Monitor, iteration: int) -> None:
         now, system = time.perf_counter(), self._system
         entries, rows, sizes, recording_time = monitor.record()
         if self._keeps_rows:
@@ -115,11 +128,11 @@ class Recorder(NoRecorder):
             else:
                 residual = shifted(residual.copy(), system.b_exponent)
             steps = self._first_due + self._every * np.arange(len(entries), dtype=float)
-            times = self._slice_began + elapsed
+            times = self._batch_began + elapsed
             self._figures.append(np.column_stack([steps, times, residual, error]))
         self._origin += recording_time + time.perf_counter() - now
-        if len(entries) and is_due and iteration == self._last_of_slice and self._is_alone:
-            self._stopped_at = self._slice_began + entries[-1, 0]
+        if len(entries) and is_due and iteration == self._last_of_batch and self._is_alone:
+            self._stopped_at = self._batch_began + entries[-1, 0]
             self._origin = time.perf_counter() - self._stopped_at
         self.wants_x = is_due and not self._is_in_kernel(engine)
 
@@ -138,7 +151,10 @@ class Recorder(NoRecorder):
         self._origin += time.perf_counter() - now
 
     def figures(self) -> Array:
-        """In the caller's units. Of two records of an iteration, the later one is a true check."""
+        """Return a row of (iteration, time, ‖r‖, error) for each record, in the caller's units.
+
+        Of two records of one iteration, the later is kept, since it comes from a check.
+        """
         figures = np.concatenate(self._figures)
         figures = figures[np.append(figures[1:, 0] > figures[:-1, 0], True)]
         with np.errstate(over="ignore", under="ignore"):
@@ -146,7 +162,7 @@ class Recorder(NoRecorder):
         return figures
 
     def rows(self) -> Any:
-        """Those of each iteration, or None if they were not kept."""
+        """Return the rows of A that each iteration used, or None if they were not kept."""
         iterations, problem = int(self._figures[-1][-1, 0]), self._system.problem
         if not self.wants_residual:
             return None
@@ -168,12 +184,18 @@ def merge_history(
     method: Method,
     seconds: float,
 ) -> History:
-    """A column without a recorder was never begun, or a direct route settled it after `seconds`."""
+    """Return the `History` of all right-hand sides, on the union of their recorded iterations.
+
+    A right-hand side repeats its latest record at the iterations for which it has none. One without
+    a recorder either never began, or was solved by a direct route after `seconds`.
+    """
     figures = {column: each.figures() for column, each in recorders.items()}
     unrecorded = np.delete(np.arange(request.count), list(recorders))
-    settled = unrecorded[outcomes.iterations[unrecorded] > 0]
+    solved_directly = unrecorded[outcomes.iterations[unrecorded] > 0]
     own_iterations = [own[:, 0] for own in figures.values()]
-    iteration = np.unique(np.concatenate([np.arange(2 if len(settled) else 1), *own_iterations]))
+    iteration = np.unique(
+        np.concatenate([np.arange(2 if len(solved_directly) else 1), *own_iterations])
+    )
     table = np.zeros((len(iteration), 4, request.count))
     for some, first, norms in first_iterates(unrecorded, problem, request):
         table[0, 2, some], table[1:, 2, some] = norms, outcomes.residual_norm[some]
@@ -181,11 +203,11 @@ def merge_history(
             x_true = rows_of(request.x_true, some)
             table[0, 3, some] = np.hypot.reduce(abs(first - x_true), axis=1, initial=0)
             table[1:, 3, some] = np.hypot.reduce(abs(outcomes.x[some] - x_true), axis=1, initial=0)
-    table[1:, 1, settled] = seconds
+    table[1:, 1, solved_directly] = seconds
     rows: list[Any] = [np.empty(0, np.intp) if method._iteration == Iteration.ROW else []]
     rows *= request.count
-    one_pass = [every_row(problem)] if len(settled) else []
-    for column in settled.tolist():
+    one_pass = [every_row(problem)] if len(solved_directly) else []
+    for column in solved_directly.tolist():
         rows[column] = one_pass
     for column, own in figures.items():
         table[:, :, column] = own[np.searchsorted(own[:, 0], iteration, "right") - 1]

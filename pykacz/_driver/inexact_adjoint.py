@@ -1,7 +1,8 @@
-"""What may be asked of an operator whose `rmatvec` is only near to the adjoint.
+"""Solves with an operator whose `rmatvec` is only close to the adjoint of its `matvec`.
 
-Most GPU projectors are like that. The early iterates are as good as ever, but the gradient is not
-that of the objective. So the iterates do not arrive at the minimum, and nothing can be proven.
+Most GPU projectors are such operators. Their early iterates are as useful as ever. But the computed
+gradient is not that of the objective, so the iterates do not converge to the minimum, and no proof
+is possible.
 """
 
 from .._input.request import Request
@@ -15,7 +16,7 @@ from .loop import drive
 def drive_without_proofs(
     method: Method, problem: Problem, request: Request, began: float
 ) -> Result:
-    """Refuses a request for an accuracy, and gives one warning for any other."""
+    """Solve for a fixed count or with stop="noise", and give one warning. Refuse other requests."""
     if not (request.fixed_count or request.stop_on_noise):
         raise ValueError(
             f"{problem.inexact_adjoint} No solution can be proven with it. Use a matched pair, or "

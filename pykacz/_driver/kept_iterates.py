@@ -7,13 +7,20 @@ from .._problem.system import System
 from .._support import Array
 from .._support.scaling import shifted
 
-# The most numbers in the copies of x, and again in their residuals.
+# The most entries in the copies of x, and again in their residuals. A larger value takes more
+# memory, and a smaller one ends batches sooner. The `history` benchmark shows it, for `rk`.
 _MOST_ENTRIES = 2**18
+# The most residuals that one pass computes. More take more memory, and fewer take more passes. The
+# same benchmark shows it.
 _MOST_RESIDUALS = 64
 
 
 class KeptIterates:
-    """A pass over A serves many iterates for little more than it costs for one."""
+    """A buffer for the iterates of one batch, whose residuals are computed together afterwards.
+
+    One pass over A gives many residuals for little more than the cost of one. `capacity` is the
+    number of iterates that fit.
+    """
 
     def __init__(self, system: System) -> None:
         self._system, self.capacity = system, max(1, _MOST_ENTRIES // max(system.problem.n, 1))
@@ -25,14 +32,14 @@ class KeptIterates:
         self._products = BlockProducts()
 
     def room(self) -> Array:
-        """An array with a row for each iterate of a slice."""
+        """Return the buffer, which has a row for each iterate."""
         if self._iterates is None:
             problem = self._system.problem
             self._iterates = np.empty((self.capacity, problem.n), problem.dtype)
         return self._iterates
 
     def residual_norms(self, count: int) -> Array:
-        """The caller's ‖b − Ax‖ for the first `count` iterates."""
+        """Return ‖b − Ax‖, in the caller's units, for the first `count` iterates."""
         system, problem, iterates = self._system, self._system.problem, self.room()[:count]
         width = min(count, _MOST_RESIDUALS, _MOST_ENTRIES // max(problem.m, 1))
         is_plain = problem.has_plain_residual and system.sides is None

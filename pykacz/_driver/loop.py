@@ -1,4 +1,4 @@
-"""Runs all right-hand sides, and makes one `Result` of them."""
+"""The driver's entry point: solves all right-hand sides, and makes one `Result` of them."""
 
 import math
 import time
@@ -9,7 +9,7 @@ from .._problem.deadline import Deadline
 from .._problem.problem import Problem
 from .._result import ConvergenceWarning, Result
 from .._support.warn import warn_caller
-from .columns import Columns
+from .columns import WaveScheduler
 from .direct_first import take_direct_route
 from .history import Recorder, merge_history
 from .outcome import Outcomes
@@ -18,7 +18,7 @@ from .wave_size import plan_waves
 
 
 def drive(method: Method, problem: Problem, request: Request, began: float) -> Result:
-    """A direct route at the start of the plan serves all columns. The others then get runs."""
+    """Solve, and warn if the result falls short. The call began at `perf_counter()` = `began`."""
     result, is_unwanted = drive_quietly(method, problem, request, began)
     if is_unwanted:
         warn_caller(result.message, ConvergenceWarning)
@@ -28,8 +28,13 @@ def drive(method: Method, problem: Problem, request: Request, began: float) -> R
 def drive_quietly(
     method: Method, problem: Problem, request: Request, began: float
 ) -> tuple[Result, bool]:
-    """The result, and whether it falls short in a way that the caller did not ask for."""
-    # Processes must take the same steps, so they look at the clock only where they agree on it.
+    """Solve without warning. Return the result, and whether it deserves a `ConvergenceWarning`.
+
+    If the plan starts with a direct route, all right-hand sides take that route first. Each one
+    that is still unsolved then gets a `Run`.
+    """
+    # MPI processes must all take the same steps, so none may stop by its own clock. For them the
+    # deadline is infinite, and they compare the time with max_time together.
     _, seconds = problem.group.slice_limits(min(request.max_time, 1e12), math.inf, 0)
     deadline, waves = Deadline(began + seconds), plan_waves(method, problem, request)
     outcomes = Outcomes(problem, request)
@@ -41,9 +46,11 @@ def drive_quietly(
         if bar:
             bar.show_ended(outcomes.iterations > 0)
         if request.callback or not outcomes.is_complete:
-            columns = Columns(method, problem, request, outcomes, began, deadline, waves, bar)
-            columns.finish()
-            recorders = columns.recorders
+            scheduler = WaveScheduler(
+                method, problem, request, outcomes, began, deadline, waves, bar
+            )
+            scheduler.finish()
+            recorders = scheduler.recorders
     except RuntimeError as error:
         # The caller's prox or operator runs inside a generator, where Python replaces a
         # StopIteration with this error. The caller gets back the exception that they raised.
@@ -53,6 +60,8 @@ def drive_quietly(
     finally:
         if bar:
             bar.close()
+    # Some methods check only a sample of A for NaN and for range, to save a pass. Unless the
+    # outcomes show A to be sound, check all of A now, and solve again if that changes the problem.
     is_sound = problem.is_checked or (not outcomes.is_unwanted and outcomes.prove_A_finite())
     if not is_sound and (checked := problem.checked()) is not problem:
         return drive_quietly(method, checked, request, began)

@@ -1,4 +1,4 @@
-"""Why a run ended, and what to try."""
+"""The text of `Result.message`: why a run ended, and what to try next."""
 
 from .._input.request import Request
 from .._methods import Method
@@ -8,9 +8,15 @@ from .._support.scaling import shifted_number
 from .stopping.criteria import Criterion, Verdict
 from .stopping.stalls import Stall
 
-# A misfit above this share of b is not taken for noise. The iterates scatter about a noisy fit, so
-# the tolerance that is advised is this many times the misfit.
-_MOST_NOISE, _ROOM_FOR_NOISE = 0.3, 1.5
+# These two constants only shape the advice after the quantile method stalls.
+# tests/driver/stopping/test_advice.py covers them.
+#
+# A misfit above this fraction of b is not taken for noise. With a larger value, the advice would be
+# to accept an x that fits nothing.
+_MOST_NOISE_FRACTION = 0.3
+# The advised rtol is this many times the misfit, because the iterates scatter about a noisy fit.
+# With a smaller value, a run with the advised rtol could stall again.
+_ADVISED_RTOL_PER_MISFIT = 1.5
 _ENDINGS = {
     Status.MAX_ITER: "Reached the limit of {iterations} iterations with {gap}. Raise maxiter"
     "{or_resume}.{or_auto}",
@@ -45,14 +51,15 @@ def converged(label: str, measure: float, tolerance: float) -> str:
 
 
 def _advice_for_noisy_rows(measure: float, tolerance: float, request: Request) -> str:
-    """The tolerance that would accept x, if the rows that are not outliers nearly fit it."""
-    if not tolerance > request.atol:  # rtol has not set it, so the size of their b is not known
+    """Return advice on the rtol that would accept x, or "" unless the good rows nearly fit."""
+    if not tolerance > request.atol:  # atol has set the tolerance, so it does not reveal ‖b‖
         return ""
-    if not request.rtol < (share := request.rtol * measure / tolerance) < _MOST_NOISE:
+    if not request.rtol < (misfit := request.rtol * measure / tolerance) < _MOST_NOISE_FRACTION:
         return ""
+    advised = _ADVISED_RTOL_PER_MISFIT * misfit
     return (
-        f"Those rows fit to {share:.2g} of their part of b. If that is their noise, x is as good "
-        f"as this method can make it, and rtol={_ROOM_FOR_NOISE * share:.2g} accepts such an x. "
+        f"Those rows fit to {misfit:.2g} of their part of b. If that is their noise, x is as good "
+        f"as this method can make it, and rtol={advised:.2g} accepts such an x. "
         "Otherwise change q. For noisy data with outliers, use method='auto' with loss='huber' or "
         "loss='absolute'."
     )
@@ -68,7 +75,7 @@ def explain(
     system: System,
     request: Request,
 ) -> str:
-    """`ran` names the iterations that `method` has used."""
+    """Return the message for a run that has ended. `ran` names the routes that `method` used."""
     problem = system.problem
     measure = shifted_number(verdict.measure, criterion.exponent)
     tolerance = shifted_number(verdict.tolerance, criterion.exponent)

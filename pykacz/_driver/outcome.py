@@ -1,4 +1,4 @@
-"""How the run of one right-hand side ended, and the outcomes and the `Result` of them all."""
+"""How each right-hand side ended, and the `Result` that sums up all of them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,20 +18,20 @@ from .stopping.stalls import LARGEST_RESIDUAL, Stall
 
 
 class Outcome(NamedTuple):
-    """In the caller's units."""
+    """How the run of one right-hand side ended, in the caller's units."""
 
     x: Array
     status: Status
     message: str
     iterations: int
     residual_norm: float
-    ran: str
+    ran: str  # the routes that ran, joined by "+", for `Result.method`
     is_unwanted: bool  # the caller did not ask for such an end, and gets a warning
     stages: list[StageRecord]
 
 
 class BestChecked:
-    """The iterate with the least measure among those that were checked."""
+    """The iterate with the least measure among those checked, and the first iterate's verdict."""
 
     def __init__(self, x: Array, first: Verdict) -> None:
         self.x, self._verdict, self.first = x, first, first
@@ -40,8 +40,12 @@ class BestChecked:
         if verdict.measure < self._verdict.measure:
             self.x, self._verdict = x.copy(), verdict
 
-    def in_place_of(self, x: Array, last: Verdict, may_go_back: bool) -> tuple[Array, Verdict]:
-        """If x has blown up, or is worse than the first iterate. Otherwise x itself."""
+    def final_iterate(self, x: Array, last: Verdict, may_go_back: bool) -> tuple[Array, Verdict]:
+        """Return the iterate for the result, and its verdict. `last` is the verdict on x.
+
+        That iterate is normally x. It is the best checked one if x has blown up, or if
+        `may_go_back` and x has failed with a larger measure than the first iterate.
+        """
         is_worse = not (last.status or last.unproven_by or last.measure <= self.first.measure)
         if not last.residual_norm < LARGEST_RESIDUAL or (is_worse and may_go_back):
             return self.x, self._verdict
@@ -59,6 +63,7 @@ def outcome_of(
     system: System,
     request: Request,
 ) -> Outcome:
+    """Convert the end of a run to the caller's units, and decide whether it deserves a warning."""
     is_counted_out = request.fixed_count and ending in (Status.MAX_ITER, Stall.PRECISION)
     is_wanted = verdict.status or is_counted_out or ending == Status.STOPPED
     status = ending if isinstance(ending, Status) else Status.STALLED
@@ -75,27 +80,27 @@ _PASSED = [WORST_FIRST.index(Status.CONVERGED), WORST_FIRST.index(Status.LEAST_S
 class Outcomes:
     """How each right-hand side of a call ended, in the caller's units.
 
-    `x` has a row for each. A status is stored as its place in `WORST_FIRST`, so the `Result` quotes
-    the first column with the least, and only that column's message is kept.
+    `x` has a row for each right-hand side. `status` holds indices into `WORST_FIRST`. The `Result`
+    quotes the first right-hand side with the worst status, so only that message is kept.
     """
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self._problem, self._is_vector, self._count = problem, request.is_vector, request.count
-        # Transposed, so that the caller's x, with a column for each, is in C order.
+        # Stored transposed, so that the caller's n×k array is in C order.
         self.x = np.zeros((problem.n, self._count), problem.dtype).T
         self.status = np.empty(self._count, np.int8)
         self.status.fill(_PENDING)
         self.iterations, self.residual_norm = np.zeros(self._count, np.int64), np.zeros(self._count)
-        self.is_unwanted = False  # the caller did not ask for some column's end, and gets a warning
+        self.is_unwanted = False  # some outcome deserves a warning
         self.most_iterations = self._stored = 0
         # The status and the number of the column to quote, and its message.
         self._quoted, self._message = (len(WORST_FIRST) - 1, self._count), "b has no columns."
         self._first_ran = ""
         self._stages: list[StageRecord] = []  # of the column that took the most iterations
-        self._ran: dict[str, int] = {}  # the first column that has iterated with each method
+        self._ran: dict[str, int] = {}  # for each `Outcome.ran`, the first column to iterate so
 
     def pending(self) -> Array:
-        """The numbers of the columns that have no outcome yet."""
+        """Return the numbers of the right-hand sides that have no outcome yet."""
         is_empty = self._quoted[1] == self._count
         return np.arange(self._count) if is_empty else np.flatnonzero(self.status == _PENDING)
 
@@ -127,15 +132,15 @@ class Outcomes:
         stages: list[StageRecord],
         is_unwanted: bool = False,
     ) -> None:
-        """For columns, in ascending order, that ended alike. `x` has a row for each of them.
+        """Store right-hand sides that ended alike. `columns` ascends, and `x` has a row for each.
 
-        `explain(column)` gives a column's message, and is called at most once.
+        `explain(column)` returns the message of one of them, and is called at most once.
         """
         if not len(columns):
             return
         rank, first = WORST_FIRST.index(status), int(columns[0])
         self._stored += len(columns)
-        is_range = columns[-1] - first + 1 == len(columns)  # which is quicker to write to
+        is_range = columns[-1] - first + 1 == len(columns)  # a slice is quicker to write to
         places = slice(first, first + len(columns)) if is_range else columns
         self.x[places], self.status[places] = x, rank
         self.iterations[places], self.residual_norm[places] = iterations, residual_norm
@@ -156,16 +161,20 @@ class Outcomes:
             self._ran[ran] = min(column, self._ran.get(ran, column))
 
     def prove_A_finite(self) -> bool:
-        """Only a residual that passed, and that was computed from a nonzero x, shows that."""
+        """Whether some outcome shows that A is finite.
+
+        A NaN or an infinity in A spoils every product with A. So a passed check shows A to be
+        finite, unless x is zero, for which no product is computed.
+        """
         ranks = self.status.tolist()
         return any(rank in _PASSED and not is_zero(self.x[k]) for k, rank in enumerate(ranks))
 
     def as_given(self, x: Array) -> Array:
-        """An array with a row for each column, as a view that is shaped like the caller's x."""
+        """Return a view of `x`, which has a row for each right-hand side, in the caller's shape."""
         return x[0] if self._is_vector else x.T
 
     def result(self, name: str, elapsed: float, history: History | None) -> Result:
-        """`name` is the method's, for a b without columns."""
+        """Make the `Result`. The method's `name` is used only if b has no columns."""
         (rank, column), message = self._quoted, self._message
         if self._count > 1:
             alike = np.count_nonzero(self.status == rank)

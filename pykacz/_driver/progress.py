@@ -13,7 +13,11 @@ from .._support import Array
 def fraction_done(
     engine: Engine, system: System, first: float, error_target: float, counted: float
 ) -> float:
-    """On a logarithmic scale, from `first` times the tolerance to it, and at least `counted`."""
+    """Return the progress toward the tolerance, from 0 to 1 on a logarithmic scale.
+
+    `first` is the first iterate's measure as a multiple of the tolerance. `counted` is the fraction
+    of maxiter that has been used, and the result is at least about that.
+    """
     left = math.inf
     if engine.target > 0:
         left = engine.estimate / engine.target
@@ -25,7 +29,7 @@ def fraction_done(
 
 
 class ProgressBar:
-    """Shows the mean of the columns' fractions."""
+    """A tqdm bar that shows the mean progress of all right-hand sides."""
 
     def __init__(self, label: str, columns: int) -> None:
         try:
@@ -51,14 +55,14 @@ class ProgressBar:
         self._bar.set_postfix_str(f"{self._iterations} iterations", refresh=False)
         self._bar.update(max(0, self._total // len(self._fractions) - self._bar.n))
 
-    def show_pass(self, share: float) -> None:
-        """For a store, over which one pass can take longer than many solves in memory."""
-        self._bar.set_postfix_str(f"pass {self._passes + 1} over A: {share:.0%}", refresh=False)
-        self._passes += share == 1
+    def show_pass(self, fraction: float) -> None:
+        """Show how far a pass over a store has got. One such pass can take a long time."""
+        self._bar.set_postfix_str(f"pass {self._passes + 1} over A: {fraction:.0%}", refresh=False)
+        self._passes += fraction == 1
         self._bar.update(0)
 
     def show_ended(self, has_ended: Array) -> None:
-        """For the columns that a direct route has settled, before any run."""
+        """Mark the right-hand sides that a direct route has solved, before any run begins."""
         self._fractions = (1000 * has_ended).tolist()
         self._total, self._iterations = sum(self._fractions), int(has_ended.any())
         if self._total:

@@ -1,4 +1,4 @@
-"""Least squares on some rows of A, by a run of the default solver, for a system of inequalities."""
+"""Solves least squares on a subset of the rows of A, for systems of inequalities."""
 
 import math
 
@@ -21,7 +21,10 @@ from .run import SLICE_SECONDS, Run
 
 
 def fit_rows(system: System, rows: Array, r: Array, x: Array, tolerance: float) -> RowFit:
-    """`rows` is a mask. The move keeps x within its bounds."""
+    """Return the move d that minimises ‖r − Ad‖ over the mask `rows`, with x + d within the bounds.
+
+    The fit is a run of the default solver, with `tolerance` as its rtol.
+    """
     problem, b = _on_rows(system.problem, rows, r)
     bounds = None
     if system.lower is not None and system.upper is not None:
@@ -40,7 +43,10 @@ def fit_rows(system: System, rows: Array, r: Array, x: Array, tolerance: float) 
 
 
 def _on_rows(problem: Problem, rows: Array, r: Array) -> tuple[Problem, Array]:
-    """A copy of the rows if there is room for one, and otherwise A with the other rows masked."""
+    """Return the problem and the right-hand side for the masked rows.
+
+    The rows are copied if memory allows. Otherwise the other rows of A get the weight 0.
+    """
     matrix, settings = problem.matrix, problem.settings
     assert isinstance(matrix, GivenMatrix)
     size = (matrix.dtype.itemsize + 8 * matrix.is_sparse) * matrix.entries * rows.mean()

@@ -1,4 +1,4 @@
-"""The rows that a run has used, in little more memory than the rows themselves take."""
+"""Logs the rows of A that a run has used, for `History.rows`."""
 
 import numpy as np
 
@@ -7,28 +7,31 @@ from .._support import Array
 
 
 class RowLog:
-    """One buffer that grows in place. Joining the pieces at the end would hold every row twice."""
+    """The row numbers of all steps, in one buffer that grows in place.
+
+    Joining an array for each batch at the end would hold every number twice.
+    """
 
     def __init__(self) -> None:
         self._rows = bytearray()
-        # For each slice, the sizes of its blocks, or just the number of its single rows.
-        self._slices: list[Array | int] = []
+        # For each batch, the sizes of its blocks, or just the count if its steps took single rows.
+        self._batches: list[Array | int] = []
         self.has_blocks = False
 
     def extend(self, rows: Array, sizes: Array | None) -> None:
-        """`sizes` is None if each step took one row."""
+        """Append the rows of a batch. `sizes` has each block's size, or is None for single rows."""
         self._rows += rows.astype(np.intp, copy=False).tobytes()
-        self._slices.append(len(rows) if sizes is None else sizes)
+        self._batches.append(len(rows) if sizes is None else sizes)
         self.has_blocks |= sizes is not None
 
     def all(self) -> Array:
-        """Nothing may be added after this."""
+        """Return all rows, as a view of the buffer. `extend` must not be called afterwards."""
         return np.frombuffer(self._rows, np.intp)
 
     def by_step(self) -> list[Array]:
-        """Views of `all`."""
+        """Return the rows of each step, as views of the buffer."""
         rows, blocks, start = self.all(), [], 0
-        for sizes in self._slices:
+        for sizes in self._batches:
             for size in [1] * sizes if isinstance(sizes, int) else sizes.tolist():
                 blocks.append(rows[start : start + size])
                 start += size
@@ -36,7 +39,7 @@ class RowLog:
 
 
 def every_row(problem: Problem) -> Array:
-    """The rows of a pass. All passes share the one array."""
+    """Return the rows of one pass, read-only so that all passes can share the array."""
     rows = np.arange(problem.plain.m)
     rows.flags.writeable = False
     return rows

@@ -1,4 +1,4 @@
-"""The solve of one right-hand side: its engine advances a slice at a time, between true checks."""
+"""The solve of one right-hand side: batches of iterations, with checks of x between them."""
 
 import dataclasses
 import math
@@ -21,24 +21,41 @@ from .outcome import BestChecked, Outcome, outcome_of
 from .progress import fraction_done
 from .stopping.choice import choose_criterion
 from .stopping.criteria import CheckContext, Verdict
-from .stopping.stalls import Stall, Stalls
+from .stopping.stalls import Stall, StallDetector
 
-# Kernels come back this often, which is when Python sees Ctrl-C.
+# The longest that a batch of iterations should take. Python sees Ctrl-C and max_time only between
+# batches, so a larger value responds later. A smaller one spends more time in Python, which any
+# long solve would show, as in the `greedy` benchmark.
 SLICE_SECONDS = 0.05
-# A gradient is asked to fall at most this much before the next check, when more proofs may pay.
-_MOST_TIGHTENING = 1e4
+# After a failed proof, the engine must lower its gradient by the margin times the factor by which
+# the proof missed. A smaller margin risks another failed proof, and a larger one costs iterations.
+# The factor is capped, because by then the budget may allow a proof that needs no smaller gradient.
+# The `real` and `auto` benchmarks show both, on their problems with noise.
+_TIGHTENING_MARGIN = 2
+_MOST_TIGHTENING_FACTOR = 1e4
+# Each call of `_LeastSquaresProbe.ending` gets this many iterations beyond its budget. More
+# recognise an inconsistent system sooner, and cost more on a consistent one. No benchmark measures
+# that. tests/driver/stopping/test_advice.py covers the probe.
+_EXTRA_PROBE_ITERATIONS = 50
+# The stalls that a stronger route may get past.
 _CURED_BY_ESCALATION = Stall.PRECISION, Stall.UNPROVEN
+# The reason in `Result.plan` for a method that has no plan of its own.
 _AS_ASKED = "it is the method that was asked for"
 
 
 class Run:
-    """`outcome` is None until the run has ended.
+    """The solve of one right-hand side.
 
-    The methods that return `Work` are generators, which yield their passes over A. They do nothing
-    until `alone` or `together` runs them.
+    The constructor checks the first iterate, which may end the run at once. The caller then calls
+    `advance` until `outcome` is set, or ends the run with `stop`. The engine is created at the
+    first `advance`, and released at the end.
+
+    The methods that return `Work` are generators, which yield their passes over A so that several
+    runs can share them. They do nothing until `alone` or `together` runs them.
     """
 
-    guide: "Run | None" = None  # a run of the solver's own, which has to end before this one begins
+    # A run that must end before this one begins. Only `GuidedNoiseRun` has one.
+    guide: "Run | None" = None
 
     def __init__(
         self, method: Method, system: System, request: Request, recorder: NoRecorder
@@ -47,6 +64,7 @@ class Run:
         self._criterion, self._recorder = choose_criterion(method, system, request), recorder
         self._engine: Engine | None = None
         self.outcome: Outcome | None = None
+        # `_ran` is the name for `Result.method`: the routes that have run so far.
         self.iteration, self._ran = 0, method._first_name(request)
         start = system.start()
         verdict = self._judge(start)
@@ -59,7 +77,7 @@ class Run:
             self._end(verdict.status or Status.MAX_ITER, start, verdict)
 
     def _judge(self, x: Array) -> Verdict:
-        """A check for which there may be no time to prove anything."""
+        """Check x without the engine's evidence. If time runs out in a proof, x does not pass."""
         try:
             return self._criterion.judge(x, CheckContext())
         except OutOfTime:
@@ -67,6 +85,7 @@ class Run:
             return Verdict(None, norm, math.inf, self._criterion.tolerance)
 
     def _goal(self) -> Goal:
+        """Return what the engine should aim for, and remember the criterion's current aim."""
         request, criterion, first = self._request, self._criterion, self._best.first
         self._aim = criterion.aim
         return Goal(
@@ -82,14 +101,19 @@ class Run:
         )
 
     def _start(self) -> Engine:
+        """Create the engine, its stall detector and the monitor that its kernel reports to."""
         system, request, criterion = self._system, self._request, self._criterion
         kind, first, goal = self._method._iteration, self._best.first, self._goal()
         self._began = time.perf_counter()
         self._engine = engine = self._new_engine(system, goal)
         probe = _LeastSquaresProbe(system, request)
-        self._stalls = Stalls(self._method, system, request, criterion, engine, first, probe.ending)
+        self._stalls = StallDetector(
+            self._method, system, request, criterion, engine, first, probe.ending
+        )
         on_error = criterion.error_target >= 0
-        # A kernel that judged the error itself would go by its own process's copy of x.
+        # With stop="error", the kernel usually watches the error itself. The driver does so after
+        # each iteration if iterations are whole passes, or under MPI, where each kernel would go by
+        # its own process's copy of x.
         self._checks_error = on_error and (
             kind == Iteration.PASS or not system.problem.holds_all_rows
         )
@@ -105,7 +129,7 @@ class Run:
         return engine if prox is None else WithProx(engine, prox, system, goal)
 
     def advance(self, until: float, seconds: float) -> Work[None]:
-        """Iterate for about `seconds`, but not past iteration `until`."""
+        """Take one batch of about `seconds`, not past iteration `until`, and record it."""
         system, recorder = self._system, self._recorder
         try:
             if self._engine is None and system.shares_passes:
@@ -122,20 +146,21 @@ class Run:
             yield from self.stop(Status.MAX_TIME)
 
     def _advance(self, engine: Engine, until: float, seconds: float) -> Work[None]:
+        """Take one batch, and check x if the engine asks for that or a checkpoint is due."""
         system, recorder = self._system, self._recorder
         due = self._stalls.next_check
         # The engine is told neither `until` nor the time, so that no watcher can steer it.
         leaf, length = engine.next_leg(due - self.iteration)
-        last = min(until, recorder.last_iteration_of_slice(engine, self.iteration))
+        last = min(until, recorder.last_iteration_of_batch(engine, self.iteration))
         most, seconds = system.problem.group.slice_limits(
             seconds, engine.step_seconds + 1e-8 * system.problem.n, self.iteration
         )
         count = 1 if self._checks_error else int(min(length, last - self.iteration, most))
-        self._monitor.start(seconds, recorder.begin_slice(engine, self.iteration))
+        self._monitor.start(seconds, recorder.begin_batch(engine, self.iteration))
         done, reason = yield from leaf.iterate(count, self._monitor)
         self.iteration += done
         if done:
-            recorder.end_slice(engine, self._monitor, self.iteration)
+            recorder.end_batch(engine, self._monitor, self.iteration)
         if system.shares_passes and (reason or done == length):
             yield Look(system, leaf.solution(), self.iteration)
         reason = engine.end_leg(done, reason)
@@ -149,26 +174,30 @@ class Run:
 
     @property
     def step_seconds(self) -> float:
-        """The nominal cost of an iteration, which is not known before the first."""
+        """The estimated seconds of one iteration. Infinite while there is no engine."""
         return self._engine.step_seconds if self._engine else math.inf
 
     def _check(self, engine: Engine, reason: Exit) -> None:
+        """Judge the engine's x. Then end the run, or tell the engine how to go on."""
         is_cut_short = self.iteration >= self._stalls.maxiter and not reason
         x = self._system.agreed(engine.best_solution() if is_cut_short else engine.solution())
         context = CheckContext(
             engine.evidence(), self.iteration * engine.step_seconds, reason == Exit.EXHAUSTED
         )
         verdict = self._criterion.judge(x, context)
+        # x passes, but is not yet the minimum-norm solution. The engine has to finish first.
         if verdict.status and engine.is_provisional:
             if self.iteration < self._stalls.maxiter:
                 return engine.finish()
             verdict = verdict._replace(status=None)
+        # The check may have found a dominant part in b, and lowered the aim.
         if not verdict.status and self._criterion.aim < self._aim:
             engine.retarget(self._goal())
         ending = verdict.status or self._stalls.ending(self.iteration, x, verdict, reason)
         if ending in _CURED_BY_ESCALATION and engine.escalate(ending == Stall.UNPROVEN):
             self._stalls.forget_restarts()
         elif ending:
+            # Before giving up, judge x once more with the allowances of a last check.
             if ending == Stall.PRECISION and not context.is_last:
                 verdict = self._criterion.judge(x, context._replace(is_last=True))
             has_stalled = ending in _CURED_BY_ESCALATION and not verdict.status
@@ -177,13 +206,15 @@ class Run:
                 verdict = self._judge(x)._replace(status=None, unproven_by=verdict.unproven_by)
             self._end(verdict.status or ending, x, verdict)
         elif verdict.unproven_by and reason != Exit.EXHAUSTED:
-            engine.tighten(reason, min(2 * verdict.unproven_by, _MOST_TIGHTENING))
+            factor = min(_TIGHTENING_MARGIN * verdict.unproven_by, _MOST_TIGHTENING_FACTOR)
+            # Only the proof is missing, and a smaller gradient may bring it.
+            engine.tighten(reason, factor)
         else:
             self._best.offer(x, verdict)
             engine.resume(reason, verdict.ratio)
 
     def stop(self, status: Status) -> Work[None]:
-        """End a run that the clock or the callback has stopped, unless x is good enough."""
+        """End the run for max_time or for the callback. An x that passes is still a success."""
         engine, x = self._engine, self._best.x
         if engine:
             x = engine.shown_solution() if status == Status.STOPPED else engine.best_solution()
@@ -195,10 +226,12 @@ class Run:
         self._end(verdict.status or status, x, verdict)
 
     def _end(self, ending: Status | Stall, x: Array, verdict: Verdict) -> None:
+        """Set `outcome`, make the last record, and release the engine."""
         system, request, method, ran = self._system, self._request, self._method, self._ran
-        # The iterates of a named method are returned as they are, unless it has failed.
+        # A method such as "rk" returns its last iterate even if an earlier one was better, unless
+        # the run has stalled.
         may_go_back = method._may_go_back(system.problem.is_damped) or isinstance(ending, Stall)
-        x, verdict = self._best.in_place_of(x, verdict, may_go_back)
+        x, verdict = self._best.final_iterate(x, verdict, may_go_back)
         message = explain(
             ending, verdict, self.iteration, ran, method, self._criterion, system, request
         )
@@ -213,16 +246,17 @@ class Run:
         self._recorder.record(self.iteration, x, verdict.residual_norm)
         if self._engine:
             del self._stalls
-        self._engine = None  # and their vectors
+        self._engine = None  # frees its vectors
 
     def current_x(self) -> Array:
-        """A new vector in the caller's units."""
+        """Return a copy of the current x, in the caller's units."""
         if self.outcome:
             return self.outcome.x.copy()
         engine = self._engine
         return self._system.caller_x(engine.shown_solution() if engine else self._best.x)
 
     def fraction_done(self) -> float:
+        """Return the progress of the run, from 0 to 1, for the progress bar."""
         if (engine := self._engine) is None:
             unfinished = (Status.STALLED, Status.MAX_TIME, Status.STOPPED)
             return float(self.outcome is not None and self.outcome.status not in unfinished)
@@ -231,7 +265,10 @@ class Run:
 
 
 class _LeastSquaresProbe:
-    """A run of the default solver, which tells whether a stalled method's system is consistent."""
+    """A run of the default solver, which tells whether a stalled method's system is consistent.
+
+    The run is created on first use. Each call of `ending` continues it.
+    """
 
     def __init__(self, system: System, request: Request) -> None:
         self._system, self._request = system, request
@@ -244,9 +281,10 @@ class _LeastSquaresProbe:
         return Run(Auto(), self._system, plain, NoRecorder())
 
     def ending(self, seconds: float) -> Status | None:
-        """After that much more of nominal time."""
+        """Advance for about that many estimated seconds. Return the status, if it has ended."""
         run = self._run
-        until = run.iteration + 50 + seconds // (2 * self._system.problem.pass_seconds + 1e-6)
+        affordable = seconds // (2 * self._system.problem.pass_seconds + 1e-6)
+        until = run.iteration + _EXTRA_PROBE_ITERATIONS + affordable
         while not run.outcome and run.iteration < until:
             self._system.deadline.check()
             alone(run.advance(until, SLICE_SECONDS))

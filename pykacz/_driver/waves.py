@@ -1,4 +1,4 @@
-"""A wave: the right-hand sides that run at one time, and take each pass over A together."""
+"""Waves: groups of right-hand sides that run at the same time, and share their passes over A."""
 
 import time
 
@@ -12,10 +12,10 @@ from .run import SLICE_SECONDS, Run
 
 
 class Wave:
-    """A column on its own, whose kernels take their own passes."""
+    """A wave of a single run, which shares no passes. It is also the base of `SharingWave`."""
 
     def __init__(self, runs: dict[int, Run]) -> None:
-        self.runs = runs  # by the numbers of their columns; each is taken out after its end
+        self.runs = runs  # by the number of the right-hand side; a run is removed once it ends
 
     @property
     def iteration(self) -> int:
@@ -32,10 +32,11 @@ class Wave:
 
 
 class SharingWave(Wave):
-    """Its columns are at the same iteration whenever `advance` returns before the deadline.
+    """A wave of several runs that share their passes.
 
-    So a pause for a callback or for the clock holds up no column that would have gone ahead, and
-    leaves each pass with the same columns.
+    All its runs are at the same iteration whenever `advance` returns before the deadline. So a
+    pause for a callback or for the clock holds up no run that would otherwise have gone ahead. Each
+    pass then serves the same runs with or without the pause, and x has the same bits.
     """
 
     def __init__(
@@ -49,8 +50,9 @@ class SharingWave(Wave):
         if guides := [run.guide for run in runs if run.guide and not run.guide.outcome]:
             together([self._reach(each, each.iteration + 1) for each in guides], self._products)
             return
-        # An iteration may take more passes in one column than in another. If a watcher can make
-        # the columns wait for each other after it, they have to wait without the watcher too.
+        # One iteration may take more passes in one run than in another. A watcher can make the runs
+        # wait for each other after any iteration, which changes how their passes are grouped. So
+        # such methods wait after every iteration, with or without a watcher.
         count = 1
         if self._kind != Iteration.PASS:
             count += int(seconds / max(1e-8, *(run.step_seconds for run in runs)))
@@ -58,6 +60,7 @@ class SharingWave(Wave):
         together([self._reach(run, last) for run in runs], self._products)
 
     def _reach(self, run: Run, iteration: float) -> Work[None]:
+        """Advance the run until it reaches `iteration`, ends, or meets the deadline."""
         while not run.outcome and run.iteration < iteration:
             yield from run.advance(iteration, SLICE_SECONDS)
             if time.perf_counter() >= self._deadline.moment:

@@ -11,6 +11,7 @@ from .outliers import TrimmedCriterion
 
 
 def choose_criterion(method: Method, system: System, request: Request) -> Criterion:
+    """Return the stopping test for this method, system and request."""
     if request.stop_on_error:
         return ErrorCriterion(system, request)
     if system.sides is not None:
