@@ -1,4 +1,8 @@
-"""Weights for each column of b, under which b may have gaps."""
+"""Least squares with separate row weights for each right-hand side.
+
+Each right-hand side then has its own weighted matrix, so no factor can be shared. b may have gaps:
+entries with the weight 0, which may be NaN.
+"""
 
 from .fit import fit_columns
 from .gaps import fill_gaps

@@ -1,4 +1,4 @@
-"""Least squares in which each column of b has its own weights."""
+"""The entry point for least squares in which each right-hand side has its own row weights."""
 
 import contextlib
 import functools
@@ -17,15 +17,17 @@ from .._model.products import lengths, residual
 from .._problem.deadline import Deadline, OutOfTime
 from .._result import Plan, Result, Stage
 from .._support import Array
-from .batch import settle_in_batches
+from .groups import solve_in_groups
 
 
 def fit_columns(
     model: Model, method: Method, weights: Array, request: Request, began: float
 ) -> tuple[Result, bool]:
-    """The result, and whether it deserves a warning. `weights` has a row for each column of b.
+    """Return the result, and whether it deserves a warning.
 
-    Columns that no batch settles are solved in turn. A callback sees the others as they are then.
+    `weights` has a row for each right-hand side. A small system is first solved in groups, by QR.
+    Each right-hand side that is left then gets an ordinary solve, one after another. A callback
+    sees all of x, with the other right-hand sides as they stand at that time.
     """
     deadline, plain = Deadline(began + request.max_time), model.undamped().pose()
     if plain.inexact_adjoint:
@@ -38,7 +40,7 @@ def fit_columns(
         return float(lengths(residual(plain, x, request.b[k])[weights[k] > 0]))
 
     def report(k: int, iterations: Iterator[int], x: Array) -> None:
-        """The solve's own history would count the gaps in b, so the records are made here."""
+        """Record x and call back. The inner solve's own history would count the gaps in b."""
         if request.history:
             collector.record(k, next(iterations), x, norm_of(k, x))
         collector.call_back(k, x)
@@ -47,7 +49,7 @@ def fit_columns(
         for k in range(request.count if request.history else 0):
             collector.record(k, 0, collector.x[k], norm_of(k, collector.x[k]))
         with contextlib.suppress(OutOfTime):
-            settle_in_batches(model, method, plain, weights, request, collector, deadline)
+            solve_in_groups(model, method, plain, weights, request, collector, deadline)
         for k in np.flatnonzero(collector.is_stored & bool(request.history)).tolist():
             collector.record(k, 1, collector.x[k], collector.residual_norm[k])
         if collector.is_stored.any() and request.report_every == 1:
@@ -59,9 +61,9 @@ def fit_columns(
             iterations = itertools.count(request.report_every, request.report_every)
             is_watched = request.callback or request.history
             callback = functools.partial(report, k, iterations) if is_watched else None
-            alone = one_column(request, k, callback=callback, max_time=deadline.moment - now)
+            own_request = one_column(request, k, callback=callback, max_time=deadline.moment - now)
             problem = model.with_weights(weights[k]).pose()
-            result, has_failed = drive_quietly(method, problem, alone, now)
+            result, has_failed = drive_quietly(method, problem, own_request, now)
             is_unwanted |= has_failed
             collector.x[k], collector.residual_norm[k] = result.x, norm_of(k, result.x)
             if result.history:

@@ -1,4 +1,4 @@
-"""Entries of b that are missing, which their weight of 0 excuses."""
+"""Handles missing entries of b, which are allowed wherever the weight is 0."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from .._support import Array
 
 
 def fill_gaps(b: Any, weights: Array) -> Array:
-    """b with 0 in the entries that have no weight."""
+    """Return b with 0 wherever the weight is 0. Raise ValueError if another entry is not finite."""
     b = as_numbers("b", densified("b", b) if sparse.issparse(b) else b)
     if b.shape != weights.shape:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Takes each right-hand side to the least of a robust loss, and says how that ended."""
+"""Minimises a robust loss for each right-hand side in turn, and collects the result."""
 
 import dataclasses
 import time
@@ -15,11 +15,12 @@ from .._model.products import lengths, residual
 from .._problem.deadline import Deadline
 from .._result import Result, Status
 from .._support import Array
-from .run import Run
-from .steps import Steps
+from .run import RobustRun
+from .system import RobustSystem
 
 
 def check_loss(loss: Any, method: Method, request: Request) -> None:
+    """Raise an error if the loss is unknown, or does not suit the method or the request."""
     choice("loss", loss, "squares", "huber", "absolute")
     if not method._minimises:
         raise ValueError(f"method {method._name!r} does not support loss={loss!r}: use 'auto'")
@@ -30,7 +31,10 @@ def check_loss(loss: Any, method: Method, request: Request) -> None:
 def fit_robustly(
     loss: str, model: Model, method: Method, weights: Array | None, request: Request, began: float
 ) -> tuple[Result, bool]:
-    """The result, and whether it deserves a warning. `weights` has a row for each column of b."""
+    """Return the result, and whether it deserves a warning.
+
+    `weights` has a row for each right-hand side. The fit works in double precision.
+    """
     model, deadline = model.in_double(), Deadline(began + request.max_time)
     plain = model.undamped().with_weights(None).pose()
     if plain.inexact_adjoint:
@@ -41,18 +45,18 @@ def fit_robustly(
         for k in range(request.count):
             if collector.is_stopped or (k and time.perf_counter() >= deadline.moment):
                 break
-            own = model if weights is None else model.with_weights(weights[k])
-            alone = _in_double(one_column(request, k), model.dtype)
+            own_model = model if weights is None else model.with_weights(weights[k])
+            own_request = _in_double(one_column(request, k), model.dtype)
             counts = slice(None) if weights is None else weights[k] > 0
 
-            def norm_of(x: Array, b: Array = alone.b[0], counts: Any = counts) -> float:
+            def norm_of(x: Array, b: Array = own_request.b[0], counts: Any = counts) -> float:
                 return float(lengths(residual(plain, x, b)[counts]))
 
-            steps = Steps(own, method, alone, plain, penalty, deadline)
-            run = Run(loss, steps, request, collector, k, norm_of)
+            system = RobustSystem(own_model, method, own_request, plain, penalty, deadline)
+            run = RobustRun(loss, system, request, collector, k, norm_of)
             status = run.finish()
             discounts[k] = 0
-            discounts[k, steps.rows] = run.discounts()
+            discounts[k, system.rows] = run.discounts()
             collector.store(np.array([k]), status, run.plan(), run.message(status))
             is_counted_out = request.fixed_count and status in (Status.MAX_ITER, Status.STALLED)
             is_unwanted |= not (is_counted_out or status in (Status.CONVERGED, Status.STOPPED))

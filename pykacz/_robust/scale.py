@@ -1,4 +1,4 @@
-"""The size of the noise, from residuals among which there are outliers."""
+"""Estimates the size of the noise from residuals that include outliers."""
 
 import math
 
@@ -8,25 +8,33 @@ from scipy import special
 from .._support import Array
 from .._support.scaling import column_norms
 
-# The median of |r| is this many standard deviations of Gaussian noise. With the threshold at the
-# second figure, Huber's estimate is 95% as efficient as least squares on such noise.
-_MEDIAN_DEVIATION, _THRESHOLD = 0.6745, 1.345
+# For Gaussian noise, the median of |r| is this many standard deviations.
+_MEDIAN_IN_DEVIATIONS = 0.6745
+# Huber's threshold, in standard deviations. With this usual value, his estimate is 95% as efficient
+# as least squares on Gaussian noise.
+_THRESHOLD_IN_DEVIATIONS = 1.345
 
 
 def huber_threshold(r: Array) -> float:
-    return _THRESHOLD / _MEDIAN_DEVIATION * float(np.median(np.abs(r))) if len(r) else 0.0
+    """Return δ: 1.345 standard deviations of the noise, as estimated from the median of |r|."""
+    return (
+        _THRESHOLD_IN_DEVIATIONS / _MEDIAN_IN_DEVIATIONS * float(np.median(np.abs(r)))
+        if len(r)
+        else 0.0
+    )
 
 
 def huber_weights(r: Array, threshold: float) -> Array:
+    """Return min(1, threshold/|r|) for each row. These weights clip r to the threshold."""
     sizes = np.abs(r)
     return np.divide(threshold, sizes, out=np.ones(len(r)), where=sizes > threshold)
 
 
 def robust_noise(loss: str, r: Array, freedom: float) -> float:
-    """The noise that would scatter a least-squares fit as much as this robust one scatters.
+    """Return the σ to use in the least-squares formula for the standard errors of a robust fit.
 
-    `r` has the weighted residuals of the rows that count. The formulas hold for many rows, and
-    for real residuals. Complex ones give NaN.
+    `r` has the weighted residuals of the rows with a nonzero weight, and `freedom` is their degrees
+    of freedom. The formulas are asymptotic, so they need many rows. Complex residuals give NaN.
     """
     if not (count := len(r)) or r.dtype.kind == "c":
         return math.nan
@@ -41,9 +49,11 @@ def robust_noise(loss: str, r: Array, freedom: float) -> float:
 
 
 def _half_sparsity(r: Array, unknowns: float) -> float:
-    """1/(2f), where f is the density of the noise at its median, from two quantiles around that.
+    """Return 1/(2f), where f is the density of the noise at its median.
 
-    The fit passes through a row for each unknown, so those residuals say nothing of the noise.
+    1/f is known as the sparsity, and is estimated from two quantiles around the median. The fit
+    passes exactly through one row for each unknown. Those smallest residuals say nothing about the
+    noise, and are left out.
     """
     rest = r[np.argsort(np.abs(r))[round(unknowns) :]]
     if len(rest) < 2:

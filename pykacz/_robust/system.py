@@ -1,6 +1,6 @@
-"""One right-hand side as the robust fits see it, and the weighted solves that they are made of.
+"""One right-hand side of a robust fit: its residuals, and its weighted least-squares solves.
 
-A residual here is √ω·(b − Ax), on the rows with a weight ω above 0.
+With the caller's row weights ω, a residual here is √ω·(b − Ax), on the rows with ω > 0.
 """
 
 import dataclasses
@@ -23,14 +23,22 @@ from .._problem.problem import Problem
 from .._result import Status
 from .._support import Array
 
-# The tolerance of a solve, and of a move that later steps will correct. They matter only where the
-# solver iterates, since a direct route gives all its digits anyway.
-_RTOL, _ROUGH_RTOL = 1e-11, 1e-5
-# The least threshold is this many rounding errors, but at most this share of a typical entry of b.
-_ABOVE_ROUNDING, _NEGLIGIBLE = 3e4, 1e-8
+# The rtol of a solve, and of a rough solve whose error later steps will correct. They matter only
+# where the solver iterates, since a direct route gives all its digits anyway. Smaller values cost
+# iterations in each solve. Larger ones cost outer iterations, or spoil the proof. The `judging`
+# benchmark times these solves, but only on a dense A with 50 columns.
+_SOLVE_RTOL = 1e-11
+_ROUGH_SOLVE_RTOL = 1e-5
+# The floor of Huber's threshold is this many rounding errors of a residual, but at most this
+# fraction of a typical entry of b. With a lower floor, rounding errors would count as outliers.
+# With a higher one, real outliers would pull at x. tests/judging/test_robust.py covers both.
+_LEAST_THRESHOLD_IN_ROUNDING_ERRORS = 3e4
+_LEAST_THRESHOLD_FRACTION_OF_B = 1e-8
 
 
 class Point(NamedTuple):
+    """An x with its weighted residual r."""
+
     x: Array
     r: Array
     penalised: Array  # Lx
@@ -38,14 +46,19 @@ class Point(NamedTuple):
 
     @property
     def penalty(self) -> float:
+        """‖Lx‖²"""
         return float(lengths(self.penalised)) ** 2
 
 
 Solve = Callable[[Point, Array], Point]
 
 
-class Steps:
-    """`model` and `request` are in double precision. `plain` is A alone, and `penalty` is L."""
+class RobustSystem:
+    """Evaluates points and makes weighted solves, for one right-hand side.
+
+    `model` and `request` are in double precision. `plain` is A without weights or damping.
+    `penalty` is the matrix L, or None if the damping is a scalar.
+    """
 
     def __init__(
         self,
@@ -65,11 +78,11 @@ class Steps:
         sizes = np.abs(self._b[self.rows]) * self._roots
         self.typical_b = np.median(sizes[sizes > 0]) if sizes.any() else 0.0
         self._typical_root = np.median(self._roots) if len(sizes) else 0.0
-        # How many times the typical rounding error that of the heavy rows is.
+        # The rounding error of the heaviest row, as a multiple of that of a typical row.
         self.unevenness = float(np.max(self._roots, initial=0) / (self._typical_root or 1))
         self.is_free = not (model.is_damped or request.has_bounds)
         self.has_bounds, self.is_damped = request.has_bounds, model.is_damped
-        self.routes = dict[str, None]()
+        self.routes = dict[str, None]()  # those that the solves have used, as an ordered set
         self.hint = ""  # on the rank and the condition, from the latest solve with even weights
 
     def point(self, x: Array, is_least: bool = False) -> Point:
@@ -79,7 +92,7 @@ class Steps:
         return Point(x, r, self._model.settings.damp * x, is_least)
 
     def rounding(self, at: Point) -> float:
-        """About the error in a typical residual that comes from rounding x and Ax."""
+        """Estimate the error in a typical entry of r that comes from rounding x and Ax."""
         if not len(at.r):
             return 0.0
         plain = self._plain
@@ -88,27 +101,38 @@ class Steps:
         return plain.epsilon * float(typical)
 
     def least_threshold(self, at: Point) -> float:
-        """If most rows fit exactly, Huber's threshold falls towards 0. It stops here."""
-        return max(min(_ABOVE_ROUNDING * self.rounding(at), _NEGLIGIBLE * self.typical_b), 1e-300)
+        """Return the floor of Huber's threshold, which would fall to 0 if most rows fit exactly."""
+        return max(
+            min(
+                _LEAST_THRESHOLD_IN_ROUNDING_ERRORS * self.rounding(at),
+                _LEAST_THRESHOLD_FRACTION_OF_B * self.typical_b,
+            ),
+            1e-300,
+        )
 
     def solver(self, weights: Array | float, is_rough: bool = False) -> Solve:
-        """A function of a point and a change that minimises Σ w·|change − ΔAx|² + ‖Lx‖².
+        """Return a function `solve(point, change)` for these weights w.
 
-        ΔAx is how far √ω·Ax moves from that point, and x stays within the bounds. The calls of one
-        such function share a factor.
+        It returns the new point, within the bounds, that minimises Σ w·|change − Δ|² + ‖Lx‖². Here
+        Δ is the move of √ω·Ax from `point`. So `change = point.r` gives plain weighted least
+        squares. All calls of one such function share a factor.
         """
         whole = np.zeros(len(self._b))
         whole[self.rows] = weights * self._weights
         if not whole.max(initial=0) < math.inf:
             raise FloatingPointError
         problem = self._model.with_weights(whole).pose(trust_sample=True)
-        rtol = _ROUGH_RTOL if is_rough and not self.is_damped else _RTOL
+        rtol = _ROUGH_SOLVE_RTOL if is_rough and not self.is_damped else _SOLVE_RTOL
         return functools.partial(self._solve, problem, rtol, not np.ndim(weights))
 
     def _solve(
         self, problem: Problem, rtol: float, is_even: bool, at: Point, change: Array
     ) -> Point:
-        """Without damping the unknown is the move of x, so that a large b costs no digits."""
+        """Make one solve of `solver`. `is_even` says that all rows have the same robust weight.
+
+        Without damping, the unknown is the move of x, so that a large b costs no digits. With
+        damping, the unknown is x itself, since the penalty applies to x.
+        """
         request, b = self._request, np.zeros(len(self._b), self._b.dtype)
         b[self.rows] = change / self._roots
         origin, lower, upper = at.x, request.lower, request.upper
@@ -140,6 +164,7 @@ class Steps:
         x = origin + result.x
         if request.lower is not None and request.upper is not None:
             x = np.clip(x, request.lower[0], request.upper[0])
+            # An entry that reached its shifted bound goes exactly onto the caller's bound.
             for moved, bound in (lower, request.lower), (upper, request.upper):
-                x = np.where(result.x == moved, bound, x)[0]  # exactly, whatever the sum rounds to
+                x = np.where(result.x == moved, bound, x)[0]
         return self.point(x, result.converged)
