@@ -1,4 +1,4 @@
-"""Aᴴ as a problem of its own, whose rows are the columns of A."""
+"""Aᴴ as a problem of its own, so that a row method can take steps on the columns of A."""
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from ..._problem.system import System
 
 
 def adjoint_fits(problem: Problem) -> bool:
-    return problem.settings.allows(_bytes(problem.rows.stored))
+    """Whether a copy of A by columns fits in `max_memory`."""
+    return problem.settings.allows(_adjoint_bytes(problem.rows.stored))
 
 
-def _bytes(stored: Stored) -> int:
+def _adjoint_bytes(stored: Stored) -> int:
     if stored.indices is None:
         return stored.data.nbytes
     # Older versions of SciPy copy the indices while they transpose.
@@ -22,7 +23,7 @@ def _bytes(stored: Stored) -> int:
 
 
 def adjoint_of(problem: Problem, deadline: Deadline) -> Problem:
-    """It holds a copy of A, which the problem keeps."""
+    """The problem whose matrix is Aᴴ. It holds a copy of A, which `problem` keeps for reuse."""
 
     def make() -> Problem:
         stored = _transposed(problem.rows.stored, deadline)
@@ -33,6 +34,7 @@ def adjoint_of(problem: Problem, deadline: Deadline) -> Problem:
 
 
 def _transposed(stored: Stored, deadline: Deadline) -> Stored:
+    """A copy of Aᴴ, stored by rows."""
     m, n = stored.shape
     if stored.is_sparse:
         columns = stored.as_array().tocsc()
@@ -46,12 +48,17 @@ def _transposed(stored: Stored, deadline: Deadline) -> Stored:
 
 
 def column_system(name: str, system: System, rng: np.random.Generator) -> System:
-    """Aᴴu = 0. From u = Ax − b, a step on its row j is a step of coordinate descent on xⱼ."""
+    """The system Aᴴu = 0, on which Kaczmarz's method is coordinate descent for Ax ≈ b.
+
+    Start from u = Ax − b. The projection onto row j of Aᴴ adds α times column j of A to u. That is
+    the same as adding α to xⱼ, and this α minimises ‖b − Ax‖ over xⱼ.
+    """
     problem = system.problem
     if not adjoint_fits(problem):
         raise ValueError(
-            f"method {name!r} needs a copy of A by columns, of {_bytes(problem.rows.stored)} "
-            "bytes, which is more than max_memory: raise that, or use method='auto'"
+            f"method {name!r} needs a copy of A by columns, of "
+            f"{_adjoint_bytes(problem.rows.stored)} bytes, which is more than max_memory: "
+            "raise that, or use method='auto'"
         )
     zeros = Column(np.zeros(problem.n, problem.dtype), None, None, None, None, rng)
     columns = System(adjoint_of(problem, system.deadline), zeros, system.deadline)

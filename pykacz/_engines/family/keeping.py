@@ -1,4 +1,9 @@
-"""The choice of how a composed method keeps r, from nominal costs and the memory budget."""
+"""The choice of how a composed method keeps r current, by estimated cost and memory.
+
+A *keeper* is the kernel's object that brings r up to date after each move. It takes a pass over A,
+or uses a copy of A by columns, or uses the whole Gram matrix. The costs are those of the greedy
+methods, in `greedy/strategies.py`.
+"""
 
 import math
 
@@ -14,15 +19,18 @@ from .parts import Parts
 
 
 class Keeping:
-    """A run begins with `first`, and turns to the Gram matrix at step `gram_from`.
+    """The keepers of one run. It begins with `first()`, and may turn to `with_gram()` later.
 
-    That is at once if the run is expected to repay the table, and otherwise as soon as the steps
-    so far would have repaid it. Whether an earlier solve has left a table changes nothing.
+    `gram_from` is the step at which it turns. That is 0 if the run is expected to be long enough to
+    repay the Gram matrix. Otherwise it is the step by which the matrix would have been repaid, or
+    infinity if it cannot help. A matrix that an earlier solve has left does not change `gram_from`,
+    and so does not change the bits of x.
     """
 
     def __init__(self, system: System, parts: Parts, goal: Goal, needs_x: bool) -> None:
         problem, self._system, self._parts = system.problem, system, parts
-        # With the table, a run whose x nobody looks at need not touch A at all.
+        # The column steps of `fitting.py` need only the coefficients y, and not their own unknown.
+        # With the Gram matrix, such a run can update r and y without reading A at all.
         self.may_skip_x = not (needs_x or parts.motion.is_adaptive or parts.rows_read)
         self.gram_from, self._uses_columns = math.inf, False
         self.step_seconds = problem.pass_seconds if parts.is_greedy else 0.0
@@ -37,7 +45,7 @@ class Keeping:
             if by_columns < seconds and adjoint_fits(problem):
                 self._uses_columns, self.step_seconds, seconds = True, by_columns, by_columns
         if takes_blocks and problem.m**2 > problem.total_entries:
-            return  # the table's rows for a large block would be more to read than A is
+            return  # a large block would read more of the Gram matrix than a pass reads of A
         table = FullGramStrategy(problem, workload)
         memory = max(table.memory, problem.dtype.itemsize * problem.m**2)
         if (saving := seconds - table.step_seconds(workload)) > 0 and problem.settings.allows(
@@ -48,7 +56,7 @@ class Keeping:
             self.gram_from = 0 if repaid_at <= steps else repaid_at
 
     def first(self) -> Keeper | None:
-        """None if the rule does not read r."""
+        """The keeper to begin with, or None if the rule does not read r."""
         problem, parts = self._system.problem, self._parts
         backend = problem.backend
         if not parts.is_greedy:
@@ -60,6 +68,7 @@ class Keeping:
         return backend.Keeper()
 
     def with_gram(self) -> Keeper:
+        """The keeper that uses the Gram matrix. The problem keeps that matrix for later solves."""
         problem, deadline = self._system.problem, self._system.deadline
 
         def fill() -> Array:

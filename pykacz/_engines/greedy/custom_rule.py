@@ -1,4 +1,9 @@
-"""The caller's own selection rule, between their numbering and units and those of the kernels."""
+"""The adapter between the kernels and the `select` function of a `CustomRule`.
+
+The kernels may work on another system than the caller's: scaled by a power of two, without empty
+rows, or with each complex row split into two real ones. `select` sees r and the row weights in the
+caller's units and numbering, and its answer is checked and translated back.
+"""
 
 import collections
 import reprlib
@@ -15,45 +20,62 @@ from .nonempty_rows import NonemptyRows
 
 Select = Callable[[Array, Array, np.random.Generator], ArrayLike]
 
+# `select` is asked again if it returns only zero rows. If it returns the same zero row this many
+# times for one step, it is taken to be stuck. A smaller limit could stop a random rule that is
+# merely unlucky, and a larger one only delays the error. tests/engines/greedy/test_custom_rule.py
+# covers it.
 _MOST_RETURNS_OF_A_ZERO_ROW = 100
 
 
 class CustomChoice:
-    """Calling it gives the rows of the next step: distinct, ascending and not zero."""
+    """A callable that asks `select` for the rows of the next step.
+
+    The rows that it returns are distinct, ascending, nonzero, and in the kernel's numbering.
+    """
 
     def __init__(self, select: Select, system: System, rows: NonemptyRows, r: Array) -> None:
         problem = system.problem
-        self._select, self._rng, self._kept, self._r = select, system.rng, rows.kept, r
+        self._select, self._rng, self._original_rows, self._r = (
+            select,
+            system.rng,
+            rows.original_rows,
+            r,
+        )
         self._weights, self._exponent = problem.rows.weights, system.b_exponent
         # For a real x, each of the caller's complex rows is two real ones here.
         self._is_split = problem.rows_per_equation == 2
         # No step changes the residual of a row that the kernels leave out.
-        self._whole_r = r if rows.kept is None else system.b.copy()
+        self._whole_r = r if rows.original_rows is None else system.b.copy()
         weights = self._weights[::2] + self._weights[1::2] if self._is_split else self._weights
         self._shown_weights = _read_only(shifted(weights, 2 * problem.exponent))
 
     def __call__(self) -> Array:
-        if self._kept is not None:
-            self._whole_r[self._kept] = self._r
+        if self._original_rows is not None:
+            self._whole_r[self._original_rows] = self._r
         chosen = self._ask()
         if np.count_nonzero(self._weights[chosen]) < len(chosen):
             chosen = self._without_zero_rows(chosen)
-        return chosen if self._kept is None else self._kept.searchsorted(chosen)
+        return chosen if self._original_rows is None else self._original_rows.searchsorted(chosen)
 
     def _ask(self) -> Array:
+        """Call `select` once. Returns rows of the problem's matrix, which may be zero rows."""
         r = shifted(self._whole_r, self._exponent)
         if self._is_split:
             r = r.view(np.promote_types(r.dtype, np.complex64))
         try:
             returned = self._select(_read_only(r), self._shown_weights, self._rng)
         except StopIteration as stop:
-            # As in a generator: a loop on the way out would take it for its own end.
+            # Python does the same in a generator. A loop further up the stack would take the
+            # StopIteration for the end of its own iterator.
             raise RuntimeError("select raised StopIteration") from stop
         rows = _checked(returned, len(r))
         return np.add.outer(2 * rows, [0, 1]).ravel() if self._is_split else rows
 
     def _without_zero_rows(self, chosen: Array) -> Array:
-        """As in the other methods, a zero row is passed over and takes no iteration."""
+        """The nonzero rows among `chosen`. If there is none, `select` is asked again.
+
+        So a zero row takes no iteration, as in the built-in methods.
+        """
         returns: collections.Counter[int] = collections.Counter()
         while not self._weights[chosen].any():
             row = chosen[0] // (1 + self._is_split)
@@ -74,6 +96,7 @@ def _read_only(vector: Array) -> Array:
 
 
 def _checked(returned: Any, m: int) -> Array:
+    """What `select` returned, as a sorted array of distinct rows. Raises if it is not rows."""
     try:
         rows = np.asarray(returned)
     except ValueError:

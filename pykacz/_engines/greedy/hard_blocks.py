@@ -1,4 +1,9 @@
-"""The pseudoinverse step for any block: dependent, inconsistent, ill-conditioned or huge."""
+"""The projection onto any block of rows: dependent, inconsistent, ill-conditioned or huge.
+
+The compiled kernel solves most blocks itself, and hands the others to `project_onto_block`. The
+fallback hands over every block. A block of moderate size is solved by an SVD, and a larger one by
+LSQR.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,21 +17,31 @@ from ..._problem.factors import stepwise
 from ..._support import Array
 from .nonempty_rows import NonemptyRows
 
-# A block with more work than this is solved iteratively, which is less accurate but may be much
-# quicker. The work is the block's size times its shorter side. The limit also keeps the one stage
-# of `SingularValues` that cannot be interrupted short.
+# The work of an SVD is the block's number of entries times its shorter side. A block with more work
+# than this is solved by LSQR, which is less accurate but may be much quicker. A larger limit would
+# also lengthen the one part of `SingularValues` that cannot be interrupted.
+# tests/engines/greedy/test_blocks.py covers the accuracy and the time limit.
 _MOST_DIRECT_WORK = 5e8
+# No test or benchmark is aimed at the values of the next three constants.
+# The SVD is taken only if this many dense copies of the block fit in memory. A smaller count could
+# overrun `max_memory`, and a larger one would turn to LSQR sooner than it has to.
 _COPIES_IN_A_DIRECT_SOLVE = 8
+# LSQR stops after 100 iterations, plus this many times the block's shorter side. Fewer would leave
+# an ill-conditioned block unsolved, and more would spend longer on a hopeless one.
 _ITERATIONS_PER_RANK = 20
-_WEAK = 1e-3
+# A singular value is *weak* if it is at most this fraction of the largest. Along a weak direction,
+# the step ignores a residual that is as small as rounding errors. A smaller ratio would magnify
+# more of those errors, and a larger one would ignore more of the true residual.
+_WEAK_SINGULAR_VALUE_RATIO = 1e-3
 
 
 def project_onto_block(
     rows: NonemptyRows, block: Array, x: Array, b: Array, memory: float, deadline: Deadline
 ) -> None:
-    """x += A[block]⁺·(b − Ax)[block], within `memory` bytes. With damping, b changes too.
+    """x += A[block]⁺·(b − Ax)[block], within `memory` bytes.
 
-    If the deadline passes first, nothing has changed.
+    With damping the rows are those of [A, damp·I], and the step on the extra unknowns is taken from
+    b. If the deadline passes, this raises `OutOfTime` and leaves x and b unchanged.
     """
     indptr, count, wide = rows.stored.indptr, len(block), np.promote_types(x.dtype, float)
     entries = count * rows.n if indptr is None else int((indptr[block + 1] - indptr[block]).sum())
@@ -36,11 +51,11 @@ def project_onto_block(
     if work <= _MOST_DIRECT_WORK and _COPIES_IN_A_DIRECT_SOLVE * size * wide.itemsize <= memory:
         columns, part = _dense_part(rows, block, wide)
         r = b[block] - stepwise.product(part, x[columns], deadline)
-        step = _direct(part, r, rows, block, _norm(x[columns]), deadline)
+        step = _step_by_svd(part, r, rows, block, _norm(x[columns]), deadline)
     else:
         columns = slice(None)
         copy_fits = 2 * entries * (wide.itemsize + 8) <= memory
-        step = _iterative(rows, block, x, b, copy_fits, deadline)
+        step = _step_by_lsqr(rows, block, x, b, copy_fits, deadline)
     if rows.damp:
         b[block] -= rows.damp * step[-count:]
         step = step[:-count]
@@ -48,7 +63,7 @@ def project_onto_block(
 
 
 def _dense_part(rows: NonemptyRows, block: Array, dtype: np.dtype) -> tuple[Any, Array]:
-    """The columns that the block touches, and the block on them."""
+    """The columns that the block touches, and a dense copy of the block on those columns."""
     data, indices, _, _ = rows.stored
     if indices is None:
         return slice(None), data[block].astype(dtype, copy=False)
@@ -64,36 +79,45 @@ def _norm(vector: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def _direct(
+def _step_by_svd(
     part: Array, r: Array, rows: NonemptyRows, block: Array, x_norm: float, deadline: Deadline
 ) -> Array:
+    """part⁺·r. With damping, the step on the extra unknowns follows that on x."""
     if not np.isfinite(r).all():
         return np.full(part.shape[1] + (len(block) if rows.damp else 0), np.nan)
     if rows.damp:
         part = np.hstack([part, rows.damp * np.eye(len(block))])
     epsilon = np.finfo(rows.stored.data.dtype).eps
     cutoff = epsilon * max(8, max(part.shape) ** 0.5)
-    # Rows of unit length keep a short row from being cut off as rounding. They would change the
-    # answer only if dependent rows disagree, and then the plain pseudoinverse decides.
+    # The rows are scaled to norm 1, so that the cutoff does not take a short row for rounding.
+    # Scaling changes the answer only if dependent rows contradict each other. That shows as a
+    # misfit below, and the SVD is then repeated without scaling.
     scales = rows.weights[block] ** -0.5
-    values, along, combination = _expand(part, r, scales, cutoff, deadline)
+    values, coordinates, combination = _truncated_svd(part, r, scales, cutoff, deadline)
     noise = 4 * epsilon * x_norm
     if len(values) < len(block):
-        fit = stepwise.product(part, combination(along / values), deadline)
+        fit = stepwise.product(part, combination(coordinates / values), deadline)
         misfit = _norm(scales * (r - fit))
         if misfit > 1e-9 * _norm(scales * r) + noise * len(block) ** 0.5:
             del combination  # it holds several copies of the block
-            values, along, combination = _expand(part, r, np.ones(len(r)), cutoff, deadline)
-            return combination(along / values)
-    # A weak direction would magnify the rounding errors of r, so it must stand out from them.
-    along[(np.abs(along) < noise) & (values <= _WEAK * values[0])] = 0
-    return combination(along / values)
+            values, coordinates, combination = _truncated_svd(
+                part, r, np.ones(len(r)), cutoff, deadline
+            )
+            return combination(coordinates / values)
+    # Dividing by a weak singular value would magnify the rounding errors of r.
+    coordinates[
+        (np.abs(coordinates) < noise) & (values <= _WEAK_SINGULAR_VALUE_RATIO * values[0])
+    ] = 0
+    return combination(coordinates / values)
 
 
-def _expand(
+def _truncated_svd(
     part: Array, r: Array, scales: Array, cutoff: float, deadline: Deadline
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """With the rows scaled: the singular values above the cutoff, Uᴴr for them, and c ↦ Vc."""
+    """The SVD UΣVᴴ of `part` with its rows scaled, without the values below cutoff·σ₁.
+
+    Returns the singular values, Uᴴ·(scales·r), and the function c ↦ Vc.
+    """
     deadline.check()
     order: Any = "F" if part.shape[0] >= part.shape[1] else "C"  # which spares a copy
     svd = stepwise.SingularValues(np.multiply(part, scales[:, None], order=order), deadline)
@@ -101,10 +125,14 @@ def _expand(
     return svd.values[:rank], svd.coordinates(scales * r)[:rank], svd.combination
 
 
-def _iterative(
+def _step_by_lsqr(
     rows: NonemptyRows, block: Array, x: Array, b: Array, copy_fits: bool, deadline: Deadline
 ) -> Array:
-    """LSQR on a copy of the block's rows, or else by passes over A with the other rows masked."""
+    """The same step as `_step_by_svd`, by LSQR.
+
+    It works on a copy of the block's rows if that fits. Otherwise each product is a pass over all
+    of A, of which only the block's rows are used.
+    """
     from scipy.sparse.linalg import LinearOperator, lsqr
 
     count, n, damp, kernel = len(block), rows.n, rows.damp, rows.kernel
@@ -130,7 +158,7 @@ def _iterative(
         return np.concatenate([total, damp * u]) if damp else total
 
     r = b[block] - product(x)
-    size = np.abs(r).max()  # LSQR's own tests are not free of scale
+    size = np.abs(r).max()  # LSQR's stopping tests depend on the scale, so r is normalised
     shape = (count, n + (count if damp else 0))
     if not 0 < size < np.inf:
         return np.full(shape[1], size, x.dtype)

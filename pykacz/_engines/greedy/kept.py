@@ -1,4 +1,12 @@
-"""The residual strategy that a problem holds on to between solves."""
+"""The reuse of a strategy's table by later solves, and by other right-hand sides.
+
+A problem keeps the last strategy that was built for it, so a `Solver` pays for a Gram matrix only
+once. It also adds up the estimated seconds that its solves have lost for want of the whole Gram
+matrix. Once the loss exceeds the cost of that matrix, the next solve builds it.
+
+Runs on several threads may use the strategies of one problem. Together those strategies must fit in
+`max_memory`.
+"""
 
 import os
 import threading
@@ -11,33 +19,42 @@ from .strategies import FullGramStrategy, Strategy, Workload
 
 
 class _Call:
-    """The strategies of one call with several right-hand sides, held until the call ends."""
+    """The strategies of one call with several right-hand sides, held until the call ends.
 
-    def __init__(self, inherited: Strategy | None, forgone_seconds: float) -> None:
-        """Both are as they were when the call began."""
-        self.inherited, self.forgone_seconds = inherited, forgone_seconds
+    `inherited` and `lost_seconds` are the problem's kept strategy and its loss as they were when
+    the call began. `built` has one strategy of each kind that the call's runs have asked for.
+    """
+
+    def __init__(self, inherited: Strategy | None, lost_seconds: float) -> None:
+        self.inherited, self.lost_seconds = inherited, lost_seconds
         self.built: dict[type[Strategy], Strategy] = (
             {type(inherited): inherited} if inherited else {}
         )
 
 
-class _Kept:
+class _KeptStrategies:
+    """What one problem keeps between solves."""
+
     def __init__(self, problem: Problem) -> None:
         self.process = os.getpid()
         self.strategy: Strategy | None = None
         self.in_use: weakref.WeakSet[Strategy] = weakref.WeakSet()  # by any run
-        # A call is known by its deadline, which all of its columns have in common.
+        # A call is identified by its deadline, which all its right-hand sides have in common.
         self.calls: weakref.WeakKeyDictionary[Deadline, _Call] = weakref.WeakKeyDictionary()
-        self.forgone_seconds = 0.0
+        self.lost_seconds = 0.0
         self.lock = threading.Lock()
 
 
-def _own_kept(problem: Problem) -> _Kept:
-    """A fork may have caught another thread with a lock held, or with a table half written."""
-    kept = problem.shared(_Kept)
+def _kept_in_this_process(problem: Problem) -> _KeptStrategies:
+    """The problem's kept strategies, reset if this process is a fork of the one that made them.
+
+    The fork may have caught another thread with a lock held, or with a table half written. So only
+    a finished table is taken over.
+    """
+    kept = problem.shared(_KeptStrategies)
     if kept.process != os.getpid():
         inherited = kept.strategy
-        _Kept.__init__(kept, problem)
+        _KeptStrategies.__init__(kept, problem)
         if inherited and inherited.is_final:
             kept.strategy = inherited
             kept.in_use.add(inherited)
@@ -45,79 +62,98 @@ def _own_kept(problem: Problem) -> _Kept:
 
 
 def build_strategy(
-    problem: Problem, plan: Strategy, workload: Workload, deadline: Deadline, columns: int
+    problem: Problem, choice: Strategy, workload: Workload, deadline: Deadline, columns: int
 ) -> Strategy:
-    """The plan, or what earlier solves have left or paid for if that serves as well."""
-    kept = _own_kept(problem)
+    """The strategy that a run is to use, given the unbuilt `choice` of `choose_strategy`.
+
+    That is the kept strategy if it is as quick, or the whole Gram matrix if short solves have
+    earned it, and otherwise `choice` itself. `columns` counts the call's right-hand sides.
+    """
+    kept = _kept_in_this_process(problem)
     with kept.lock:
         if columns > 1:
-            return _for_one_of_several(problem, kept, plan, workload, deadline, columns)
-        plan = _better_of(kept.strategy, plan, workload)
+            return _for_one_of_several(problem, kept, choice, workload, deadline, columns)
+        choice = _better_of(kept.strategy, choice, workload)
         # Short solves get the whole table once they have lost as much as it costs.
-        full, loss = _loss_without_table(problem, plan, workload)
+        full, loss = _loss_without_table(problem, choice, workload)
         if full:
-            plan = full if kept.forgone_seconds > full.setup_seconds(workload) else plan
-            kept.forgone_seconds += loss
-        if plan is kept.strategy or not plan.memory:
-            return plan
-        return _build(problem, kept, plan, deadline)
+            choice = full if kept.lost_seconds > full.setup_seconds(workload) else choice
+            kept.lost_seconds += loss
+        if choice is kept.strategy or not choice.memory:
+            return choice
+        return _build(problem, kept, choice, deadline)
 
 
 def _for_one_of_several(
     problem: Problem,
-    kept: _Kept,
-    plan: Strategy,
+    kept: _KeptStrategies,
+    choice: Strategy,
     workload: Workload,
     deadline: Deadline,
     columns: int,
 ) -> Strategy:
-    """A callback makes the columns take turns, where they would otherwise run one after another.
+    """`build_strategy` for one of several right-hand sides.
 
-    So a column's kind of strategy must not depend on what the call's other columns have built.
+    With a callback the right-hand sides take turns, and without one they run one after another.
+    Both orders must give the same bits. So the kind of strategy depends only on what the problem
+    had when the call began, and not on what the other right-hand sides have built since.
     """
-    call = kept.calls.setdefault(deadline, _Call(kept.strategy, kept.forgone_seconds))
-    plan = _better_of(call.inherited, plan, workload)
-    full, loss = _loss_without_table(problem, plan, workload)
-    kept.forgone_seconds += loss
-    if full and columns * loss + call.forgone_seconds > full.setup_seconds(workload):
-        plan = full
-    if plan is call.inherited or not plan.memory:
-        return plan
-    if type(plan) not in call.built:
-        if not _fits(problem, kept, plan):
+    call = kept.calls.setdefault(deadline, _Call(kept.strategy, kept.lost_seconds))
+    choice = _better_of(call.inherited, choice, workload)
+    full, loss = _loss_without_table(problem, choice, workload)
+    kept.lost_seconds += loss
+    if full and columns * loss + call.lost_seconds > full.setup_seconds(workload):
+        choice = full
+    if choice is call.inherited or not choice.memory:
+        return choice
+    if type(choice) not in call.built:
+        if not _fits(problem, kept, choice):
             call.inherited, call.built = None, {}
-        plan = _build(problem, kept, plan, deadline)
-    return call.built.setdefault(type(plan), plan)
+        choice = _build(problem, kept, choice, deadline)
+    return call.built.setdefault(type(choice), choice)
 
 
-def _better_of(earlier: Strategy | None, plan: Strategy, workload: Workload) -> Strategy:
-    if not earlier or (plan.has_all_rows and not earlier.has_all_rows):
-        return plan
-    return earlier if earlier.seconds(workload) <= plan.seconds(workload) else plan
+def _better_of(earlier: Strategy | None, choice: Strategy, workload: Workload) -> Strategy:
+    """The quicker of an earlier strategy and the choice.
+
+    A choice of the whole Gram matrix yields only to a kept one, since the engine counts on it.
+    """
+    if not earlier or (choice.has_all_rows and not earlier.has_all_rows):
+        return choice
+    return earlier if earlier.seconds(workload) <= choice.seconds(workload) else choice
 
 
 def _loss_without_table(
-    problem: Problem, plan: Strategy, workload: Workload
+    problem: Problem, choice: Strategy, workload: Workload
 ) -> tuple[Strategy | None, float]:
-    """The whole Gram matrix if it fits and is quicker once filled, and the seconds it saves."""
-    if plan.has_all_rows or FullGramStrategy not in strategies.candidates(problem):
+    """An unbuilt `FullGramStrategy`, and the seconds that it would save if it were filled.
+
+    Returns (None, 0.0) if it would save nothing, or does not fit.
+    """
+    if choice.has_all_rows or FullGramStrategy not in strategies.candidates(problem):
         return None, 0.0
     full = FullGramStrategy(problem, workload)
-    loss = plan.seconds(workload) - workload.steps * full.step_seconds(workload)
+    loss = choice.seconds(workload) - workload.steps * full.step_seconds(workload)
     return (full, loss) if loss > 0 and problem.settings.allows(full.memory) else (None, 0.0)
 
 
-def _fits(problem: Problem, kept: _Kept, plan: Strategy) -> bool:
-    return problem.settings.allows(sum(other.memory for other in kept.in_use) + plan.memory)
+def _fits(problem: Problem, kept: _KeptStrategies, choice: Strategy) -> bool:
+    """Whether the choice fits in `max_memory` beside the strategies that are in use."""
+    return problem.settings.allows(sum(other.memory for other in kept.in_use) + choice.memory)
 
 
-def _build(problem: Problem, kept: _Kept, plan: Strategy, deadline: Deadline) -> Strategy:
-    """Or, if the strategies that other runs use leave no room, the largest of those."""
-    kept.strategy = None  # its memory must be gone before the new one's is taken
-    if _fits(problem, kept, plan):
-        plan.build(deadline)
-        kept.in_use.add(plan)
+def _build(
+    problem: Problem, kept: _KeptStrategies, choice: Strategy, deadline: Deadline
+) -> Strategy:
+    """Build the choice, keep it for later solves, and return it.
+
+    If the strategies of other runs leave no room for it, the largest of those is used instead.
+    """
+    kept.strategy = None  # frees the old table before the new one is allocated
+    if _fits(problem, kept, choice):
+        choice.build(deadline)
+        kept.in_use.add(choice)
     else:
-        plan = max(kept.in_use, key=lambda other: other.memory)
-    kept.strategy = plan
-    return plan
+        choice = max(kept.in_use, key=lambda other: other.memory)
+    kept.strategy = choice
+    return choice

@@ -1,4 +1,7 @@
-"""A without its empty sparse rows, which a greedy step would otherwise scan and store."""
+"""The view of A that the greedy engine works on: A without its empty sparse rows.
+
+An empty row allows no step, but every step would scan it, and a Gram matrix would store it.
+"""
 
 import numpy as np
 
@@ -10,7 +13,12 @@ from ..._support.cached import cached_property
 
 
 class NonemptyRows:
-    """Shares A's data and indices: leaving out empty rows changes only indptr."""
+    """The rows of A that have entries, numbered from 0 to m − 1.
+
+    It uses A's own data and indices, since leaving out empty rows changes only indptr. No row is
+    left out of a dense A. With damping none is left out either, since no row of [A, damp·I] is
+    empty.
+    """
 
     _drops_empty_rows = True
 
@@ -22,12 +30,12 @@ class NonemptyRows:
             problem.rows.kernel,
             problem.rows.weights,
         )
-        self.kept: Array | None = None  # their numbers in A, if any row is left out
+        self.original_rows: Array | None = None  # their numbers in A, or None if all are here
         data, indices, indptr, _ = self.stored
         if indptr is not None and self._drops_empty_rows and not problem.damp:
             has_entries = indptr[1:] > indptr[:-1]
             if not has_entries.all():
-                self.kept = kept = np.flatnonzero(has_entries)
+                self.original_rows = kept = np.flatnonzero(has_entries)
                 shape = (len(kept), problem.n)
                 indptr = np.append(indptr[kept], indptr[-1])
                 self.stored = self.stored._replace(indptr=indptr, shape=shape)
@@ -37,13 +45,13 @@ class NonemptyRows:
 
     @cached_property
     def columns(self) -> Array:
-        """Of a sparse matrix: all the nonempty columns, and perhaps a few more."""
+        """The indices of the nonempty columns of a sparse A. If A is over half full, of all."""
         if 2 * self.stored.data.size > self.m * self.n:
             return np.arange(self.n)
         return self.backend.nonempty_columns(self.kernel)
 
     def leading(self, count: int) -> Matrix:
-        """The first rows of a sparse matrix."""
+        """The first `count` rows of a sparse A, over the same memory."""
         data, indices, indptr, _ = self.stored
         assert indices is not None
         assert indptr is not None
@@ -54,15 +62,18 @@ class NonemptyRows:
 
     def split(self, vector: Array) -> tuple[Array, float]:
         """A vector's entries on the nonempty rows, and the norm of the others."""
-        if self.kept is None:
+        if self.original_rows is None:
             return vector, 0.0
-        return vector[self.kept], self.backend.norm2(np.delete(vector, self.kept)) ** 0.5
+        return vector[self.original_rows], self.backend.norm2(
+            np.delete(vector, self.original_rows)
+        ) ** 0.5
 
     def caller_rows(self, rows: Array) -> Array:
-        return rows if self.kept is None else self.kept[rows]
+        """The numbers that these rows have in A."""
+        return rows if self.original_rows is None else self.original_rows[rows]
 
 
 class AllRows(NonemptyRows):
-    """The same view of A, for an engine that keeps the caller's numbering."""
+    """The same interface with no row left out, for an engine that keeps A's numbering."""
 
     _drops_empty_rows = False

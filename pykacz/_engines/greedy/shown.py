@@ -1,18 +1,24 @@
-"""The x that a callback or a history sees, while a greedy run defers its steps."""
+"""The x that a callback or a history sees while a greedy run defers its steps.
+
+Such a run holds its iterate as x + Aᴴ·deferred. Forming that sum anew for each callback would cost
+a pass over A each time.
+"""
 
 import numpy as np
 
 from ..._support import Array
 from .nonempty_rows import NonemptyRows
 
-# If more than this share of the rows have moved, a pass over A is quicker than picking them out.
-_MOST_ROWS_PICKED = 0.1
+# If more than this fraction of `deferred` has changed, a pass over A is quicker than copying those
+# rows out. A larger value would copy too many rows, and a smaller one would take passes where a few
+# rows would do. No benchmark shows it.
+_MOST_FRACTION_OF_ROWS_PICKED = 0.1
 
 
 class ShownSolution:
-    """Keeps x + Aᴴ·deferred up to date from the rows that have moved since the last look.
+    """Keeps x + Aᴴ·deferred up to date, from the entries of `deferred` that have changed.
 
-    It writes to neither vector, so the run has the same bits however often it is looked at.
+    It writes to neither x nor `deferred`, so the run has the same bits however often it is watched.
     """
 
     def __init__(self, rows: NonemptyRows, x: Array) -> None:
@@ -20,8 +26,11 @@ class ShownSolution:
         self._x, self._shown, self._deferred = x.copy(), x.copy(), np.zeros(rows.m, x.dtype)
 
     def of(self, x: Array, deferred: Array) -> Array:
+        """x + Aᴴ·deferred, in an array that the next call overwrites."""
         moved = np.flatnonzero(deferred != self._deferred)
-        if len(moved) > _MOST_ROWS_PICKED * len(deferred) or not np.array_equal(x, self._x):
+        if len(moved) > _MOST_FRACTION_OF_ROWS_PICKED * len(deferred) or not np.array_equal(
+            x, self._x
+        ):
             self._kernel.adjoint(deferred, self._shown)
             self._shown += x
             self._x[:] = x

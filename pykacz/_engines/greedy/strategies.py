@@ -1,7 +1,22 @@
-"""The choice of how a greedy run keeps r current, from nominal costs and the memory budget.
+"""The strategies by which a greedy run keeps r = b − Ax current, and the choice among them.
 
-Only the ratios between the costs matter. They are fixed, so that the choice does not depend on
-the machine's load.
+A step x += α·aᵢᴴ changes r by −α·A·aᵢᴴ. The strategies differ in how they get that product:
+
+    Strategy            recomputes r by a pass over A
+    FullGramStrategy    reads the product from the whole Gram matrix AAᴴ
+    CachedGramStrategy  reads it from a cache of Gram rows, and computes the missing ones
+    CosineStrategy      reads it from a Gram matrix that is rounded to 24 bits
+    ColumnStrategy      adds up the columns of a sparse A that row i touches
+    ScreenedStrategy    multiplies by a copy of A that is rounded to 16 bits
+
+The two rounded strategies know a bound on the error of each rᵢ. They compute rᵢ exactly for the few
+rows whose error could change the rule's choice, which is called *screening*. If the choice is still
+in doubt, the step is *undecided*, and takes an exact pass. So all strategies take the same rows,
+apart from ties.
+
+`choose_strategy` takes the strategy that fits in `max_memory` and has the least estimated seconds
+for the expected `Workload`. The estimates come from sizes and from the constants below, so the
+choice does not depend on the machine's load.
 """
 
 import contextlib
@@ -21,110 +36,169 @@ from .gram import FullGram, GramCache
 from .nonempty_rows import NonemptyRows
 from .products import choose_products
 
-# Seconds for one entry of new memory, one row of a scan, one entry of a transposition, one row that
-# a sparse step touches, and one row that a fetch looks at.
-_ALLOCATE, _SCAN, _TRANSPOSE, _TOUCH, _LOOK = 2e-9, 5e-10, 1e-8, 1.5e-9, 2e-8
-# A row that the tree of maxima follows costs as much as this many rows of a scan.
-_TREE_FACTOR = 16
-# Seen on the paper's problems: rows used, per unknown and per factor e of the residual, and rows in
-# a block.
-_ROWS_PER_UNKNOWN, _BLOCK_ROWS = 0.4, 40
-# A block's own Gram matrix is formed in the cache, this much faster than a pass reads A.
-_DENSE_SPEEDUP, _SPARSE_SPEEDUP = 4, 2
-# Reading a row's residual and adding the row to x cost as much as this many of those products.
-_PAIRS_TO_USE_A_ROW = 8
-# Seconds to round an entry of A, to screen an entry of the rounded copy, and for the rest of a
-# screen: for each row, for each column, and once.
-_ROUND, _SCREEN, _SCREEN_ROW, _SCREEN_COLUMN, _SCREEN_STEP = 1.5e-9, 5e-11, 4e-10, 1e-8, 4e-6
-# The share of the screens that need an exact pass after all, for single rows and for blocks.
-_UNDECIDED_ROW, _UNDECIDED_BLOCK = 0.04, 0.15
-# Seconds for one multiplication of the table of cosines, and to copy an entry of A for it.
-_COSINE_MULTIPLY, _COSINE_COPY = 1e-11, 1e-9
-# The rows of A that a step on that table reads, and the share of the steps that need an exact pass.
-_ROWS_READ_FOR_COSINES, _UNDECIDED_COSINES = 3, 0.009
-_FIRST_COSINE_REVIEW = 256
+# The cost model. Only the ratios between the costs matter to the choice. A cost that is too large
+# makes a run pass over a strategy that would have been quicker. A cost that is too small makes a
+# run take a strategy that is slower. Each group names the benchmarks that would show it.
+
+# Costs that several strategies have: the `greedy` and `blocks` benchmarks.
+_ALLOCATE_SECONDS = 2e-9  # to get 8 bytes of new memory
+_SCAN_SECONDS = 5e-10  # to update one entry of r, and compare it with the rule's threshold
+_RANK_ROW_SECONDS = 2e-8  # for each row, to rank it for a fetch or to set up its screening
+# The inner products of a block's rows are formed in the processor's cache. So they go this many
+# times as fast as a pass over as many entries.
+_DENSE_BLOCK_SPEEDUP = 4
+_SPARSE_BLOCK_SPEEDUP = 2
+# Computing a row's residual and adding the row to x cost as much as this many inner products.
+_INNER_PRODUCTS_TO_USE_A_ROW = 8
+
+# `CachedGramStrategy`: no benchmark is aimed at it.
+_FETCH_SECONDS = 1e-4  # the fixed cost of one fetch
+# For each step, about 1 + this·√(m/n) rows are fetched. The taller A is, the sooner the likely rows
+# change, and the more rows are fetched in vain.
+_VAIN_FETCH_FACTOR = 1.25
+
+# `ColumnStrategy`: the `step-cost` benchmark, and `greedy` on mk9-b3.
+_TRANSPOSE_SECONDS = 1e-8  # for each entry of A
+_TOUCH_SECONDS = 1.5e-9  # for each entry of r that a step changes
+# If a step changes few entries of r, the kernel finds the largest one in a tree of maxima, and does
+# not scan r. Updating one row in the tree costs as much as scanning this many rows.
+_SCANNED_ROWS_PER_TREE_UPDATE = 16
+
+# `ScreenedStrategy`: the `greedy-steps` benchmark.
+_ROUND_ENTRY_SECONDS = 1.5e-9  # to round one entry of A for the copy
+_SCREEN_ENTRY_SECONDS = 5e-11  # for each entry of the copy that a step reads
+_SCREEN_ROW_SECONDS = 4e-10  # in each step, for each row of A
+_SCREEN_COLUMN_SECONDS = 1e-8  # in each step, for each column of A
+_SCREEN_STEP_SECONDS = 4e-6  # once in each step
+_UNDECIDED_ROW_FRACTION = 0.04  # of the single-row steps
+_UNDECIDED_BLOCK_FRACTION = 0.15  # of the block steps
+
+# `CosineStrategy`: the `gram` benchmark.
+_COSINE_MULTIPLY_SECONDS = 1e-11  # for one multiplication, while the table is filled
+_COSINE_COPY_SECONDS = 1e-9  # to copy one entry of A for those multiplications
+_ROWS_READ_FOR_COSINES = 3  # the rows of A whose exact residual a step needs
+_UNDECIDED_COSINE_FRACTION = 0.009  # of the steps
+
+# The first guess at the length of a run, as seen on the problems of Zhang and Li's paper. A guess
+# that is too long pays for a table in vain. With one that is too short, the run takes slow steps
+# until its first review. The `greedy` and `blocks` benchmarks show both.
+_EXPECTED_ROWS_PER_UNKNOWN = 0.4  # that a run uses while ‖r‖ falls by a factor e
+_EXPECTED_ROWS_IN_A_BLOCK = 40
+
+# When a run reviews its strategy. Frequent reviews cost time in Python, and rare ones leave a run
+# on a poor strategy for longer. The `greedy` and `gram` benchmarks show both.
+_REVIEW_GROWTH = 4  # each review comes after this many times the steps of the last one
+_STEPS_BETWEEN_COSINE_REVIEWS = 256  # at least
+
+# From this many entries of A on, a screened run guesses its next rows, so that one pass over the
+# copy serves several steps. That pays only if the copy is too large for the processor's cache. A
+# smaller value would guess in vain, and a larger one would read the copy from memory at each step.
+# The `greedy-steps` benchmark shows it, on Gaussian 40000×1000.
 _LEAST_ENTRIES_TO_FORESEE = 2**23
 
 
 class Workload(NamedTuple):
-    """The expected length of a run."""
+    """What a run is expected to ask of its strategy."""
 
     steps: float
     rows_per_step: float
-    reads_all_of_r: bool  # at every step, as a custom rule does
-    # The share of its steps for which a run on the table of cosines has needed an exact pass.
-    undecided: float = _UNDECIDED_COSINES
+    reads_all_of_r: bool  # the rule needs every entry of r exactly, as a custom rule does
+    # The fraction of the steps that are undecided under `CosineStrategy`. A review measures it.
+    undecided: float = _UNDECIDED_COSINE_FRACTION
 
     @classmethod
     def expected(
         cls, problem: Problem, goal: Goal, is_block: bool, reads_all_of_r: bool
     ) -> "Workload":
+        """The first guess, from the shape of A and the tolerance."""
         rows = problem.shared(NonemptyRows)
-        factors = -math.log(min(max(goal.reduction, problem.epsilon), 0.5))
-        per_step = max(1, min(_BLOCK_ROWS, rows.m / 4)) if is_block else 1
-        steps = max(_ROWS_PER_UNKNOWN * min(rows.m, rows.n), 4) * factors / per_step
+        log_reduction = -math.log(min(max(goal.reduction, problem.epsilon), 0.5))
+        per_step = max(1, min(_EXPECTED_ROWS_IN_A_BLOCK, rows.m / 4)) if is_block else 1
+        steps = max(_EXPECTED_ROWS_PER_UNKNOWN * min(rows.m, rows.n), 4) * log_reduction / per_step
         return cls(min(steps, goal.maxiter), per_step, reads_all_of_r)
 
     @property
     def rows(self) -> float:
+        """The rows that all the steps use together."""
         return self.steps * self.rows_per_step
 
     def overhead(self, per_step: float) -> float:
+        """The estimated seconds of a step apart from keeping r, given those of a single row.
+
+        The cubic term is for solving with the block's own Gram matrix.
+        """
         return per_step * self.rows_per_step**0.5 + 1e-9 * self.rows_per_step**3
 
 
 class Strategy:
-    """Recomputation: a pass over A for each step, and no memory."""
+    """The base class, and itself the plainest strategy: it recomputes r by a pass at each step.
 
-    memory = 0.0
-    gram: Array | None = None
-    few_rows_change = has_all_rows = False
+    A new strategy knows only its costs, and holds no table. The one that is chosen gets a call of
+    `build`, and then calls of `prepare` until it is ready. `residual_update` gives the object that
+    the kernel uses.
+    """
+
+    memory = 0.0  # bytes, at the peak
+    gram: Array | None = None  # the whole Gram matrix, if the strategy holds it
+    few_rows_change = False  # a step changes so few entries of r that a tree of maxima pays
+    has_all_rows = False  # of the Gram matrix, so that no other strategy could be quicker
     estimates_norm = False  # ‖r‖ is not known exactly, so a history has to compute it
-    first_review = math.inf  # the step by which a run should look at its real costs
-    is_final = False  # nothing will write to what it keeps
-    lock: Any = contextlib.nullcontext()
+    first_review = math.inf  # the latest step for the first review
+    is_final = False  # its table is complete, and nothing will write to it again
+    lock: Any = contextlib.nullcontext()  # a run holds this during each batch
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
         self._rows, self._pass_seconds = problem.shared(NonemptyRows), problem.pass_seconds
 
     def setup_seconds(self, workload: Workload) -> float:
+        """The estimated seconds to build the strategy, or infinity if it cannot serve the run."""
         return 0.0
 
     def step_seconds(self, workload: Workload) -> float:
-        return self._pass_seconds + _SCAN * self._rows.m + self._block_seconds(workload)
+        """The estimated seconds for one step."""
+        return self._pass_seconds + _SCAN_SECONDS * self._rows.m + self._block_seconds(workload)
 
     def _block_seconds(self, workload: Workload) -> float:
-        """For the inner products of a block's rows, if there is no table to read them from."""
+        """The estimated seconds for the inner products of a block's rows, without a Gram table."""
         count = workload.rows_per_step
-        pairs = (count - 1) * (min(count, self._rows.n) / 2 + _PAIRS_TO_USE_A_ROW)
-        speedup = _SPARSE_SPEEDUP if self._rows.stored.is_sparse else _DENSE_SPEEDUP
-        return pairs * self._pass_seconds / (max(self._rows.m, 1) * speedup)
+        inner_products = (count - 1) * (min(count, self._rows.n) / 2 + _INNER_PRODUCTS_TO_USE_A_ROW)
+        speedup = _SPARSE_BLOCK_SPEEDUP if self._rows.stored.is_sparse else _DENSE_BLOCK_SPEEDUP
+        return inner_products * self._pass_seconds / (max(self._rows.m, 1) * speedup)
 
     def seconds(self, workload: Workload) -> float:
+        """The estimated seconds for the whole run, with the set-up."""
         return self.setup_seconds(workload) + workload.steps * self.step_seconds(workload)
 
     def seconds_to_go_on(self, workload: Workload) -> float:
-        """For a run that already uses this strategy."""
+        """The estimated seconds for a run that uses this strategy already."""
         return workload.steps * self.step_seconds(workload)
 
     def next_review(self, steps: int) -> int:
-        return 4 * steps
+        """The step of the next review, after a review at step `steps`."""
+        return _REVIEW_GROWTH * steps
 
     def build(self, deadline: Deadline) -> None:
         """Allocate what the strategy keeps, once it is chosen."""
 
     def residual_update(self) -> ResidualUpdate:
+        """A new object by which one run's kernel brings r up to date."""
         return self._rows.backend.ResidualUpdate()
 
     def prepare(self) -> bool:
-        """Do a bounded piece of the set-up, or return True if none is left."""
+        """Do a short piece of the set-up, if any is left. Returns whether the strategy is ready.
+
+        The driver can check the clock and Ctrl-C between the pieces.
+        """
         return True
 
     def fetch(self, needed: Array, r: Array, most_steps: float) -> None:
+        """Compute the Gram rows `needed`, after the kernel has come back with `NEEDS_ROWS`."""
         raise NotImplementedError
 
 
 class FullGramStrategy(Strategy):
+    """Holds all of AAᴴ. The set-up takes m²n/2 multiplications, and a step reads m numbers."""
+
     has_all_rows = True
     _table: FullGram | None = None
 
@@ -133,7 +207,9 @@ class FullGramStrategy(Strategy):
         products, entries = choose_products(self._rows), self._rows.m**2
         self.memory = self._rows.stored.data.itemsize * entries + products.memory
         self._filling_seconds = (
-            products.setup_seconds + products.row_seconds * self._rows.m / 2 + _ALLOCATE * entries
+            products.setup_seconds
+            + products.row_seconds * self._rows.m / 2
+            + _ALLOCATE_SECONDS * entries
         )
         self._filling = threading.Lock()
 
@@ -141,7 +217,7 @@ class FullGramStrategy(Strategy):
         return 0.0 if self._table else self._filling_seconds
 
     def step_seconds(self, workload: Workload) -> float:
-        return _SCAN * self._rows.m * workload.rows_per_step
+        return _SCAN_SECONDS * self._rows.m * workload.rows_per_step
 
     def build(self, deadline: Deadline) -> None:
         self._table = FullGram(self._rows)
@@ -160,15 +236,20 @@ class FullGramStrategy(Strategy):
 
 
 class CosineStrategy(Strategy):
-    """A rounded Gram matrix, which is filled sooner but needs an exact pass now and then."""
+    """Holds the cosines between the rows, in 24 bits each. They are a rounded Gram matrix.
+
+    The table is smaller than the exact one, and is filled sooner. In return, a few steps are
+    undecided and take a pass.
+    """
 
     estimates_norm = True
-    first_review = _FIRST_COSINE_REVIEW
+    first_review = _STEPS_BETWEEN_COSINE_REVIEWS
     _table: Cosines | None = None
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
         super().__init__(problem, workload)
         side = self._rows.m + 64  # with its padding
+        # 3 bytes for each cosine, and 4 for each entry of the copy of A that they come from.
         self.memory = side * (3 * side + 4 * self._rows.n + 24)
         self._filling = threading.Lock()
 
@@ -177,16 +258,16 @@ class CosineStrategy(Strategy):
         if workload.reads_all_of_r or workload.rows_per_step > 1:
             return math.inf
         m, n = self._rows.m + 24, self._rows.n
-        products = _COSINE_MULTIPLY * m * m * n / 2 + _COSINE_COPY * m * n
-        return 0.0 if self._table else products + _ALLOCATE * self.memory / 8
+        products = _COSINE_MULTIPLY_SECONDS * m * m * n / 2 + _COSINE_COPY_SECONDS * m * n
+        return 0.0 if self._table else products + _ALLOCATE_SECONDS * self.memory / 8
 
     def step_seconds(self, workload: Workload) -> float:
         passes = workload.undecided + _ROWS_READ_FOR_COSINES / max(self._rows.m, 1)
-        return 1.5 * _SCAN * self._rows.m + passes * self._pass_seconds
+        return 1.5 * _SCAN_SECONDS * self._rows.m + passes * self._pass_seconds
 
     def next_review(self, steps: int) -> int:
-        """Soon, since every step becomes undecided once r is down to the rounding of x."""
-        return steps + max(steps // 4, _FIRST_COSINE_REVIEW)
+        """Review often, since every step is undecided once r is down to the rounding of x."""
+        return steps + max(steps // 4, _STEPS_BETWEEN_COSINE_REVIEWS)
 
     def build(self, deadline: Deadline) -> None:
         assert self._rows.backend.Cosines
@@ -206,13 +287,19 @@ class CosineStrategy(Strategy):
 
 
 class CachedGramStrategy(Strategy):
+    """Holds the Gram rows that a run has needed, and those that it is likely to need next.
+
+    It suits a run that is too short to repay the whole Gram matrix, or a Gram matrix that does not
+    fit in memory. A *fetch* computes a group of missing rows.
+    """
+
     _cache: GramCache | None = None
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
         super().__init__(problem, workload)
         m, self._products = self._rows.m, choose_products(self._rows)
         row_bytes = self._rows.stored.data.itemsize * m + 8
-        wanted = min(m, 2 * workload.steps + self._products.batch)
+        wanted = min(m, 2 * workload.steps + self._products.rows_at_once)
         if not problem.settings.allows(wanted * row_bytes + self._products.memory):
             wanted = (problem.settings.max_memory - self._products.memory) / row_bytes
         self._capacity = int(max(wanted, min(m, 8)))
@@ -222,19 +309,20 @@ class CachedGramStrategy(Strategy):
     def setup_seconds(self, workload: Workload) -> float:
         m, products = self._rows.m, self._products
         if workload.rows_per_step > 1:
-            return math.inf  # a block's rows cost more than the pass that they would save
-        # The taller A is, the sooner the likely rows change, and the more are fetched in vain.
-        fetched = workload.steps * min(1 + 1.25 * math.sqrt(m / self._rows.n), products.batch)
+            return math.inf  # a block's Gram rows cost more than the pass that they would save
+        fetched = workload.steps * min(
+            1 + _VAIN_FETCH_FACTOR * math.sqrt(m / self._rows.n), products.rows_at_once
+        )
         fetched = min(fetched, m + fetched * (1 - self._capacity / m))
-        batches = 1 + fetched / min(products.batch, self._capacity)
+        fetches = 1 + fetched / min(products.rows_at_once, self._capacity)
         return (
             products.setup_seconds
-            + batches * (products.batch_seconds + _LOOK * m + 1e-4)
-            + fetched * (products.row_seconds + _ALLOCATE * m)
+            + fetches * (products.fetch_seconds + _RANK_ROW_SECONDS * m + _FETCH_SECONDS)
+            + fetched * (products.row_seconds + _ALLOCATE_SECONDS * m)
         )
 
     def step_seconds(self, workload: Workload) -> float:
-        return _SCAN * self._rows.m
+        return _SCAN_SECONDS * self._rows.m
 
     def seconds_to_go_on(self, workload: Workload) -> float:
         return self.seconds(workload)  # its set-up is spread over the run
@@ -252,6 +340,12 @@ class CachedGramStrategy(Strategy):
 
 
 class ColumnStrategy(Strategy):
+    """Holds a copy of a sparse A by columns.
+
+    A step changes only the entries of x where its row is nonzero. So r changes only by those
+    columns of A.
+    """
+
     _columns: Any = None
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
@@ -261,15 +355,15 @@ class ColumnStrategy(Strategy):
         # Older versions of SciPy copy the indices while they transpose.
         self.memory = data.nbytes + 2 * indices.nbytes + indices.itemsize * (n + 1)
         self._touched = problem.shared(_rows_touched_by_a_step)
-        self.few_rows_change = _TREE_FACTOR * self._touched < m
+        self.few_rows_change = _SCANNED_ROWS_PER_TREE_UPDATE * self._touched < m
 
     def setup_seconds(self, workload: Workload) -> float:
-        return 0.0 if self._columns else _TRANSPOSE * self._rows.stored.data.size
+        return 0.0 if self._columns else _TRANSPOSE_SECONDS * self._rows.stored.data.size
 
     def step_seconds(self, workload: Workload) -> float:
         touched = self._touched * workload.rows_per_step
-        scanned = min(self._rows.m, _TREE_FACTOR * touched)
-        return _TOUCH * touched + _SCAN * scanned + self._block_seconds(workload)
+        scanned = min(self._rows.m, _SCANNED_ROWS_PER_TREE_UPDATE * touched)
+        return _TOUCH_SECONDS * touched + _SCAN_SECONDS * scanned + self._block_seconds(workload)
 
     def build(self, deadline: Deadline) -> None:
         columns = self._rows.stored.as_array().tocsc()
@@ -283,36 +377,50 @@ class ColumnStrategy(Strategy):
 
 
 class ScreenedStrategy(Strategy):
-    """A step reads a 16-bit copy of the columns that it moves, and the few rows that matter."""
+    """Holds a copy of A in 16 bits. It suits a tall A, whose Gram matrix is far larger than A.
+
+    A step updates r roughly, from the copy's columns whose entries of x have moved. It then reads
+    the few rows of A that are near the rule's threshold.
+    """
 
     estimates_norm = True
     _rounded: RoundedRows | None = None
 
     def __init__(self, problem: Problem, workload: Workload) -> None:
         super().__init__(problem, workload)
-        self._parts = 2 if problem.dtype.kind == "c" else 1
+        self._reals_per_entry = 2 if problem.dtype.kind == "c" else 1
         m, n, backend = self._rows.m, self._rows.n, problem.backend
-        # Guessing pays where the cosines do, with wide registers, if the copy is beyond the cache.
+        # Guessing the next rows needs wide vector registers, as the cosines do. `Cosines.suit`
+        # tells whether the processor has them.
         self._foresees = (
             not self._rows.stored.is_sparse
             and m * n >= _LEAST_ENTRIES_TO_FORESEE
             and bool(backend.Cosines and backend.Cosines.suit(problem.dtype))
         )
-        self.memory = (m + 128) * (2 * self._parts * n + 20) + 64 * (m + n) * self._foresees
+        self.memory = (m + 128) * (2 * self._reals_per_entry * n + 20) + 64 * (
+            m + n
+        ) * self._foresees
 
     def setup_seconds(self, workload: Workload) -> float:
         if workload.reads_all_of_r:
             return math.inf
-        rounding = _ROUND * self._parts * self._rows.stored.data.size + _ALLOCATE * self.memory / 8
-        return _LOOK * self._rows.m + (0.0 if self._rounded else rounding)
+        rounding = (
+            _ROUND_ENTRY_SECONDS * self._reals_per_entry * self._rows.stored.data.size
+            + _ALLOCATE_SECONDS * self.memory / 8
+        )
+        return _RANK_ROW_SECONDS * self._rows.m + (0.0 if self._rounded else rounding)
 
     def step_seconds(self, workload: Workload) -> float:
         m, n, count = self._rows.m, self._rows.n, workload.rows_per_step
         moved = min(n, count * self._rows.stored.data.size / m)
-        screen = m * (_SCREEN * moved + _SCREEN_ROW) + _SCREEN_COLUMN * n + _SCREEN_STEP
-        exact_share = _UNDECIDED_BLOCK if count > 1 else _UNDECIDED_ROW
-        exact = self._pass_seconds + 4 * _SCAN * m
-        return self._parts * screen + exact_share * exact + self._block_seconds(workload)
+        screen = (
+            m * (_SCREEN_ENTRY_SECONDS * moved + _SCREEN_ROW_SECONDS)
+            + _SCREEN_COLUMN_SECONDS * n
+            + _SCREEN_STEP_SECONDS
+        )
+        undecided = _UNDECIDED_BLOCK_FRACTION if count > 1 else _UNDECIDED_ROW_FRACTION
+        exact = self._pass_seconds + 4 * _SCAN_SECONDS * m
+        return self._reals_per_entry * screen + undecided * exact + self._block_seconds(workload)
 
     def build(self, deadline: Deadline) -> None:
         rows = self._rows
@@ -327,19 +435,24 @@ class ScreenedStrategy(Strategy):
 
 
 def _rows_touched_by_a_step(problem: Problem) -> float:
-    """The mean over the rows of the entries in their columns, from a sample if A is large."""
+    """The mean number of entries of A in the columns that one row touches.
+
+    With cⱼ entries in column j, the mean is Σcⱼ²/m. On a large A, the cⱼ are estimated from every
+    `stride`-th entry.
+    """
     _, indices, _, (m, n) = problem.shared(NonemptyRows).stored
     assert indices is not None
     stride = 1 + len(indices) // max(2 * n, 2**14)
     while math.gcd(stride, max(1, len(indices) // max(m, 1))) > 1:
-        stride += 1  # or rows of one length would show the same few columns
+        stride += 1  # a stride that divides the row length would sample the same few columns
     counts = np.bincount(indices[::stride]).astype(float)
     return float((stride**2 * (counts * (counts - 1)).sum() + len(indices)) / max(m, 1))
 
 
 def candidates(problem: Problem) -> list[type[Strategy]]:
+    """The strategies that this problem and its backend allow."""
     if not problem.holds_all_rows:
-        return [Strategy]  # the other processes' steps arrive only as a change in x
+        return [Strategy]  # under MPI, other processes' steps show only as a change in x
     kinds = [Strategy, FullGramStrategy, CachedGramStrategy]
     if problem.rows.stored.is_sparse:
         kinds.append(ColumnStrategy)
@@ -350,8 +463,11 @@ def candidates(problem: Problem) -> list[type[Strategy]]:
     return kinds
 
 
-def plan_strategy(problem: Problem, workload: Workload) -> Strategy:
-    """The cheapest that fits, for a first solve."""
+def choose_strategy(problem: Problem, workload: Workload) -> Strategy:
+    """The cheapest strategy that fits in `max_memory`, not yet built.
+
+    It ignores what earlier solves have left. `kept.build_strategy` takes that into account.
+    """
     options = [kind(problem, workload) for kind in candidates(problem)]
     return min(
         (option for option in options if problem.settings.allows(option.memory)),

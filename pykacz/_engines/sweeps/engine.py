@@ -1,4 +1,10 @@
-"""The engine of the single-row methods that keep no residual."""
+"""The engine of the single-row methods that keep no residual: `cyclic`, `rk`, `skm`, `quantile`.
+
+A step on row i computes rᵢ anyway. So ‖r‖² is estimated as the mean of |rᵢ|²/wᵢ over a *window* of
+steps, times Σwᵢ, where wᵢ is the squared norm of row i. When the estimate reaches the target, the
+driver checks the true residual, which costs a pass. Each failed check doubles the window, up to
+about one sweep.
+"""
 
 import math
 
@@ -14,15 +20,23 @@ from ..base import Goal, RowActionEngine
 from ..damping import row_method_start
 from .gathered import GatheredSweeper, gathering_pays
 
-_LEAST_WINDOW = 64
+# The first window has 2n steps, but at least this many, and at most one sweep. A shorter window
+# would cause more failed checks, and a longer one would notice convergence later. It matters only
+# if n < 32, or if A has fewer rows than this. No benchmark shows it.
+LEAST_WINDOW_ROWS = 64
 
 
 def quantile_rank(q: float, count: int) -> int:
-    """The place, counted from 0, of the least value that a share q of `count` do not exceed."""
+    """The index of the q-quantile among `count` sorted values.
+
+    That is the first value which a fraction q of the values do not exceed.
+    """
     return max(0, math.ceil(q * count - 1e-9) - 1)
 
 
 class SweepEngine(RowActionEngine):
+    """One run of a single-row method. An iteration is the projection onto one row."""
+
     def __init__(
         self,
         name: str,
@@ -43,9 +57,10 @@ class SweepEngine(RowActionEngine):
         self.step_seconds = (3 + rows_read) * row_seconds + backend.STEP_OVERHEAD * (
             1 + rows_read / 10
         )
-        self._longest_window = max(len(rows), _LEAST_WINDOW)
-        window = min(len(rows), max(2 * problem.n, _LEAST_WINDOW))
-        shared_window = len(rows) if goal.is_fixed_count else window  # then it ends no run
+        self._longest_window = max(len(rows), LEAST_WINDOW_ROWS)
+        window = min(len(rows), max(2 * problem.n, LEAST_WINDOW_ROWS))
+        # With a fixed count the estimate cannot end the run, so the window may be a whole sweep.
+        shared_window = len(rows) if goal.is_fixed_count else window
         self._kernel: Sweeper | GatheredSweeper
         if system.shares_passes and not rows_read and gathering_pays(problem, shared_window):
             self._kernel = GatheredSweeper(system, self._x, b, rule, relaxation, shared_window)
@@ -89,5 +104,5 @@ class SweepEngine(RowActionEngine):
     def resume(self, reason: Exit, ratio: float) -> None:
         self.settle()
         super().resume(reason, ratio)
-        if reason:  # a false alarm costs a pass, so judge from more rows next time
+        if reason:  # the estimate misled, which cost a pass, so take it from more rows next time
             self._kernel.window = min(2 * self._kernel.window, self._longest_window)
