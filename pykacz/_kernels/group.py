@@ -1,4 +1,4 @@
-"""The processes that each hold some of the rows of A."""
+"""The group of processes among which the rows of A are divided. Without MPI it has one member."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,11 +9,12 @@ Value = TypeVar("Value")
 
 
 class Group:
-    """A group of one process. `pykacz.mpi` derives the group of several from it.
+    """A group of one process. `pykacz.mpi` has the subclass for several processes.
 
-    Each call is one collective, and gives the same bits on every process. If a process has raised
-    an exception instead of making the call, the others raise too. Processes may round differently,
-    so whatever steers a run must come from one of these calls. The leader is the first process.
+    In that subclass, each method but `slice_limits` is one MPI collective, and returns the same
+    bits on every process. If one process has raised an exception instead of making the call, the
+    others raise too. Processes may round differently, so any number that steers a run must come
+    from one of these calls. The *leader* is the process of rank 0.
     """
 
     size = 1
@@ -24,7 +25,10 @@ class Group:
         return scalars
 
     def summarise(self, largest: float, *scalars: float) -> tuple[float, ...]:
-        """The maximum of the first argument, NaN if any is, then the sums of the others."""
+        """The maximum of `largest` over the processes, followed by the sums of the scalars.
+
+        The maximum is NaN if any process passes NaN.
+        """
         return (largest, *scalars)
 
     def share(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
@@ -32,17 +36,24 @@ class Group:
         return scalars
 
     def from_leader(self, work: Callable[[], Value]) -> Value:
-        """What `work` returns on the leader, where alone it runs. It must call no collective."""
+        """Run `work` on the leader only, and return its value on every process.
+
+        `work` must not call a collective.
+        """
         return work()
 
     def agree(self, stop: int, error: BaseException | None) -> int:
-        """The largest `stop`. If any process passes an error, every process raises."""
+        """The largest `stop` of any process. If one passes an error, every process raises."""
         if error is not None:
             raise error
         return stop
 
     def slice_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
-        """The most iterations, and the most seconds, until a kernel has to come back."""
+        """The most iterations and the most seconds for the next batch.
+
+        One process can simply watch the clock for `seconds`. Several must end their batches
+        together, so they get a count instead, from `step_seconds` and the iterations `done`.
+        """
         return float("inf"), seconds
 
 

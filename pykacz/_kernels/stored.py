@@ -1,4 +1,4 @@
-"""A checked matrix: C-ordered if dense, and otherwise CSR in which no row repeats an index."""
+"""The arrays of a matrix that is held in memory, in the form that the kernels take."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,11 +8,18 @@ from scipy import sparse
 
 from .._support import Array
 
+# The entries in one of `Stored.pieces`, on average. Larger pieces would take fewer calls of NumPy,
+# but their temporary copies would take more memory. No benchmark is aimed at it.
 _ENTRIES_IN_A_PIECE = 2**16
 
 
 class Stored(NamedTuple):
-    """The arrays may be the caller's own, so nothing may write to them or sort them."""
+    """A matrix that has passed the input checks.
+
+    A dense matrix has C-ordered 2-D `data`, and no `indices` or `indptr`. A sparse one is CSR. Its
+    rows may be unsorted, but none repeats an index. The arrays may be the caller's own, so nothing
+    may write to them or sort them.
+    """
 
     data: Array
     indices: Array | None
@@ -41,7 +48,7 @@ class Stored(NamedTuple):
         return matrix
 
     def span(self, start: int, stop: int) -> "Stored":
-        """Those rows, over the same memory."""
+        """The rows from `start` up to `stop`, over the same memory."""
         shape = stop - start, self.shape[1]
         if self.indices is None or self.indptr is None:
             return Stored(self.data[start:stop], None, None, shape)
@@ -50,13 +57,16 @@ class Stored(NamedTuple):
         return Stored(self.data[entries], self.indices[entries], indptr, shape)
 
     def pieces(self) -> Iterator[slice]:
-        """Ranges of rows that are small enough to copy."""
+        """Consecutive ranges of rows that cover the matrix, each small enough to copy."""
         m = self.shape[0]
         height = max(1, _ENTRIES_IN_A_PIECE * m // max(self.data.size, 1))
         return (slice(start, min(start + height, m)) for start in range(0, m, height))
 
     def entries_of(self, rows: Array) -> tuple[Array, Array]:
-        """Where the entries of some sparse rows are stored, and which of the rows each is in."""
+        """For some rows of a sparse matrix, the positions of all their entries in `data`.
+
+        The second result tells, for each entry, the index in `rows` of the row that it belongs to.
+        """
         assert self.indptr is not None
         ends = self.indptr[rows + 1]
         lengths = ends - self.indptr[rows]

@@ -13,10 +13,12 @@ from ..._support import Array
 class ActiveSet:
     """For each row c of `targets`, the row d of `steps` minimises ‖c − Rd‖ within its bounds.
 
-    All arrays are C-ordered doubles. R has columns of about unit length, and lower ≤ 0 ≤ upper. An
-    unknown that ends on a bound equals it exactly. A gradient below that row's `noise` frees no
-    unknown. Nor is one freed whose column is nearer to the span of the free ones than
-    `least_pivots`, of which the first applies to the start and the second later.
+    All arrays are C-ordered doubles. R has columns of about unit length, and lower ≤ 0 ≤ upper.
+
+    An unknown is either *held* on a bound, which it then equals exactly, or *free*. A held unknown
+    is freed only if its gradient exceeds that row's `noise`, and if its column is farther from the
+    span of the free columns than a least pivot. `least_pivots[0]` applies to the unknowns that are
+    free at the start, and `least_pivots[1]` to the later ones.
     """
 
     def __init__(
@@ -42,7 +44,10 @@ class ActiveSet:
     def _solve(
         self, W: Array, d: Array, lower: Array, upper: Array, noise: float
     ) -> Iterator[None]:
-        """W is [R, c − Rd], rotated so that the columns `free` are upper triangular."""
+        """Solve for one row d, yielding after each change of the free set.
+
+        W is [R, c − Rd], rotated so that the columns `free` are upper triangular.
+        """
         free: list[int] = []
         for j in np.flatnonzero((lower < 0) & (upper > 0)).tolist():
             _release(W, free, j, self._least_pivots[0])
@@ -63,7 +68,10 @@ class ActiveSet:
 
 
 def _release(W: Array, free: list[int], j: int, least_pivot: float) -> bool:
-    """Add column j to the triangle by a Householder reflection, unless it depends on the rest."""
+    """Free unknown j, by a Householder reflection that adds its column to the triangle.
+
+    Returns False, with nothing changed, if the column depends on the free ones.
+    """
     below = W[len(free) :]
     v = np.trim_zeros(below[:, j], "b").copy()
     length = math.sqrt(v @ v)
@@ -79,18 +87,21 @@ def _release(W: Array, free: list[int], j: int, least_pivot: float) -> bool:
 
 
 def _move(W: Array, free: list[int], d: Array, lower: Array, upper: Array) -> bool:
-    """Go toward the minimum over the free unknowns. True if a bound is in the way."""
+    """Move d toward the minimum over the free unknowns.
+
+    If a bound is in the way, d stops there, that unknown is held, and the result is True.
+    """
     if not free:
         return False
     residual = W[: len(free), -1]
     step = linalg.solve_triangular(W[: len(free), free], residual, check_finite=False)
     ends = np.where(step > 0, upper[free], lower[free])
-    shares = np.divide(ends - d[free], step, out=np.full(len(free), np.inf), where=step != 0)
-    first = int(shares.argmin())
-    share = min(shares[first], 1)
-    d[free] = np.clip(d[free] + share * step, lower[free], upper[free])
-    residual *= 1 - share
-    if not share < 1:
+    fractions = np.divide(ends - d[free], step, out=np.full(len(free), np.inf), where=step != 0)
+    first = int(fractions.argmin())
+    fraction = min(fractions[first], 1)
+    d[free] = np.clip(d[free] + fraction * step, lower[free], upper[free])
+    residual *= 1 - fraction
+    if not fraction < 1:
         return False
     d[free.pop(first)] = ends[first]
     for i, j in enumerate(free[first:], first):  # Givens rotations restore the triangle

@@ -15,14 +15,18 @@ from .vectors import inner, norm2
 class ConjugateGradients:
     """Minimises ‖b − Ax‖² + damp²‖x‖², moving x in place. `precondition(s, r, z)` sets z = M⁻¹s.
 
-    The textbook method computes s = Aᴴr in a second pass. If `fused`, s follows a recurrence
-    instead, which is refreshed when its rounding errors could have reached half of its digits.
+    p is the direction, q = Ap, t = Aᴴq, s = Aᴴr − damp²x is the gradient, and `_gamma2` is sᴴz.
 
-    Each process has its own copy of x, s and p, and may round differently. So the scalars that
-    come from them are the leader's, and travel with the sums over the rows.
+    The textbook method computes s in a second pass. If `fused`, one pass gives both q and t, and s
+    is updated from t. That lets s drift, so s is computed afresh whenever its rounding errors could
+    have reached half of its digits.
 
-    `restart` and `advance` take their own passes over A. A caller that shares the passes with other
-    right-hand sides takes them itself, and calls `begin`, `move` and `turn` between them.
+    Under MPI each process has its own copy of x, s and p, and may round differently. So the scalars
+    that come from those vectors are taken from the leader, in the same collective that adds up the
+    sums over the rows.
+
+    `restart` and `advance` take their own passes over A. A caller that serves several right-hand
+    sides from one pass takes the passes itself, and calls `begin`, `move` and `turn` between them.
     """
 
     def __init__(
@@ -44,7 +48,8 @@ class ConjugateGradients:
         self._p, self.needs_gradient = np.empty_like(x), False
         self.matrix_norm = 0.0  # the largest ‖Ap‖/‖p‖ seen, with p measured by M
         self.slope = math.inf
-        # Together, the decrease of the objective over about the last quarter of the steps.
+        # The sum of these two is the decrease of the objective over about the last quarter of the
+        # steps.
         self._earlier_decrease = self._decrease = 0.0
         self._steps = self._next_mark = 0
 
@@ -62,7 +67,7 @@ class ConjugateGradients:
         self.begin()
 
     def begin(self) -> None:
-        """Start from the r and the s = Aᴴr that are in place."""
+        """Start from the r and the s = Aᴴr that the caller has filled in."""
         self._finish_gradient()
         self._p[:], self._length2 = self._z, self._gamma2
 
@@ -79,7 +84,7 @@ class ConjugateGradients:
         self.residual2, self.gradient2, self._gamma2 = self._group.add(None, norm2(self.r), *own)
 
     def move(self, curvature: float) -> bool:
-        """Step along p, given ‖Ap‖², with q and t in place.
+        """Step along p, given `curvature` = ‖Ap‖², and with q and t filled in.
 
         Returns False, with x unchanged, if the direction is lost in rounding.
         """
@@ -89,7 +94,7 @@ class ConjugateGradients:
         curvature += self._damp2 * p2
         length2 = self._length2 if self._precondition else p2
         least = (self._epsilon * self.matrix_norm) ** 2 * length2
-        # The two are equal until the gradient is mere rounding.
+        # In exact arithmetic pᴴs equals sᴴz. They part once the gradient is mere rounding.
         is_conjugate = self._fused or abs(descent - previous) < 0.5 * previous
         if not (least < curvature < math.inf and length2 > 0 and previous > 0 and is_conjugate):
             return False
@@ -113,7 +118,10 @@ class ConjugateGradients:
         return True
 
     def turn(self, thresholds: Thresholds) -> int:
-        """Find the next direction and the `Exit`. If `needs_gradient`, s = Aᴴr is in place."""
+        """Find the next direction, and return the `Exit`.
+
+        If `needs_gradient`, the caller must first fill in s = Aᴴr.
+        """
         if self.needs_gradient:
             self._finish_gradient()
         beta = self._gamma2 / self._previous_gamma2

@@ -6,15 +6,18 @@ from scipy.linalg import blas
 from ..._support import Array
 from .matrix import Matrix
 
-# A slice has at most this many rows and products. Larger slices would spread the overhead of
-# SciPy's arrays further, but their temporaries would take more memory.
-_ROWS_IN_A_SLICE, _PRODUCTS_IN_A_SLICE, _ENTRIES_IN_A_SLICE = 2**14, 2**22, 2**16
+# One call of `add_sparse_gram` takes at most this many rows, products and entries. Larger calls
+# would spread the overhead of SciPy's arrays further, but their temporaries would take more memory.
+# No benchmark is aimed at them.
+_MOST_ROWS_IN_A_CALL = 2**14
+_MOST_PRODUCTS_IN_A_CALL = 2**22
+_MOST_ENTRIES_IN_A_CALL = 2**16
 
 
 def add_narrow_gram(rows: Array, gram: Array) -> None:
     """Add rowsᵀ·rows to the upper triangle of `gram`, which is float64 and Fortran-ordered.
 
-    The rows are real and C-ordered. The caller passes few enough to be done within a slice.
+    The rows are real and C-ordered. The call cannot be interrupted, so pass only a few at a time.
     """
     blas.dsyrk(1.0, rows.T, 1.0, gram, overwrite_c=True)
 
@@ -22,19 +25,18 @@ def add_narrow_gram(rows: Array, gram: Array) -> None:
 def add_sparse_gram(
     A: Matrix, gram: Array, start: int, longest: int, long_rows: Array
 ) -> tuple[int, int]:
-    """Add aᴴa to the upper triangle of `gram` for a slice of the rows a of a CSR matrix.
+    """Add aᴴa to the upper triangle of `gram`, for some rows a of a CSR matrix from `start` on.
 
-    The slice begins at `start`. A row with more than `longest` entries is not added, but written
-    out in full to the next row of `long_rows`. Both arrays are in double precision, `gram` in
-    Fortran order and `long_rows` in C order. Returns the row at which the next slice begins, and
-    how many long rows were written.
+    A row with more than `longest` entries is not added, but written out in full to the next row of
+    `long_rows`. Both arrays are in double precision, `gram` in Fortran order and `long_rows` in C
+    order. Returns the row at which the next call should start, and how many long rows were written.
     """
     assert A.stored.indptr is not None
-    lengths = np.diff(A.stored.indptr[start : start + _ROWS_IN_A_SLICE + 1]).astype(np.int64)
+    lengths = np.diff(A.stored.indptr[start : start + _MOST_ROWS_IN_A_CALL + 1]).astype(np.int64)
     is_long = lengths > longest
     fits = np.cumsum(is_long) <= len(long_rows)
-    fits &= np.cumsum(lengths) <= _ENTRIES_IN_A_SLICE
-    fits &= np.cumsum(np.where(is_long, 0, lengths**2)) <= _PRODUCTS_IN_A_SLICE
+    fits &= np.cumsum(lengths) <= _MOST_ENTRIES_IN_A_CALL
+    fits &= np.cumsum(np.where(is_long, 0, lengths**2)) <= _MOST_PRODUCTS_IN_A_CALL
     fits[:1] = True
     stop = start + int(np.count_nonzero(fits))
     rows, is_long = A.stored.span(start, stop).as_array(), is_long[: stop - start]

@@ -9,6 +9,9 @@ from ..._support import Array
 from ..stored import Stored
 from .vectors import norm2, squares, widened
 
+# Dense rows with more entries than this in all are multiplied one by one, and not copied out
+# together. A larger value would take more memory, and a smaller one more calls of NumPy. No
+# benchmark is aimed at it.
 _MOST_ENTRIES_TO_COPY = 2**16
 
 
@@ -23,9 +26,9 @@ class Sweep:
     relaxation: float = 1.0
     damp2: float = 0.0
     row_scales: Array | None = None  # the rows are those of A times these
-    distances: float = 0.0
-    weights: float = 0.0
-    rows: int = 0
+    distances: float = 0.0  # Σ|rᵢ|²/wᵢ, where wᵢ is the squared norm of row i
+    weights: float = 0.0  # Σwᵢ
+    rows: int = 0  # how many of the rows were not zero
 
 
 class Matrix:
@@ -46,7 +49,7 @@ class Matrix:
         self.least_weight = float(np.finfo(data.dtype).tiny)
 
     def row(self, i: int) -> tuple[Any, Array]:
-        """Where row i meets x, and its entries."""
+        """An index for the entries of x that row i multiplies, and the row's own entries."""
         data, indices, indptr, _ = self.stored
         if indices is None or indptr is None:
             return slice(None), data[i]
@@ -97,9 +100,9 @@ class Matrix:
         total[:] = (self.transposed @ r.conj()).conj()
 
     def products_with(self, rows: Array, scratch: Array, out: Array) -> None:
-        """out[:, k] = A·conj(A[rows[k]]) for sparse A. A row of `out` has PANEL_BYTES.
+        """out[:, k] = A·conj(A[rows[k]]), for a sparse A. A row of `out` is PANEL_BYTES long.
 
-        `scratch` has n + 1 such rows of zeros, and is left so.
+        `scratch` has n + 1 rows of that length. It must be all zeros, and is left so.
         """
         panel, (entries, owners) = scratch[: self.n], self.stored.entries_of(rows)
         places = self.array.indices[entries], owners
@@ -123,6 +126,7 @@ class Matrix:
         return weights
 
     def weights_of(self, rows: Array) -> Array:
+        """The squared norms of these rows."""
         with np.errstate(all="ignore"):
             return np.array([norm2(self.row(i)[1]) for i in rows])
 

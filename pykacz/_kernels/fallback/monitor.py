@@ -1,4 +1,4 @@
-"""What a kernel looks at between steps: the target, the clock, the error and the record."""
+"""What a kernel consults between steps: the target, the clock and the error of x."""
 
 import itertools
 import math
@@ -13,7 +13,10 @@ from .vectors import norm2, widened
 
 
 class Monitor:
-    """A negative `error_target` is none."""
+    """Tells a kernel when to come back, and records its steps for a history.
+
+    The run should end once ‖x − x_true‖ ≤ `error_target`. A negative value turns that test off.
+    """
 
     def __init__(self, x_true: Array | None, error_target: float) -> None:
         self.target, self.tracks_error = 0.0, x_true is not None and error_target >= 0
@@ -22,7 +25,7 @@ class Monitor:
         self.start(0)
 
     def start(self, seconds: float, recording: Recording | None = None) -> None:
-        """Begin a slice of about that length, with an empty record."""
+        """Begin a batch of about that many seconds, with an empty record."""
         self._began = time.perf_counter()
         self._deadline = self._began + seconds
         self._recording, self._recording_time = recording, 0.0
@@ -32,12 +35,14 @@ class Monitor:
         self._sizes: list[int] = []
 
     def late(self) -> bool:
+        """Whether the batch's time is up."""
         return time.perf_counter() > self._deadline
 
     def record(self) -> tuple[Array, Array, Array | None, float]:
-        """The entries, the rows, how many rows each step used, and the time spent noting.
+        """What this batch has recorded, as four values.
 
-        The third is None if each step used one row.
+        They are the entries, each a row (time, ‖r‖, error); the rows of all steps; the number of
+        rows in each step, or None if each had one; and the seconds that recording took.
         """
         entries, sizes = (
             np.array(self._entries, float).reshape(-1, 3),
@@ -47,9 +52,9 @@ class Monitor:
         return entries, rows, sizes if (sizes != 1).any() else None, self._recording_time
 
     def note_steps(self, rows: Array, edges: Array | None, x: Array) -> bool:
-        """`note` for steps on rows[edges[k]:edges[k + 1]], or without edges on each row.
+        """Call `note` for several steps that are already taken, all with the x after the last.
 
-        They all get the error of this x.
+        Step k used rows[edges[k]:edges[k + 1]], or rows[k] if there are no edges.
         """
         if not (self._recording or self.tracks_error):
             return False

@@ -12,8 +12,9 @@ from .vectors import norm2, squares, widened
 
 
 class Panels:
-    """Does for each of several vectors what `Matrix` does for one, `width` vectors to a pass.
+    """Does for each of several vectors what `Matrix` does for one.
 
+    Up to `width` vectors become the columns of one array, a *panel*, and one pass serves them all.
     Each thread holds at most five panels of n rows. Only one call may run at a time.
     """
 
@@ -115,9 +116,10 @@ class Panels:
         """SART's step x += relaxation·C·Aᴴ·R·(b − Ax), kept within the bounds, on each block.
 
         A block is rows[edges[k]:edges[k + 1]], and R and C are the inverses of its absolute row and
-        column sums. Returns each vector's Σ|rᵢ|² over the rows that it met.
+        column sums. Returns each vector's Σ|rᵢ|², with each block's residuals taken before its
+        step.
         """
-        met = np.zeros(len(xs))
+        residuals2 = np.zeros(len(xs))
         for group in self._groups(xs):
             X, B, bounds = _panel(xs[group]), _panel(bs[group]), _bounds(lowers, uppers, group)
             for start, stop in itertools.pairwise(edges):
@@ -127,9 +129,9 @@ class Panels:
                 gaps -= block @ X
                 X += relaxation * C[:, None] * (block.conj().T @ (R[:, None] * gaps))
                 _clip(X, slice(None), bounds)
-                met[group] += squares(gaps).sum(axis=0)
+                residuals2[group] += squares(gaps).sum(axis=0)
             _separate(X, xs[group])
-        return met.tolist()
+        return residuals2.tolist()
 
 
 def absolute_sums(A: Matrix) -> tuple[Array, Array]:
@@ -147,6 +149,7 @@ def _panel(vectors: Vectors) -> Array:
 
 
 def _separate(panel: Array, vectors: Vectors) -> None:
+    """Copy the columns of the panel back to the vectors."""
     for vector, column in zip(vectors, panel.T, strict=True):
         vector[:] = column
 

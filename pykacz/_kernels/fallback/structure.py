@@ -7,7 +7,10 @@ from ..stored import Stored
 
 
 def survey_indices(indices: Array, indptr: Array, n: int) -> tuple[bool, bool]:
-    """Whether all indices lie in range(n), and whether a row repeats one. indptr must be sound."""
+    """Whether all indices lie in range(n), and whether a row repeats an index.
+
+    `indptr` must have been checked already.
+    """
     if indices.size and not 0 <= indices.min() <= indices.max() < n:
         return False, False
     for rows in Stored(indices, indices, indptr, (len(indptr) - 1, n)).pieces():

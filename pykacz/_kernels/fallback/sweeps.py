@@ -14,9 +14,14 @@ from .vectors import squares
 
 
 class RowRule:
-    """Chooses among `rows`, which it may reorder. A draw is one `rng.random()` in both backends."""
+    """Chooses the row of each step among `rows`, which it may reorder in place.
 
-    residuals: Callable[[Array], Array] | None = None  # if given, a choice needs no sweep
+    Each draw is one `rng.random()` in both backends, so that both take the same rows.
+    """
+
+    # A composed method sets this to a function from rows to their residuals. The rule then reads
+    # those, and ignores the `A` and `sweep` that `choose` is given.
+    residuals: Callable[[Array], Array] | None = None
 
     def __init__(self, rows: Array, rng: np.random.Generator) -> None:
         self._rows, self._rng = rows, rng
@@ -25,20 +30,24 @@ class RowRule:
         raise NotImplementedError
 
     def take(self, count: int) -> Array:
-        """The next rows of a rule that looks at neither A nor x."""
+        """The next `count` rows, for a rule that needs no `A` and no `sweep` to choose them."""
         unseen: Any = None
         return np.array([self.choose(unseen, unseen) for _ in range(count)], np.intp)
 
     def _squares(self, A: Matrix, sweep: Sweep, rows: list[int]) -> Array:
+        """|rᵢ|² for these rows."""
         if self.residuals:
             return squares(self.residuals(np.array(rows)))
         return squares(A.row_residuals(rows, sweep.x, sweep.b, sweep.row_scales))
 
     def _below(self, count: int) -> int:
+        """A random integer in range(count)."""
         return min(int(self._rng.random() * count), count - 1)
 
     def _draw_into(self, place: int) -> int:
-        """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
+        """One step of a Fisher-Yates shuffle: swap a random later row into `place`, and
+        return it.
+        """
         rows, other = self._rows, place + self._below(len(self._rows) - place)
         rows[place], rows[other] = rows[other], rows[place]
         return rows[place]
@@ -108,7 +117,8 @@ def draw(cumulative: Array, rng: np.random.Generator) -> int:
 class Sweeper:
     """Projects onto the rule's rows, and estimates ‖r‖ from each `window` steps.
 
-    A backend may use `weights`, the squared row norms, instead of working them out again.
+    `weights` are the squared row norms. The compiled twin reads them, and this one computes them
+    again.
     """
 
     def __init__(
@@ -133,7 +143,11 @@ class Sweeper:
         self.estimate = math.inf
 
     def settle(self) -> None:
-        """Make the last step final. Until then a backend may take it again, with the next one."""
+        """Make the last step final, before the caller reads x in order to change it.
+
+        The compiled twin may undo the last step of a batch, and take it again together with the
+        next step. This twin never does.
+        """
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, int]:
         sweep = self._sweep

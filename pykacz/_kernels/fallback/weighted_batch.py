@@ -9,7 +9,7 @@ from ..._support import Array
 def solve_weighted_batch(
     columns: Array, scales: Array, b: Array, cutoff: float, x: Array, figures: Array
 ) -> None:
-    """x[k] becomes the shortest vector that minimises ‖scales[k]·(b[k] − Ax)‖, for A = columnsᵀ.
+    """x[k] becomes the minimum-norm minimiser of ‖scales[k]·(b[k] − Ax)‖, for A = columnsᵀ.
 
     On unit columns, a pivot of at most `cutoff` counts as zero. figures[k] becomes the rank, the
     least residual norm and the last pivot. All arrays are C-ordered and in double precision.

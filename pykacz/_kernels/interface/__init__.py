@@ -1,4 +1,9 @@
-"""The interface that both backends implement. The fallback has the formula of each kernel."""
+"""The interface that both backends implement.
+
+These modules hold signatures, and the types and constants that the backends have in common. To
+learn what a kernel computes, read its namesake in `fallback`. The compiled twin has the same name
+too.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -8,9 +13,11 @@ from . import active_set, control, family, greedy, least_squares, matrix, panels
 
 
 class Backend(Protocol):
+    """What a backend's package exports. A kernel that is None exists only when compiled."""
+
     NAME: str
     IS_NATIVE: bool  # its row loops are machine code, and run without the GIL
-    STEP_OVERHEAD: float  # nominal seconds that any step takes, however small
+    STEP_OVERHEAD: float  # the estimated seconds of a step, however short its row
     ActiveSet: type[active_set.ActiveSet]
     AverageStep: type[greedy.AverageStep]
     BelowQuantile: type[sweeps.BelowQuantile]

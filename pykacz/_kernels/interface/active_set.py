@@ -6,6 +6,8 @@ from ..._support import Array
 
 
 class ActiveSet(Protocol):
+    """The active-set method of Lawson and Hanson. The fallback describes the arguments."""
+
     steps: Array
 
     def __init__(

@@ -1,4 +1,4 @@
-"""How a kernel is told to come back, and says why it did."""
+"""How the driver tells a kernel when to come back, and how the kernel says why it did."""
 
 import enum
 from typing import NamedTuple, Protocol
@@ -7,28 +7,33 @@ from ..._support import Array
 
 
 class Exit(enum.IntEnum):
-    """Why a kernel came back, if not for its count or the clock."""
+    """Why a kernel ended its batch. Only RUNNING is false, so `if reason:` tests for an event."""
 
-    RUNNING = 0
-    TARGET = 1  # its own estimate is worth a true check
-    EXHAUSTED = 2  # from what it knows, no step can help
-    NEEDS_ROWS = 3  # Gram rows are missing
-    STATIONARY = 4  # the gradient is small enough for a true check
+    RUNNING = 0  # it has taken its count of iterations, or the batch's time is up
+    TARGET = 1  # its estimate has reached the target or is not finite, so x should be checked
+    EXHAUSTED = 2  # as far as the kernel can tell, no step would help
+    NEEDS_ROWS = 3  # it needs Gram rows that its cache lacks
+    STATIONARY = 4  # the gradient is so small that x should be checked
 
 
 class Recording(NamedTuple):
-    """What a monitor notes during one slice. An entry has the time, ‖r‖ and the error of a step."""
+    """What a monitor records during one batch, for a history.
+
+    Every `every` steps it makes an *entry*, which holds the time, ‖r‖ and ‖x − x_true‖.
+    """
 
     due_in: int  # steps until the first entry
     every: int  # steps between entries
-    keeps_rows: bool  # those of every step
-    measures_error: bool
-    iterates: Array | None  # each entry copies its x into the next row of this
+    keeps_rows: bool  # record the rows of every step, with or without an entry
+    measures_error: bool  # if False, an entry's error is NaN
+    iterates: Array | None  # if given, its row k gets the x of entry k
 
 
 class Monitor(Protocol):
-    target: float
-    tracks_error: bool  # after every step, since the run ends at an error target
+    """What a kernel consults between steps: the target, the clock and the error of x."""
+
+    target: float  # the kernel comes back once its estimate is this small
+    tracks_error: bool  # ‖x − x_true‖ is computed after every step, for `stop="error"`
 
     def __init__(self, x_true: Array | None, error_target: float) -> None: ...
     def start(self, seconds: float, recording: Recording | None = None) -> None: ...

@@ -1,4 +1,4 @@
-"""Kernels that minimise the objective."""
+"""The kernel that minimises ‖b − Ax‖² + damp²‖x‖², and the thresholds at which it comes back."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from .control import Exit, Monitor
 
 
 class Products(Protocol):
-    """The passes of a `Matrix`, which any other object may offer too."""
+    """The three passes that conjugate gradients need. A `Matrix` or an operator provides them."""
 
     def residual(self, x: Array, b: Array | None, r: Array) -> float:
         """r = b − Ax, or Ax without b. Returns ‖r‖²."""
@@ -23,14 +23,17 @@ class Products(Protocol):
 
 
 class Thresholds(NamedTuple):
-    """Where a minimising kernel comes back for a true check. The stopping tests set them all."""
+    """The values at which a least-squares kernel comes back, so that the driver can check x.
 
-    residual: float = 0.0
-    gradient: float = math.inf
-    slope: float = math.inf  # the gradient over ‖A‖‖r‖, both as the preconditioner sees them
-    decrease: float = math.inf  # of ‖r‖² over the last steps, as a share of it
-    residual_floor: float = 0.0  # what rounding leaves of the residual
-    slope_floor: float = 0.0  # and of the slope
+    The stopping test sets them all, and `reached` shows how they combine.
+    """
+
+    residual: float = 0.0  # for ‖r‖
+    gradient: float = math.inf  # for ‖Aᴴr‖
+    slope: float = math.inf  # for the relative gradient ‖Aᴴr‖/(‖A‖‖r‖), after preconditioning
+    decrease: float = math.inf  # for the fall of ‖r‖² over the last steps, as a fraction of ‖r‖²
+    residual_floor: float = 0.0  # a smaller ‖r‖ is mere rounding
+    slope_floor: float = 0.0  # a smaller relative gradient is mere rounding
 
     def reached(self, residual: float, gradient: float, slope: float, decrease: float) -> Exit:
         if residual <= self.residual:
@@ -43,6 +46,8 @@ class Thresholds(NamedTuple):
 
 
 class ConjugateGradients(Protocol):
+    """CGLS. The fallback describes the methods. A name that ends in 2 is a squared norm."""
+
     r: Array
     residual2: float
     gradient2: float

@@ -4,10 +4,14 @@ from typing import Protocol
 
 from ..._support import Array
 
-PANEL_BYTES = 128  # PK_PANEL_BYTES of vector_ops.h
+# The bytes in one row of a panel, which is an array with a column for each of several vectors. It
+# must equal PK_PANEL_BYTES in compiled/simd/vector_ops.h.
+PANEL_BYTES = 128
 
 
 class Matrix(Protocol):
+    """A dense or CSR matrix, from the arrays of a `Stored`. The fallback describes the methods."""
+
     def __init__(
         self,
         data: Array,

@@ -12,12 +12,14 @@ Vectors = Sequence[Array]
 
 
 def inverses(sums: Array, dtype: np.dtype) -> Array:
-    """1 / sums, and 0 for the absolute sum of a row or column that is too small to divide by."""
+    """1 / sums, for the row or column sums of |A|. A sum too small to divide by gives 0."""
     usable = sums >= np.sqrt(np.finfo(dtype).tiny)
     return np.divide(1, sums, out=np.zeros_like(sums), where=usable)
 
 
 class Panels(Protocol):
+    """The passes of a `Matrix` for several vectors, of which `width` are served by one pass."""
+
     def __init__(self, A: Matrix, width: int) -> None: ...
     def residual(self, xs: Vectors, bs: Vectors | None, rs: Vectors) -> list[float]: ...
     def normal(

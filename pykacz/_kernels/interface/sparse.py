@@ -8,15 +8,18 @@ from scipy import sparse
 
 from ..._support import Array
 
-# A long kernel calls this between slices of its work, and stops if it raises.
+# A long kernel calls this between pieces of its work, and stops if it raises.
 Check: TypeAlias = Callable[[], None]
 
 # The compiled Cholesky factor is kept in dense panels of at most this many columns. Wider ones
-# would suit the BLAS a little better, but its calls could then not be interrupted in time.
+# would suit the BLAS a little better, but its calls could then not be interrupted in time. Narrower
+# ones would take more calls.
 PANEL_WIDTH = 256
-# A panel may be padded with zeros by this share of its entries, and by this many more. Padding
-# costs memory and arithmetic, and saves the overhead of many narrow panels.
-PADDING_SHARE, PADDING_ENTRIES = 0.15, 3
+# A panel may be padded with zeros by this fraction of its entries, and by this many entries more.
+# More padding costs memory and arithmetic. Less leaves many narrow panels, each with its overhead.
+# The `real` benchmark shows all three constants, where it takes a sparse factor.
+PADDING_SHARE = 0.15
+PADDING_ENTRIES = 3
 # With these options SuperLU takes its pivots from the diagonal, unless one is exactly zero.
 WITHOUT_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -30,7 +33,7 @@ class Compressed(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any) -> "Compressed":
-        """From a CSR or CSC array, whose memory it shares where it can."""
+        """The arrays of a CSR or CSC matrix, over the same memory where their types allow."""
         return cls(
             np.ascontiguousarray(matrix.data),
             np.ascontiguousarray(matrix.indices, np.int32),
@@ -38,7 +41,7 @@ class Compressed(NamedTuple):
         )
 
     def as_rows(self, width: int) -> Any:
-        """A CSR array that shares the entries, so it must not be sorted in place."""
+        """A CSR array over the same entries. It must not be sorted in place."""
         indptr = self.indptr.astype(np.int32) if len(self.indices) < 2**31 else self.indptr
         return sparse.csr_array((self.data, self.indices, indptr), (len(indptr) - 1, width))
 
@@ -46,50 +49,55 @@ class Compressed(NamedTuple):
 class Tree(NamedTuple):
     """The elimination tree of a Cholesky factor, with an int32 for each column of the factor."""
 
-    order: Array  # the node of the matrix that the column stands for
-    parent: Array  # its first row below the diagonal, or the number of columns if it has none
-    first: Array  # its descendants are all the columns from this one up to itself
-    counts: Array  # its entries, with the diagonal
+    order: Array  # the row and column of the matrix that column j stands for
+    parent: Array  # the first row below the diagonal in column j, or the size if there is none
+    first: Array  # the subtree of column j is the columns from first[j] up to j
+    counts: Array  # the number of entries in column j, with the diagonal
 
 
 def for_superlu(matrix: Any) -> Any:
-    """A CSC array with 32-bit indices. It may sort `matrix` in place."""
+    """The matrix as a CSC array with 32-bit indices. This may sort `matrix` in place."""
     matrix = sparse.csc_array(matrix)
-    # SciPy would sort later, and so move the shared entries away from the wide indices.
+    # Sort now. If SciPy sorted the result later, it would reorder the entries that both arrays
+    # hold, and the indices of `matrix` would no longer match them.
     matrix.sum_duplicates()
     narrow = (array.astype(np.intc, copy=False) for array in (matrix.indices, matrix.indptr))
     return sparse.csc_array((matrix.data, *narrow), matrix.shape)
 
 
 def most_sparse_degree(indptr: Array) -> float:
-    """A node with more neighbours is dense, and is ordered last.
+    """The most neighbours that a node may have without counting as dense: 10√n.
 
-    An ordering visits a node's list once for each neighbour, so dense nodes would make it
-    quadratic. A lower limit would save more time, but order more nodes without regard to fill.
+    Dense nodes are ordered last. An ordering visits a node's list once for each neighbour, so they
+    would make it quadratic. A lower limit would save more time, but order more nodes without regard
+    to fill.
     """
     return 10 * (len(indptr) - 1) ** 0.5
 
 
 def dense_nodes(indptr: Array) -> Array:
-    """In the order of rising degree."""
+    """The nodes that count as dense, in the order of rising degree."""
     degrees = np.diff(indptr)
     nodes = np.flatnonzero(degrees > most_sparse_degree(indptr))
     return nodes[np.argsort(degrees[nodes], kind="stable")]
 
 
 class SparseCholesky(Protocol):
-    """LLᴴ is the Hermitian `matrix`, given by rows, on the nodes `tree.order`.
+    """A sparse factorisation M = LLᴴ that can drop dependent columns.
 
-    `scales` multiplies its rows and its columns, and `diagonal` then replaces its diagonal. Both
+    M is made from the Hermitian `matrix`, which is given by rows. Its rows and columns `tree.order`
+    are taken and multiplied by `scales`, and `diagonal` then replaces the diagonal. Both vectors
     are in the order of the tree.
 
-    Pivot j equals vᴴMv for the vector v with vⱼ = 1 that the earlier columns cancel best. If that
-    is at most `tolerance` times an estimate of ‖v‖², the pivot is dropped: column j of L becomes a
-    unit vector, and the later columns are factorised as if node j were absent. Then v is L⁻ᴴeⱼ.
+    Pivot j is the least vᴴMv over the vectors v that have vⱼ = 1 and no later entries. If the pivot
+    is at most `tolerance` times an estimate of that ‖v‖², then v is nearly a null vector, and the
+    pivot is *dropped*. Column j of L then becomes a unit vector, and the later columns are
+    factorised as if node j were absent. The null vector is v = L⁻ᴴeⱼ.
     """
 
-    dropped: Array  # columns of L, in rising order
-    inverse_trace: float  # estimated, without the dropped nodes, and only if `tolerance` > 0
+    dropped: Array  # the columns of L whose pivots were dropped, in rising order
+    # An estimate of the trace of M⁻¹ without the dropped nodes. It needs `tolerance` > 0.
+    inverse_trace: float
 
     def __init__(
         self,

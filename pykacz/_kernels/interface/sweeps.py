@@ -10,33 +10,45 @@ from .matrix import Matrix
 
 
 class RowResiduals(Protocol):
-    """Tells a compiled rule a row's residual. Python code has nothing to call on it."""
+    """The object from which a compiled rule gets a row's residual. It has no Python methods."""
 
 
 class RowRule(Protocol):
+    """Chooses the row of each step among `rows`, without a kept residual."""
+
     def __init__(self, rows: Array, rng: np.random.Generator) -> None: ...
     def take(self, count: int) -> Array: ...
 
 
 class InTurn(RowRule, Protocol):
+    """Takes the rows in order, or in a new random order for each sweep."""
+
     def __init__(self, rows: Array, rng: np.random.Generator, shuffle: bool) -> None: ...
 
 
 class Drawn(RowRule, Protocol):
+    """Draws each row at random. `cumulative` holds the running sums of the rows' odds."""
+
     def __init__(self, rows: Array, rng: np.random.Generator, cumulative: Array) -> None: ...
 
 
 class LargestOfSample(RowRule, Protocol):
+    """Takes the row with the largest |rᵢ| in a random sample, as `skm` does."""
+
     def __init__(self, rows: Array, rng: np.random.Generator, sample_size: int) -> None: ...
 
 
 class BelowQuantile(RowRule, Protocol):
+    """Draws a row whose distance is at most a quantile of a sample's, as `quantile` does."""
+
     def __init__(
         self, rows: Array, rng: np.random.Generator, sample_size: int, rank: int, weights: Array
     ) -> None: ...
 
 
 class Sweeper(Protocol):
+    """The loop: projects onto the rule's rows, and estimates ‖r‖ from each `window` steps."""
+
     window: int
     estimate: float
 

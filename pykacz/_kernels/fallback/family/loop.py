@@ -19,9 +19,10 @@ from .residuals import Equations, Keeper
 
 
 class Composed:
-    """A greedy rule reads `r`, and needs a call of `keep` first. The monitor is shown `shown`.
+    """Runs a composed method. The monitor sees the vector `shown` as the iterate.
 
-    Under a greedy rule `estimate` is ‖r‖. Otherwise it is estimated from each `window` steps.
+    A greedy rule reads all of `r`, so `keep` must be called before the first step, and `estimate`
+    is ‖r‖. Under a row rule, ‖r‖ is estimated from the residuals of each `window` steps.
     """
 
     _move: Move  # of the last step
@@ -50,14 +51,18 @@ class Composed:
             rule.residuals = equations.at
 
     def extend(self, columns: Any, scale: float) -> None:
-        """Begin each iteration with a step of `columns`, which moves the equations' `fit`.
+        """Make this an extended method: each iteration begins with a step of the kernel `columns`.
 
-        Its estimate, times `scale`, counts towards this one's.
+        That step moves the `fit` of the `FittedEquations`. `estimate` then combines this kernel's
+        own estimate with `scale` times that of `columns`.
         """
         self._columns, self._scale = columns, scale
 
     def keep(self, keeper: Keeper, moves_x: bool) -> None:
-        """Keep all of r from now on. Without `moves_x`, only r and the mover's y follow steps."""
+        """Keep all of r current from now on, by this keeper.
+
+        If `moves_x` is False, the steps update only r and the mover's y, and x is left behind.
+        """
         linear = self._r if self._equations.is_linear else np.zeros_like(self._r)
         self._keeper = keeper
         self._linear = Image(linear, keeper.follows_steps and self._mover.motion.remembers)
@@ -79,6 +84,7 @@ class Composed:
                 last -= self._equations.damp2 * mover.y.last
 
     def _rank(self) -> None:
+        """Let a greedy rule see the new r."""
         if isinstance(self._rule, Selection):
             self._equations.finish(self._linear.value, self._r)
             self._largest, self._mean = self._rule.rank()
@@ -91,6 +97,7 @@ class Composed:
         return math.hypot(self._own_estimate, self._scale * self._columns.estimate)
 
     def _choose(self) -> Array:
+        """The rows of the next step. A greedy rule has none if r is zero."""
         if isinstance(self._rule, Selection):
             if not self._largest > 0:
                 return np.empty(0, np.intp)
@@ -101,6 +108,7 @@ class Composed:
         return blocks.rows[blocks.edges[chosen[0]] : blocks.edges[chosen[0] + 1]]
 
     def _find_step(self, rows: Array) -> Move:
+        """The plain step on these rows, before relaxation and momentum."""
         A, blocks, x = self._A, self._blocks, self._mover.x
         if blocks is not None and blocks.call:
             blocks.call(rows)
@@ -126,7 +134,7 @@ class Composed:
         return Move(rows, alphas, g, np.vdot(alphas, r).real.item())
 
     def _iterate(self) -> Array:
-        """Returns the rows of the step."""
+        """Take one iteration, and return the rows of its step."""
         if columns := self._columns:
             columns._iterate()
             if self._keeper:

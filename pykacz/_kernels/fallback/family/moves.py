@@ -13,7 +13,7 @@ from ..vectors import norm2
 
 @dataclasses.dataclass
 class Move:
-    """The step is g = Σ alphas·aᵢᴴ over the rows, and the move is Δ ← share·g + carry·Δ."""
+    """A plain step g = Σ alphas·aᵢᴴ over `rows`, and the move Δ ← share·g + carry·Δ made of it."""
 
     rows: Array
     alphas: Array | None  # None if only g is known
@@ -24,13 +24,16 @@ class Move:
 
 
 class Image:
-    """A vector that depends linearly on the moves, such as x or r, with its own last move."""
+    """A vector that depends linearly on the moves of x, such as x itself or r.
+
+    Under momentum, `last` holds the vector's own last change, which is the image of Δ.
+    """
 
     def __init__(self, value: Array, remembers: bool) -> None:
         self.value, self.last = value, np.zeros_like(value) if remembers else None
 
     def follow(self, move: Move, step: Array) -> None:
-        """`step` is what the plain step g would add to the vector."""
+        """Apply the move, given the change `step` that the plain step g would make here."""
         if self.last is None:
             self.value += move.share * step
         else:
@@ -43,12 +46,15 @@ def _vdot(left: Array, right: Array) -> Any:
 
 
 def soft(z: Array, shrink: float) -> Array:
+    """Soft thresholding: take `shrink` off the size of each entry, down to 0."""
     size = np.abs(z)
     return z * (np.maximum(size - shrink, 0) / np.where(size > 0, size, 1))
 
 
 class Mover:
-    """The moves add up in z, which is x itself unless x = soft(z).
+    """Turns steps into moves of x.
+
+    The moves add up in z. Without shrinkage z is x itself, and otherwise x = soft(z).
 
     If y is given, the coefficients of the rows add up there, so that z moves by Aᴴ times y's move.
     With damping the rows are those of [A, damp·I], and damp·y are the extra unknowns.
@@ -93,7 +99,11 @@ class Mover:
                 self.z.last[:] = x - before
 
     def _adapt(self, move: Move, eta: Array) -> None:
-        """u = g − (Δᴴg/‖Δ‖²)Δ, and Δ ← (ηᴴr/‖u‖²)u. Where Δ or u is zero, the plain step."""
+        """Set the move's `share` and `carry` for adaptive momentum.
+
+        With u = g − (Δᴴg/‖Δ‖²)Δ, the move is Δ ← (ηᴴr/‖u‖²)u. If Δ or u is zero, it is the plain
+        step.
+        """
         last = self.z.last
         assert last is not None
         along, last2, g2 = _vdot(last, move.g), norm2(last), norm2(move.g)

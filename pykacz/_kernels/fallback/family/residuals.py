@@ -8,17 +8,19 @@ from .moves import Image, Move
 
 
 class Equations:
-    """r = b − Ax − damp²y.
+    """The residual r = b − Ax − damp²y. The subclasses define other residuals.
 
-    Every kind of r is a function of a `linear` part, which falls by AΔ when x moves by Δ.
+    Each kind of r is a function of a *linear part*: a vector that falls by AΔ when x moves by Δ. A
+    `Keeper` updates the linear part, and `finish` makes r from it.
     """
 
-    is_linear = True  # r is that part itself
+    is_linear = True  # r is the linear part itself
 
     def __init__(self, A: Matrix, x: Array, b: Array, damp: float, y: Array | None) -> None:
         self.A, self.x, self.b, self.damp2, self.y = A, x, b, damp * damp, y
 
     def products(self, rows: Array, vector: Array) -> Array:
+        """(A·vector)[rows]"""
         return -self.A.row_residuals(rows, vector, np.broadcast_to(0.0, self.A.m))
 
     def wanted(self, rows: Array, products: Array) -> Array:
@@ -28,10 +30,12 @@ class Equations:
         return self.b[rows]
 
     def at(self, rows: Array) -> Array:
+        """r[rows], computed from x."""
         products = self.products(rows, self.x)
         return self.wanted(rows, products) - products
 
     def recompute(self, linear: Array) -> None:
+        """Compute the linear part from x, by a pass over A."""
         self.A.residual(self.x, self.b, linear)
         if self.damp2 and self.y is not None:
             linear -= self.damp2 * self.y
@@ -73,15 +77,18 @@ class FittedEquations(Equations):
 class Keeper:
     """Recomputes the linear part after each move: a pass over A, and no memory."""
 
-    follows_steps = False  # so under momentum it needs the last move of the linear part
+    follows_steps = False  # if True, momentum needs the last change of the linear part
 
     def follow(self, equations: Equations, move: Move, linear: Image) -> bool:
-        """Returns False, with nothing changed, if the linear part has to be recomputed."""
+        """Update the linear part for the move.
+
+        Returns False, with nothing changed, if the caller has to recompute it instead.
+        """
         return False
 
 
 class GramKeeper(Keeper):
-    """A step takes Σ αᵢ·table[i] from r, where that row of the table is A·aᵢᴴ."""
+    """Subtracts Σ αᵢ·table[i] from r, where row i of the table is A·aᵢᴴ."""
 
     follows_steps = True
 
@@ -108,7 +115,7 @@ class ColumnKeeper(Keeper):
 
 
 class ChangeKeeper(Keeper):
-    """Takes from r the columns whose entries of x have changed, which are few if x is sparse.
+    """Updates r from the columns whose entries of x have changed, which are few if x is sparse.
 
     This twin recomputes r, for the same reason as `ColumnKeeper`.
     """

@@ -16,10 +16,13 @@ from .updates import ResidualUpdate
 
 
 class Greedy:
-    """Moves x in place. `outside` is the norm of the residual on rows that A leaves out.
+    """Runs a greedy method, and moves x in place.
 
-    Given `gram`, a backend may read a block's Gram matrix from it. Given `deferred` too, it may
-    add its steps up there and leave x += Aᴴ·deferred to the caller. This one always moves x.
+    `outside` is the norm of the residual on the empty rows, which have been left out of this A.
+
+    Only the compiled twin uses `gram` and `deferred`. Given `gram`, it reads a block's own Gram
+    matrix from there. Given `deferred` too, it adds up the coefficients of its steps there, and
+    leaves x += Aᴴ·deferred to the caller.
     """
 
     def __init__(
@@ -42,13 +45,13 @@ class Greedy:
         self._rule, self._step, self._residual_update = rule, step, residual_update
         self._outside2, self._group = outside * outside, group
         self._rows = np.empty(0, np.intp)
-        self._alphas: Array | None = None  # of a step that r has not yet followed
+        self._alphas: Array | None = None  # of a step that has moved x, but not yet r
         self.estimate = 0.0
         self.steps = self.rows_used = 0
-        self.keeps_all_of_r = False  # as this backend does anyway
+        self.keeps_all_of_r = False  # ignored, since this backend always keeps all of r
 
     def refresh(self, recompute: bool) -> None:
-        """Take in r, after recomputing it from x if asked."""
+        """Rank the rows and compute ‖r‖, after recomputing r from x if asked."""
         state = self._state
         if recompute:
             self._A.residual(state.x, state.b, state.r)
@@ -58,10 +61,15 @@ class Greedy:
         self.estimate = math.sqrt(total)
 
     def current_rows(self) -> Array:
+        """The rows of the latest step. After NEEDS_ROWS, their Gram rows are the missing ones."""
         return self._rows
 
     def _iterate(self, monitor: Monitor) -> Exit:
-        """One iteration. It stops halfway with NEEDS_ROWS, and the next call takes it up."""
+        """Take one iteration.
+
+        If Gram rows are missing, it returns NEEDS_ROWS after moving x. The next call then updates
+        r.
+        """
         A, state = self._A, self._state
         if self._alphas is None:
             self._rows = self._rule.select(self._largest, self._mean)

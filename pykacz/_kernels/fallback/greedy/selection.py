@@ -12,6 +12,8 @@ from ..vectors import squares
 
 
 class Selection:
+    """Chooses rows in two calls. Under MPI, the loop combines the processes' ranks in between."""
+
     def rank(self) -> tuple[float, float]:
         raise NotImplementedError
 
@@ -38,6 +40,7 @@ class GreedyRule(Selection):
         return float(self._keys.max(initial=0)), float(mean)
 
     def select(self, largest: float, mean: float) -> Array:
+        """The rows of the next step, given what `rank` returned."""
         threshold = self._rule.of_largest * largest + self._rule.of_mean * mean
         # When all keys tie, rounding can lift the threshold above them.
         threshold = min(max(threshold, sys.float_info.min), largest)
@@ -57,7 +60,7 @@ class CalledRule(Selection):
         self._r, self._nonzero, self._choose = r, weights > 0, choose
 
     def rank(self) -> tuple[float, float]:
-        """The loop ends once the first of these is 0, when no step could move x."""
+        """The largest |rᵢ|² on a nonzero row, and 0. The loop ends if no step could move x."""
         return float(squares(self._r).max(initial=0, where=self._nonzero)), 0.0
 
     def select(self, largest: float, mean: float) -> Array:

@@ -16,6 +16,8 @@ from ..vectors import norm2, squares
 
 
 class State(NamedTuple):
+    """The vectors of a run, which a step changes in place. `weights` are the wᵢ = ‖aᵢ‖² + damp²."""
+
     x: Array
     b: Array
     r: Array
@@ -44,9 +46,10 @@ class Step:
 
 
 class BlockStep(Step):
-    """x += A[rows]⁺·r[rows], which `hard_block` computes by an orthogonal solve.
+    """The projection x += A[rows]⁺·r[rows].
 
-    A backend that solves blocks itself calls `check` during a long one, before it moves x.
+    This twin leaves every block to `hard_block`. The compiled twin solves most blocks itself, and
+    calls `check` during a long solve, before it moves x.
     """
 
     def __init__(
@@ -66,9 +69,9 @@ class BlockStep(Step):
 
 
 class AverageStep(Step):
-    """x += Σ ωᵢ·rᵢ/wᵢ·aᵢᴴ, with given ω or with ω = 1/|τ|.
+    """x += Σ ωᵢ·rᵢ/wᵢ·aᵢᴴ over the block's rows. ω is `row_weights`, or 1 over the block's size.
 
-    If it extrapolates, x goes on in that direction to the point that is nearest to x*.
+    With `extrapolate`, x moves along that direction to the point that is nearest to the solution.
     """
 
     def __init__(
@@ -91,7 +94,8 @@ class AverageStep(Step):
         distances, damping, spread, count = self._group.add(
             direction, distances, damping, spread, len(rows)
         )
-        # A process may round this differently. That moves only its copy of x, which checks mend.
+        # Processes may round this differently. That affects only their own copies of x, which the
+        # next check makes equal again.
         length2 = norm2(direction) + damping
         if self._row_weights is not None and not self._extrapolate:
             factor = 1.0

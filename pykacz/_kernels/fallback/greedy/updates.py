@@ -4,12 +4,17 @@ from ...._support import Array
 from ..matrix import Matrix
 from .steps import State
 
+# Adding one column to r in Python takes as long as this many entries of a whole product with A. A
+# larger value would take passes where a loop over the columns is quicker, and a smaller one the
+# reverse. No benchmark is aimed at it.
+_ENTRIES_PER_PYTHON_CALL = 2000
+
 
 class ResidualUpdate:
     """Recomputes r: a pass over A, and no memory."""
 
     def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:
-        """Returns False, with r unchanged, if it first needs Gram rows."""
+        """Bring r up to date. Returns False, with r unchanged, if Gram rows are missing."""
         A.residual(state.x, state.b, state.r)
         return True
 
@@ -37,7 +42,7 @@ class ColumnUpdate(ResidualUpdate):
         self._columns = columns
 
     def update(self, A: Matrix, state: State, rows: Array, alphas: Array) -> bool:
-        if len(rows) != 1 or len(A.row(rows[0])[1]) * 2000 > A.stored.data.size:
+        if len(rows) != 1 or len(A.row(rows[0])[1]) * _ENTRIES_PER_PYTHON_CALL > A.stored.data.size:
             return super().update(A, state, rows, alphas)  # one product beats a Python loop
         where, entries = A.row(rows[0])
         self._columns.add_rows(where, -alphas[0] * entries.conj(), state.r)

@@ -14,10 +14,16 @@ from ...interface.sparse import WITHOUT_PIVOTING, Check, Compressed, Tree, for_s
 
 # Before SciPy 1.14, `spsolve_triangular` is a loop in Python.
 _HAS_FAST_SUBSTITUTION = np.lib.NumpyVersion(scipy.__version__) >= "1.14.0"
+# The random vectors that estimate the row norms of L⁻¹. More would judge a pivot more reliably, and
+# each costs a triangular solve.
 _PROBES = 4
-# SuperLU cannot drop a pivot, but a node with this diagonal entry has no effect on the others.
+# SuperLU cannot drop a pivot. But a node with so large a diagonal entry has no effect on the
+# others, which comes to the same.
 _OVERWHELMING = 1e60
-# Each attempt is a factorisation. The first looks, the second finds what to drop, the third drops.
+# Each attempt is a whole factorisation. The first shows whether any pivot is weak. The second has a
+# shifted diagonal, and shows which pivots to drop. The third drops them. After this many attempts
+# the matrix is taken to be indefinite: fewer could give up on a singular one, and more would waste
+# time. tests/kernels/test_sparse.py covers the dropping of pivots.
 _MOST_ATTEMPTS = 5
 
 
@@ -35,6 +41,7 @@ class SparseTriangle:
 
 
 def _substituted(unit_triangle: Any, x: Array, is_lower: bool) -> Array:
+    """T⁻¹x for a triangular T with a unit diagonal."""
     from scipy.sparse.linalg import splu, spsolve_triangular
 
     if not x.size:
@@ -86,6 +93,7 @@ class SparseCholesky:
 
 
 def _ordered(matrix: Compressed, order: Array, scales: Array, diagonal: Array) -> Any:
+    """The matrix M that `SparseCholesky` factorises: reordered, scaled, and with this diagonal."""
     n, places = len(order), np.full(len(matrix.indptr) - 1, len(order))
     places[order] = nodes = np.arange(n)
     rows, columns = np.repeat(places, np.diff(matrix.indptr)), places[matrix.indices]
@@ -97,7 +105,7 @@ def _ordered(matrix: Compressed, order: Array, scales: Array, diagonal: Array) -
 
 
 def _squared_lengths(L: Any) -> Array:
-    """Estimates for the rows of L⁻¹, from its products with random vectors."""
+    """Estimates of the squared row norms of L⁻¹, from its products with random vectors."""
     probes = np.random.default_rng(0).standard_normal((L.shape[0], _PROBES)).astype(L.dtype)
     return np.mean(abs(_substituted(L, probes, True)) ** 2, axis=1)
 

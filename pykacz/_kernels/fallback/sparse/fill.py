@@ -5,16 +5,20 @@ import numpy as np
 from ...._support import Array
 from ...interface.sparse import Check, Compressed, Tree
 
-_NODES_IN_A_SLICE = 1024
+# The time limit is checked once in this many nodes. More would notice it later, and fewer would
+# cost more calls. No benchmark is aimed at it.
+_NODES_BETWEEN_CHECKS = 1024
 
 
 def elimination_tree(indices: Array, indptr: Array, order: Array, check: Check) -> Tree:
-    """For the nodes `order` of a symmetric pattern, which may be only some of them.
+    """The elimination tree and the column counts, for the nodes `order` of a symmetric pattern.
 
-    The tree's own order has the same fill as `order`, and keeps each subtree together.
+    `order` may leave nodes out. The tree's own order has the same fill as `order`, and keeps each
+    subtree together.
 
-    Row i of the factor is a subtree of the elimination tree. Each of its leaves adds 1 to the
-    counts from there up, and each meeting of two leaves' paths takes 1 off (Gilbert, Ng, Peyton).
+    The counts follow Gilbert, Ng and Peyton. Row i of the factor is a subtree of the elimination
+    tree. Each of its leaves adds 1 to the counts from there up, and each meeting of two leaves'
+    paths takes 1 off.
     """
     pattern = Compressed(np.ones(len(indices), bool), indices, indptr).as_rows(len(indptr) - 1)
     pattern = pattern[order][:, order]
@@ -22,7 +26,7 @@ def elimination_tree(indices: Array, indptr: Array, order: Array, check: Check) 
     parent, root = [n] * n, list(range(n + 1))
 
     def neighbours(node: int) -> list[int]:
-        if node % _NODES_IN_A_SLICE == 0:
+        if node % _NODES_BETWEEN_CHECKS == 0:
             check()
         return pattern.indices[starts[node] : starts[node + 1]].tolist()
 

@@ -7,9 +7,10 @@ from ...interface.sparse import Check, Compressed
 
 
 def sparse_gram(A: Compressed, n: int, dense_columns: Array, check: Check) -> Compressed:
-    """The rows of AᴴA, unsorted, for the rows of an A with n columns.
+    """The rows of AᴴA, unsorted, given the rows of an A with n columns.
 
-    `dense_columns` is int32. It names the columns that are better multiplied as dense ones.
+    `dense_columns` is int32, and names the columns that are quicker to multiply in dense form. Only
+    the compiled twin uses it.
     """
     check()
     rows = A.as_rows(n)

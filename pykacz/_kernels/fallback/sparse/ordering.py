@@ -10,11 +10,11 @@ from ...interface.sparse import WITHOUT_PIVOTING, Check, Compressed, dense_nodes
 def minimum_degree(
     indices: Array, indptr: Array, most_work: float, check: Check
 ) -> tuple[Array | None, float]:
-    """The nodes of a symmetric pattern as int32, each next one having about the fewest neighbours.
+    """A minimum-degree order of the nodes of a symmetric pattern, as int32, and its cost.
 
-    The second result is a low estimate of the operations that ordering and factorising take. Once
-    that exceeds `most_work` the ordering is given up, and is None. This twin has no estimate,
-    because SuperLU orders all the nodes in one call.
+    The cost is a low estimate of the operations that ordering and factorising take. Once it exceeds
+    `most_work`, the compiled twin gives up and returns None as the order. This twin always returns
+    a cost of 0, because SuperLU orders all the nodes in one call.
     """
     from scipy.sparse.linalg import spilu
 
@@ -22,7 +22,8 @@ def minimum_degree(
     n, last = len(indptr) - 1, dense_nodes(indptr)
     rest = np.delete(np.arange(n), last)
     if len(rest):
-        # SciPy offers SuperLU's ordering only with a factor, so this makes one that drops all.
+        # SciPy offers SuperLU's ordering only together with a factor. An incomplete factor that
+        # drops every entry is the cheapest one.
         pattern = Compressed(np.full(len(indices), 0.5 / n), indices, indptr).as_rows(n)
         stand_in = for_superlu(pattern[rest][:, rest] + sparse.eye_array(len(rest)))
         places = spilu(stand_in, 1e30, 1, permc_spec="MMD_AT_PLUS_A", **WITHOUT_PIVOTING).perm_c
