@@ -1,4 +1,4 @@
-"""What the two ways to analyse a matrix have in common."""
+"""The interface of `DenseAnalysis` and `LargeAnalysis`."""
 
 from typing import NamedTuple, Protocol
 
@@ -6,18 +6,23 @@ from .._support import Array
 
 
 class Spread(NamedTuple):
-    """How x responds to noise of size 1 in the weighted b."""
+    """How x responds to independent noise of standard deviation 1 in the weighted b."""
 
-    deviations: Array  # of the entries that were asked for, in the caller's units
-    unknowns: float  # their effective number: the trace of the matrix that takes b to Ax
-    estimated: tuple[str, ...] = ()
+    deviations: Array  # the standard deviations of the wanted entries, in the caller's units
+    unknowns: float  # the effective number of unknowns: the trace of the matrix that takes b to Ax
+    estimated: tuple[str, ...] = ()  # the fields of `Diagnosis` that this makes estimates
 
 
 class Analysis(Protocol):
+    """What A alone tells. The attributes become the fields of `Diagnosis` of the same names."""
+
     rank: int
     condition: float
     unidentified: Array
     estimated: tuple[str, ...]
 
     def spread(self, free: Array, wanted: Array) -> Spread:
-        """For the identified entries `wanted`, if only the entries in the mask `free` can move."""
+        """The spread of the entries `wanted`, which must be identified and free.
+
+        `free` masks the entries of x that can move. The others are held on their bounds.
+        """

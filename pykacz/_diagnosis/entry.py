@@ -52,6 +52,7 @@ def check_entries(which: Any, n: int, names: Sequence[Any] | None = None) -> Arr
 
 
 def _position(item: Any, names: Sequence[Any]) -> int:
+    """The index of the entry of x that a number or a column's name stands for."""
     if isinstance(item, int | np.integer):
         return int(item)
     if (count := list(names).count(item)) != 1:
@@ -70,15 +71,17 @@ def diagnose(
     observations: int | None = None,
     problem: Problem | None = None,
 ) -> Diagnosis:
-    """`noise_of` gives the noise in each right-hand side from its degrees of freedom.
+    """The diagnosis of the solution x, with standard errors for its entries `indices`.
 
-    `problem` is that of the solve, whose factor may serve again. It can raise `OutOfTime`.
+    `at_bound` masks the entries of x that lie on a bound. `noise_of` takes the degrees of freedom
+    of each right-hand side, and returns the standard deviation of its noise. `problem` is the one
+    that was solved, whose factor may serve again. Raises `OutOfTime` if the deadline passes.
     """
     rows, n = model.observations() if observations is None else observations, len(x)
     analysis = _analysis(model, problem, rows, deadline)
     held = at_bound if x.ndim == 2 else at_bound[:, None]
     deviations, unknowns = np.full((len(indices), held.shape[1]), np.nan), np.zeros(held.shape[1])
-    spreads: dict[bytes, Spread] = {}  # right-hand sides with the same bounds in force share one
+    spreads: dict[bytes, Spread] = {}  # one for each distinct set of entries on their bounds
     for k, is_held in enumerate(held.T):
         has_error = ~(is_held | analysis.unidentified)[indices]
         if (key := is_held.tobytes()) not in spreads:
@@ -104,6 +107,7 @@ def diagnose(
 
 
 def _analysis(model: Model, problem: Problem | None, rows: int, deadline: Deadline) -> Analysis:
+    """The exact analysis if it is affordable, and otherwise the one for large matrices."""
     is_reusable = problem is not None and not model.is_damped
     data = problem.checked() if problem and is_reusable else model.undamped().pose()
     if data.inexact_adjoint:
@@ -118,7 +122,10 @@ def _analysis(model: Model, problem: Problem | None, rows: int, deadline: Deadli
 
 
 def on_bounds(x: Array, lower: Array | None, upper: Array | None) -> Array:
-    """The bounds are a request's, with a row for each right-hand side or one for all."""
+    """A mask of the entries of x that lie on a bound.
+
+    The bounds have a row for each right-hand side, or one row for all, as in a `Request`.
+    """
     if lower is None or upper is None:
         return np.zeros(x.shape, bool)
     return ((lower >= x.T) | (upper <= x.T)).T.reshape(x.shape)
@@ -139,11 +146,13 @@ def diagnose_reduced(
     max_memory: float | None = None,
     deadline: Deadline | None = None,
 ) -> Diagnosis:
-    """The diagnosis of a fit of which only R and c = QᴴWb are left, where RᴴR = AᴴWA.
+    """The diagnosis of a fit whose rows have been reduced to a triangle, as in a `Stream`.
 
-    `observations` counts the rows with a nonzero weight, and `residual_norm` is the whole weighted
-    ‖b − Ax‖. `which`, `damp` and `bounds` are the caller's own `diagnose`, `damp` and `bounds`. A
-    real x for a complex R is taken to have been asked for. A deadline can raise `OutOfTime`.
+    R is the triangle of a QR factorisation of the weighted A, and c is Qᴴ times the weighted b.
+    `observations` counts the rows with a nonzero weight, and `residual_norm` is the weighted ‖b −
+    Ax‖ over all of them. `which`, `damp` and `bounds` are the caller's own `diagnose`, `damp` and
+    `bounds`. If R is complex and x is real, the caller is taken to have asked for a real x. Raises
+    `OutOfTime` if the deadline passes.
     """
     with np.errstate(all="ignore"):
         settings = Settings(scalar_part(damp), backend, None, max_memory)

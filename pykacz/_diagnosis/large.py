@@ -1,4 +1,11 @@
-"""The figures for a large matrix, from a few solves. Those that need too many are estimated."""
+"""The diagnosis of a large matrix, from solves with its Gram matrix G = AᴴA on unit columns.
+
+- The rank comes from a factor of G, if one is affordable. Otherwise it is estimated.
+- For a random z, z − G⁺Gz is a null vector. Its nonzero entries are the unidentified ones.
+- The condition number is estimated by the Lanczos method and by inverse iteration.
+- An exact standard error takes one solve. If too many are wanted, all are estimated together from
+  the scatter of the fits to random noise.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,23 +20,39 @@ from .._support import Array
 from .analysis import Spread
 from .normal import NormalEquations
 
-# Random vectors whose parts in the null space show the unidentified entries. Without a factor,
-# more of them are taken, since their lengths also have to show the rank.
-_PROBES, _PROBES_OF_RANK = 3, 12
-# On unit columns, an entry of such a part counts if it is above this many times its error.
-_MARGIN, _LEAST_SHARE, _MOST_SHARE = 30, 1e-8, 1e-3
-# Lanczos steps for the largest singular value, and for the smallest, where each step is a solve.
-_STEPS_FOR_LARGEST, _STEPS_FOR_SMALLEST = 16, 6
-# Standard errors are exact if their solves nominally take no longer than this. Otherwise the noise
-# is drawn this many times, which gives each of them to about 5%.
-_MOST_EXACT_SECONDS, _DRAWS = 10.0, 200
+# tests/judging/test_diagnosis.py covers these constants. No benchmark runs a diagnosis.
+
+# The random null vectors that show the unidentified entries. Each costs a solve or two, and with
+# fewer an entry is more easily missed by chance. If no factor has given the rank, their squared
+# lengths must estimate it too, which takes more of them.
+_NULL_PROBES = 3
+_NULL_PROBES_WITHOUT_RANK = 12
+# An entry of those null vectors counts as nonzero if it is more than this many times its error. A
+# smaller margin would flag sound entries, and a larger one would miss entries that take a small
+# part in a dependence. The threshold is kept between the two limits.
+_ROUNDING_MARGIN = 30
+_LEAST_NULL_COMPONENT = 1e-8
+_MOST_NULL_COMPONENT = 1e-3
+# The Lanczos steps for the largest singular value, each of which is two passes, and the inverse
+# iterations for the smallest, each of which is a solve. Fewer would underestimate the condition
+# number by more.
+_STEPS_FOR_LARGEST = 16
+_STEPS_FOR_SMALLEST = 6
+# The standard errors are exact if their solves take at most this many estimated seconds. A larger
+# limit would wait longer for exact figures, and a smaller one would give estimates more often.
+_MOST_EXACT_SECONDS = 10.0
+# Otherwise they come from fits to this many draws of noise, which gives each to about 5%. Each draw
+# costs a solve, and the error falls as the square root of their number.
+_DRAWS_FOR_ERRORS = 200
+# The draws that estimate the effective number of unknowns, with the same trade-off.
 _DRAWS_FOR_TRACE = 16
-# Up to this condition number a Gram factor alone gives the errors six digits.
-_WELL_CONDITIONED = 1e5
+# Up to this condition number, a factor of G gives the standard errors six digits by itself. Beyond
+# it they take conjugate gradients, which are slower but keep more digits.
+_MOST_CONDITION_FOR_FACTOR_ALONE = 1e5
 
 
 class LargeAnalysis:
-    """`data` is the weighted A, and `whole` has the rows of the penalty below it, if any."""
+    """An `Analysis` by solves. `whole` is `data` with the rows of the penalty below it, if any."""
 
     def __init__(self, data: Problem, whole: Problem, cutoff: float, deadline: Deadline) -> None:
         self._data, self._whole, self._cutoff, self._deadline = data, whole, cutoff, deadline
@@ -39,7 +62,9 @@ class LargeAnalysis:
         self.condition = _condition(normal)
         self.unidentified, self.rank = np.zeros(data.n, bool), data.n
         if rank != data.n:
-            nullity = self._probe_null_space(_PROBES_OF_RANK if rank is None else _PROBES)
+            nullity = self._probe_null_space(
+                _NULL_PROBES_WITHOUT_RANK if rank is None else _NULL_PROBES
+            )
             self.rank = min(data.n - nullity, data.m) if rank is None else rank
         if rank is None:
             self.estimated = "rank", "condition", "unidentified"
@@ -55,7 +80,7 @@ class LargeAnalysis:
         error = normal.epsilon * self.condition
         if not normal.factor:
             error = max(1e-12, 10 * normal.epsilon) * self.condition**2
-        least = min(max(_MARGIN * error, _LEAST_SHARE), _MOST_SHARE)
+        least = min(max(_ROUNDING_MARGIN * error, _LEAST_NULL_COMPONENT), _MOST_NULL_COMPONENT)
         self.unidentified = squares > least**2
         return max(round(squares[self.unidentified].sum()), int(self.unidentified.any()))
 
@@ -77,11 +102,11 @@ class LargeAnalysis:
         needs_no_passes = not (is_damped or isinstance(factor, RowSide))
         if not (factor and factor.is_exact and needs_no_passes):
             factor = None
-        factor = factor if self.condition < _WELL_CONDITIONED else None
-        # Blocks of vectors take a factor several times as fast as single ones.
+        factor = factor if self.condition < _MOST_CONDITION_FOR_FACTOR_ALONE else None
+        # A factor solves for a block of vectors several times as fast as for each one alone.
         seconds = len(places) * (factor.apply_seconds / 8 if factor else normal.solve_seconds)
-        if seconds > _MOST_EXACT_SECONDS and len(places) > _DRAWS:
-            deviations = _by_drawing(normal, rows, _DRAWS)[0][places]
+        if seconds > _MOST_EXACT_SECONDS and len(places) > _DRAWS_FOR_ERRORS:
+            deviations = _by_drawing(normal, rows, _DRAWS_FOR_ERRORS)[0][places]
             estimated = estimated or ("standard_errors",)
         else:
             deviations = np.empty(len(places))
@@ -99,7 +124,11 @@ class LargeAnalysis:
 
 
 def _signs(length: int, count: int, normal: NormalEquations) -> Iterator[Array]:
-    """Blocks of vectors with entries near ±1, the same every time. No sum of them cancels."""
+    """`count` random vectors with entries near ±1, as the columns of blocks.
+
+    They are the same in every call. The entries are not exactly ±1, so that no sum of a few of them
+    is exactly 0.
+    """
     rng = np.random.default_rng(0)
     for start in range(0, count, normal.width):
         draws = rng.uniform(-0.2, 0.2, (min(normal.width, count - start), length)).T
@@ -107,7 +136,11 @@ def _signs(length: int, count: int, normal: NormalEquations) -> Iterator[Array]:
 
 
 def _by_drawing(normal: NormalEquations, rows: int, count: int) -> tuple[Array, float]:
-    """The scatter of the fits to pure noise in the first `rows`, and the effective unknowns."""
+    """Fit `count` vectors of pure noise, which is zero beyond the first `rows` entries.
+
+    Returns the standard deviation of each unknown over the fits, and the effective number of
+    unknowns.
+    """
     squares, trace = np.zeros(normal.n), 0.0
     for noise in _signs(normal.matrix.m, count, normal):
         noise[rows:] = 0
@@ -119,6 +152,7 @@ def _by_drawing(normal: NormalEquations, rows: int, count: int) -> tuple[Array, 
 
 
 def _condition(normal: NormalEquations) -> float:
+    """An estimate of the largest singular value over the smallest nonzero one."""
     start = normal.adjoint_times(next(_signs(normal.matrix.m, 1, normal)))
     if not start.any():
         return math.inf
@@ -136,7 +170,7 @@ def _condition(normal: NormalEquations) -> float:
 
 
 def _largest_eigenvalue(apply: Callable[[Array], Array], vector: Array, steps: int) -> float:
-    """By the Lanczos method, for a positive semidefinite matrix."""
+    """The largest eigenvalue of the positive semidefinite matrix `apply`, by Lanczos steps."""
     vector, before, coupling = vector / lengths(vector), 0 * vector, 0.0
     diagonal, beside = [], []
     for _ in range(steps):

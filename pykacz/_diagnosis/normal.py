@@ -1,4 +1,7 @@
-"""Solves with the Gram matrix G of a large matrix on unit columns, by the best factor that fits."""
+"""Solves with the Gram matrix G = AᴴA of a large matrix on unit columns.
+
+They are by conjugate gradients, preconditioned by an exact factor if one is affordable.
+"""
 
 import math
 
@@ -11,32 +14,47 @@ from .._problem.factors.base import Factor
 from .._problem.factors.row_side import RowSide
 from .._problem.problem import Problem
 from .._support import Array
-from .unit_columns import UnitColumns
+from .unit_columns import UnitColumnMatrix
 
-# A factor that nominally takes longer is passed over, and conjugate gradients do without.
+# tests/judging/test_diagnosis.py covers the solves. No benchmark runs a diagnosis.
+
+# A factor is made only if it takes at most this many estimated seconds. A larger limit would wait
+# longer for one. A smaller one would leave more problems to plain conjugate gradients, which can
+# only estimate the rank, and may fail.
 _MOST_FACTOR_SECONDS = 60.0
-# Conjugate gradients give up after this many steps, or after this much nominal time for a vector.
-_MOST_STEPS, _MOST_SECONDS = 10_000, 20.0
-# The vectors that a solve holds for each column of its block.
-_VECTORS_PER_COLUMN, _MOST_BLOCK_ENTRIES = 8, 2**21
+# Conjugate gradients raise an error after this many steps, or after this many estimated seconds for
+# each vector. Lower limits would give up on more problems, and higher ones would fail later.
+_MOST_STEPS = 10_000
+_MOST_SECONDS_FOR_A_VECTOR = 20.0
+# The vectors that a solve holds for each right-hand side, as counted against `max_memory`.
+_VECTORS_PER_RIGHT_HAND_SIDE = 8
+# A block has at most this many right-hand sides times m + n. Wider blocks would take fewer passes
+# over A, and more memory.
+_MOST_BLOCK_ENTRIES = 2**21
 
 
 class NormalEquations:
-    """Every solution has the least norm on unit columns, since all steps lie in the row space."""
+    """Products and solves with the columns of a problem that the mask `kept` selects.
+
+    The columns are scaled to norm 1. Every solution is the minimum-norm one in that scale, since
+    all steps lie in the row space. `width` is the most vectors to pass to `solve` at once.
+    """
 
     def __init__(self, problem: Problem, kept: Array, cutoff: float, deadline: Deadline) -> None:
-        self.matrix, self.deadline = UnitColumns(problem, kept), deadline
+        self.matrix, self.deadline = UnitColumnMatrix(problem, kept), deadline
         self.n, self.dtype, self.epsilon = self.matrix.n, wide_dtype(self.matrix), problem.epsilon
         unit = Problem(self.matrix, problem.settings)
         unit.epsilon = max(problem.epsilon, cutoff / 8)  # so that its factors take this cut-off
         self.factor = _exact_factor(unit, deadline) if self.n else None
         apply_seconds = self.factor.apply_seconds if self.factor else 0.0
         self._step_seconds = 2 * self.matrix.pass_seconds + apply_seconds + 2e-5
-        self.solve_seconds = 2 * self._step_seconds  # nominal, for one vector in the latest solve
+        self.solve_seconds = (
+            2 * self._step_seconds
+        )  # estimated for one vector; each solve updates it
         length = unit.m + unit.n
         self.width = max(1, _MOST_BLOCK_ENTRIES // length)
         while self.width > 1 and not unit.settings.allows(
-            2 * _VECTORS_PER_COLUMN * self.dtype.itemsize * length * self.width
+            2 * _VECTORS_PER_RIGHT_HAND_SIDE * self.dtype.itemsize * length * self.width
         ):
             self.width //= 2
 
@@ -47,6 +65,7 @@ class NormalEquations:
         return adjoint_times(self.matrix, Y, self.deadline)
 
     def _preconditioned(self, block: Array) -> Array:
+        """The factor's approximation to G⁺·block, or the block itself if there is no factor."""
         factor = self.factor
         if isinstance(factor, RowSide):  # (AᴴA)⁺ is Aᴴ(AAᴴ)⁺(AAᴴ)⁺A
             solve = factor.of_adjoint.solve
@@ -61,7 +80,7 @@ class NormalEquations:
         size = _inner(rest, direction)
         goal, going = tolerance**2 * size, np.flatnonzero(size > 0)
         rest, direction, size = rest[:, going], direction[:, going], size[going]
-        for step in range(min(_MOST_STEPS, 50 + int(_MOST_SECONDS / step_seconds))):
+        for step in range(min(_MOST_STEPS, 50 + int(_MOST_SECONDS_FOR_A_VECTOR / step_seconds))):
             if not len(going):
                 self.solve_seconds = step * step_seconds
                 return x
@@ -83,11 +102,15 @@ class NormalEquations:
 
 
 def _inner(first: Array, second: Array) -> Array:
+    """The real inner product of each pair of columns."""
     return np.einsum("ij,ij->j", first.conj(), second).real
 
 
 def _exact_factor(problem: Problem, deadline: Deadline) -> Factor | None:
-    """The cheapest Gram factor that resolves A, and otherwise a QR factorisation."""
+    """A factor that reveals the rank and keeps to the row space, or None if none is affordable.
+
+    The Cholesky factors are tried first, the cheapest one first, and then a QR factorisation.
+    """
     is_wide = problem.m < problem.n
     grams = [recipes.CHOLESKY_OF_ROWS if is_wide else recipes.CHOLESKY]
     if problem.matrix.is_sparse:
@@ -104,5 +127,5 @@ def _exact_factor(problem: Problem, deadline: Deadline) -> Factor | None:
             factor = recipe.factor(problem, deadline)
             if factor and factor.rank is not None and factor.keeps_row_space:
                 return factor
-            problem.work.pop(recipe, None)  # the memory is allowed for one factor at a time
+            problem.work.pop(recipe, None)  # `max_memory` allows for one factor at a time
     return None

@@ -13,8 +13,11 @@ from .._problem.problem import Problem
 from .._support import Array
 
 
-class UnitColumns(LinearMap):
-    """The columns of the mask `kept`. An operator's lengths are estimates."""
+class UnitColumnMatrix(LinearMap):
+    """The columns that the mask `kept` selects, each multiplied by its entry of `scales`.
+
+    An operator's column norms are estimates, so its columns have only about unit length.
+    """
 
     def __init__(self, problem: Problem, kept: Array) -> None:
         self._inner = inner = problem.matrix

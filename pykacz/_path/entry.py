@@ -1,4 +1,4 @@
-"""The public function: it checks the arguments, picks a route, and proves the best solution."""
+"""The public function. It checks the arguments, picks a route, and tests the chosen solution."""
 
 import dataclasses
 import math
@@ -29,9 +29,13 @@ from .choice import Solutions
 from .krylov import krylov_path, largest_singular_value
 from .solves import path_by_solves, solve_from, with_strength
 
-# A solve for each strength is dear, so that route takes every other one of the default strengths.
+# A solve for each strength is expensive, so that route takes only every second default strength. A
+# larger stride would be quicker, but could miss the best strength by more. No benchmark runs that
+# route; tests/judging/test_damping_path.py covers its choice.
 _STRIDE_OF_SOLVES = 2
-_ENTRIES_AT_ONCE = 2**20
+# The residuals of several strengths are computed together, up to this many entries in all. More
+# would take more memory, and fewer would take more passes over A. The `judging` benchmark shows it.
+_RESIDUAL_ENTRIES_AT_ONCE = 2**20
 
 
 def damping_path(
@@ -49,38 +53,103 @@ def damping_path(
     maxiter: int | None = None,
     max_time: float | None = None,
 ) -> DampingPath:
-    """Solve with ``damp=s``, or ``damp=s*penalty``, for each strength s, and choose the best.
+    """Solve a damped least-squares problem for many strengths of damping, and choose the best.
 
-    The choice is made by generalised cross-validation, which needs no estimate of the noise. Up to
-    about a thousand unknowns, one factorisation serves all strengths. A larger A or an operator
-    takes one Krylov run, or with a penalty a solve for each strength.
+    For each strength s, this finds the x that minimises::
+
+        ||b - Ax||^2 + s^2 ||Lx||^2
+
+    where L is `penalty`, or the identity. That is the x of ``solve(A, b, damp=s)``, or of
+    ``solve(A, b, damp=s*penalty)``. The best strength is chosen by generalised cross-validation,
+    which needs no estimate of the noise in b.
 
     Parameters
     ----------
-    A : array_like, sparse or operator, shape (m, n)
+    A : array_like, sparse array or LinearOperator, shape (m, n)
+        The matrix, real or complex. An operator needs an `rmatvec` that is the exact adjoint of
+        its `matvec`.
     b : array_like, shape (m,)
-    strengths : array_like, optional
-        Numbers >= 0, in any order. By default up to 50, falling from above the largest singular
-        value to where damping no longer matters, or to just beyond the best.
+        One right-hand side.
+    strengths : float or array_like of shape (k,), optional
+        The strengths s >= 0, in any order. By default there are up to 50, in falling order and
+        evenly spaced in log(s). They begin where x is nearly 0. They end where damping no longer
+        matters or, on a large problem, a little below the best strength.
     penalty : array_like of shape (n,), or a matrix or operator with n columns, optional
-        L, as `solve` takes it for `damp`. By default the identity.
-    row_weights, real, backend, workers, max_memory, rtol, maxiter, max_time
-        As in `solve`.
+        L. A vector stands for a diagonal matrix, and must not be negative. A matrix of differences
+        between neighbouring entries, for example, asks for a smooth x. By default L is the
+        identity.
+    row_weights : array_like, shape (m,), optional
+        A weight w_i >= 0 for each row, so that the first term becomes sum(w_i |b - Ax|_i^2).
+    real : bool, default False
+        Whether x has to be real, even if A or b is complex.
+    backend : {"auto", "compiled", "python"}, default "auto"
+        The compiled kernels, or their NumPy versions. "auto" takes the compiled ones if they are
+        installed.
+    workers : int, optional
+        The number of threads. By default it is the number of cores that the process may use, or
+        ``OMP_NUM_THREADS`` if that is less.
+    max_memory : float, optional
+        The bytes that may be allocated beyond A, the vectors and the solutions. By default it is a
+        quarter of the available memory.
+    rtol : float, default 1e-5
+        The relative tolerance of the stopping test, as in `solve`.
+    maxiter : int, optional
+        A limit on the iterations of the Krylov run, and of each solve. By default it is generous.
+    max_time : float, optional
+        A limit in seconds for the whole call. By default there is none.
 
     Returns
     -------
     DampingPath
+        It prints as a table. ``path.best_strength`` is the chosen strength, and ``path.best`` is
+        the `Result` for it, so ``path.best.x`` is the chosen solution. Column j of ``path.x`` is
+        the solution for ``path.strengths[j]``. ``path.residual_norms`` and ``path.penalty_norms``
+        make the L-curve, ``path.gcv`` holds the scores, and ``path.converged`` tells which
+        strengths have met the tolerance.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit, a strength is negative, an operator's adjoint is found to be
+        inexact, or a Krylov run for so many strengths does not fit in `max_memory`.
 
     Warns
     -----
     ConvergenceWarning
-        If a limit has left some strength short of the tolerance.
+        If some strength has not met the tolerance, usually because of `maxiter` or `max_time`.
+        Such a strength takes no part in the choice, unless none has converged.
+
+    See Also
+    --------
+    solve : One strength, and bounds on x. Pass it ``damp=path.best_strength``.
+    pykacz.plot.l_curve : Draws a path.
+
+    Notes
+    -----
+    The score of a strength is m ||b - Ax||^2 / (m - t)^2, where t is the trace of the matrix that
+    takes b to Ax. It estimates how well the fit would predict a row that was left out, provided
+    that the noise is independent from row to row. The least score wins, unless a stronger damping
+    has a local minimum that is higher only by chance. With fewer than about 100 noisy rows the
+    choice is sometimes too weak, so look at the L-curve too.
+
+    ``path.method`` names the way in which the solutions were found:
+
+    - "eigh", "svd" or "gsvd": one dense factorisation serves all strengths. This is for up to about
+      1200 columns or, without a penalty, for few rows. An operator is factorised only if there is a
+      penalty.
+    - "krylov": one LSQR run serves all strengths. This is for a larger A, or an operator, without a
+      penalty.
+    - "solves": one solve for each strength. This is for a larger A with a penalty.
+
+    The last two estimate t from random vectors, which are the same in every call.
 
     Examples
     --------
     >>> path = damping_path([[1, 0], [0, 1], [1, 1]], [1.1, 1.9, 3.2], [0.01, 1, 10])
     >>> path.x.shape, path.best_strength
     ((2, 3), 0.01)
+    >>> path.best.x.round(2)
+    array([1.17, 1.97])
     """
     began = time.perf_counter()
     with np.errstate(all="ignore"):
@@ -114,6 +183,7 @@ def _check_strengths(strengths: Any) -> Array | None:
 
 
 def _path(model: Model, request: Request, given: Array | None, began: float) -> DampingPath:
+    """The whole path, for the strengths that the caller has `given`, or for the default ones."""
     deadline, data, penalty = (
         Deadline(began + request.max_time),
         model.undamped().pose(),
@@ -121,15 +191,17 @@ def _path(model: Model, request: Request, given: Array | None, began: float) -> 
     )
     if inexact := data.inexact_adjoint or (penalty and penalty.inexact_adjoint):
         raise ValueError(f"damping_path needs an exact adjoint. {inexact}")
-    falling, places = (
+    # The routes take distinct strengths in falling order. `negated` holds their negatives, and
+    # `places` puts the results back in the caller's order.
+    negated, places = (
         (None, slice(None)) if given is None else np.unique(-given, return_inverse=True)
     )
     try:
         found = _solutions(
-            model, request, data, penalty, None if falling is None else -falling, deadline
+            model, request, data, penalty, None if negated is None else -negated, deadline
         )
     except OutOfTime:
-        strengths = np.ones(1) if falling is None else -falling
+        strengths = np.ones(1) if negated is None else -negated
         x, zeros = np.zeros((data.n, len(strengths))), np.zeros(len(strengths))
         found = Solutions(strengths, x, zeros, zeros > 0, "no route", 0)
     strengths, unknowns, converged = found.strengths, found.unknowns, found.converged
@@ -141,7 +213,7 @@ def _path(model: Model, request: Request, given: Array | None, began: float) -> 
     observations = model.observations()
     candidates = np.flatnonzero(converged) if converged.any() else np.arange(len(strengths))
     figures = strengths[candidates], residual_norms[candidates], unknowns[candidates]
-    k = int(candidates[choice.choose(*figures, observations)])
+    k = int(candidates[choice.choose_strength(*figures, observations)])
     best = _best(model, request, found._replace(x=x, converged=converged), k, began, deadline)
     x[:, k] = best.x
     if not (best.converged and converged.all()):
@@ -163,7 +235,7 @@ def _path(model: Model, request: Request, given: Array | None, began: float) -> 
 
 def _norms(problem: Problem, x: Array, b: Array) -> Array:
     """‖b − Ax‖ for each column of x, in the caller's units. A is the problem's whole matrix."""
-    width, norms = 1 + _ENTRIES_AT_ONCE // max(problem.m, 1), []
+    width, norms = 1 + _RESIDUAL_ENTRIES_AT_ONCE // max(problem.m, 1), []
     for start in range(0, x.shape[1], width):
         part = x[:, start : start + width]
         images = times(problem.matrix, part, Deadline()) if part.any() else 0 * part[:1]
@@ -179,7 +251,10 @@ def _solutions(
     strengths: Array | None,
     deadline: Deadline,
 ) -> Solutions:
-    """In the caller's units, for falling strengths."""
+    """Pick a route, and return its solutions in the caller's units.
+
+    `strengths` are in falling order, or None for the default ones.
+    """
     # In the units of the problems' matrices, a strength is 2**-exponent times the caller's.
     exponent, is_default = data.exponent - (penalty.exponent if penalty else 0), strengths is None
     b, b_exponent = data.right_hand_side(request.b[0])
@@ -208,7 +283,10 @@ def _solutions(
 
 
 def _require_room(data: Problem, count: int) -> None:
-    """The solutions are the result, and do not count. A direction for each of them does."""
+    """Raise unless a Krylov run's search directions, one for each strength, fit in `max_memory`.
+
+    The solutions are the result of the call, and do not count against the limit.
+    """
     if not data.settings.allows(needed := count * data.n * data.dtype.itemsize):
         raise ValueError(
             f"{count} strengths need {format_bytes(needed)}, more than max_memory "
@@ -219,21 +297,25 @@ def _require_room(data: Problem, count: int) -> None:
 def _best(
     model: Model, request: Request, found: Solutions, k: int, began: float, deadline: Deadline
 ) -> Result:
-    """The solver's own stopping test judges the path's x, and improves on it if it fails."""
+    """The `Result` for strength k.
+
+    It is a solve that starts from the path's x. So the usual stopping test judges that x, and the
+    solver improves it if it fails.
+    """
     strength, seconds = float(found.strengths[k]), time.perf_counter() - began
     result = solve_from(with_strength(model, strength), request, found.x[:, k], deadline)
-    count, short = len(found.strengths), np.count_nonzero(~found.converged)
+    count, unconverged = len(found.strengths), np.count_nonzero(~found.converged)
     stage = Stage(found.method, f"it serves all {count} strengths", found.iterations, seconds)
     message = f"{result.message} Cross-validation chose the strength {strength:.4g}."
-    if count > 2 and k in (0, count - 1) and strength and not short:
+    if count > 2 and k in (0, count - 1) and strength and not unconverged:
         message += f" No {'weaker' if k else 'stronger'} one was tried."
     status = result.status
-    if short:
+    if unconverged:
         is_late = time.perf_counter() >= deadline.moment
         status = Status.MAX_TIME if is_late else status
         message += (
-            f" But {short} of the {count} strengths have not converged, and had no part in the "
-            f"choice. Raise {'max_time' if is_late else 'maxiter'}, or leave out the weakest."
+            f" But {unconverged} of the {count} strengths have not converged, and had no part in "
+            f"the choice. Raise {'max_time' if is_late else 'maxiter'}, or leave out the weakest."
         )
     return dataclasses.replace(
         result,

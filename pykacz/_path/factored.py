@@ -1,7 +1,11 @@
-"""All strengths from one dense factorisation.
+"""The route that gets all strengths from one dense factorisation.
 
-Each factorisation here finds directions in which the problem falls apart into single unknowns y:
-minimise (σy − β)² + s²λ²y², which gives y = σβ/(σ² + s²λ²).
+Each factorisation here finds directions in which the problem separates. If x is the sum of y times
+each direction, then each y minimises (σy − β)² + s²λ²y² on its own, and y = σβ/(σ² + s²λ²). Here σ
+comes from A, λ from the penalty, β from b, and s is the strength.
+
+The quickest factorisation is an eigendecomposition of AᴴA. If that would lose too many digits, A is
+reduced to a triangle R by QR, and the SVD of R is taken. A penalty takes the generalised SVD.
 """
 
 import math
@@ -22,22 +26,34 @@ from .._problem.problem import Problem
 from .._support import Array
 from .choice import ABOVE_LARGEST, BELOW_SMALLEST, Solutions, grid
 
-# An SVD cannot be interrupted. For a k×n triangle, k²n is kept below this: about a second.
+# tests/judging/test_damping_path.py covers these constants. The `judging` benchmark runs only the
+# eigendecomposition.
+
+# An SVD cannot be interrupted. So for a k×n triangle, k²n must be at most this, which takes about a
+# second. A larger limit would delay Ctrl-C and `max_time`. A smaller one would send more problems
+# to the iterative routes, whose scores are estimates.
 _MOST_WORK = 1200**3
-_COPIES = 12  # of the triangle, at most, that are alive at once
-# A Gram matrix serves if its eigenvalues, with the weakest damping, span less than this. Rounding
-# then leaves x seven digits.
+# At most this many arrays of the triangle's size exist at once. A smaller count could overrun
+# `max_memory`, and a larger one would refuse problems that fit.
+_COPIES_OF_THE_TRIANGLE = 12
+# AᴴA is used if its condition number with the weakest damping is below this, which leaves x seven
+# digits. A larger limit would lose digits, and a smaller one would take the slower SVD more often.
 _MOST_GRAM_CONDITION = 1e9
-# Columns whose lengths span more than this are scaled first, which takes the generalised SVD.
-_MOST_SPREAD = 1e5
-# The default strengths span at most this factor.
+# If the column norms differ by more than this factor, the columns are scaled first, which takes the
+# slower generalised SVD. With a larger limit, rounding could hide the short columns.
+_MOST_COLUMN_NORM_RATIO = 1e5
+# The default strengths span at most this factor. A wider span would make them coarser, and a
+# narrower one could miss the best strength.
 _WIDEST_SPAN = 1e14
-# A direction that a penalty leaves free must not seem penalised, or it would set the default
-# strengths. So its λ counts as 0 up to this many times its rounding error.
-_MARGIN = 100
+# A λ counts as 0 if it is at most this many times its rounding error. With a smaller margin, a
+# direction that the penalty leaves free could seem penalised, and its huge σ/λ would set the
+# default strengths. With a larger one, a weakly penalised direction would go undamped.
+_PENALTY_ROUNDING_MARGIN = 100
 
 
 class _Separated(NamedTuple):
+    """The problem in its separated form, with an entry of σ, λ and σβ for each direction."""
+
     directions: Array  # a column for each y
     sigma: Array
     lam: Array
@@ -46,10 +62,14 @@ class _Separated(NamedTuple):
 
 
 def suits(data: Problem, penalty: Problem | None) -> bool:
+    """Whether a dense factorisation is affordable, in time and in memory."""
     matrix, side = data.matrix, data.n if penalty else min(data.m, data.n)
-    memory = _COPIES * wide_dtype(matrix).itemsize * side * data.n + triangle_bytes(matrix)
+    memory = _COPIES_OF_THE_TRIANGLE * wide_dtype(matrix).itemsize * side * data.n + triangle_bytes(
+        matrix
+    )
     memory += triangle_bytes(penalty.matrix) if penalty else 0
-    # An operator's entries cost n products. That beats a solve for each strength, but not one run.
+    # Listing an operator's entries costs n products. That is cheaper than a solve for each
+    # strength, but not than the one Krylov run that serves if there is no penalty.
     may_list = matrix.is_stored or penalty is not None
     return may_list and side * side * data.n <= _MOST_WORK and data.settings.allows(memory)
 
@@ -57,7 +77,10 @@ def suits(data: Problem, penalty: Problem | None) -> bool:
 def factored_path(
     data: Problem, penalty: Problem | None, b: Array, strengths: Array | None, deadline: Deadline
 ) -> Solutions:
-    """In the units of the problems' matrices."""
+    """The solutions for these strengths, or for the default ones.
+
+    b, the strengths and x are all in the units of the problems' own, scaled matrices.
+    """
     weakest = 0.0 if strengths is None else float(strengths.min())
     parts = None if penalty else _by_gram(data, b, weakest, deadline)
     directions, sigma, lam, pull, method = parts or _by_triangle(data, penalty, b, deadline)
@@ -70,13 +93,17 @@ def factored_path(
     x = stepwise.product(directions, pull[:, None] * inverse * inverse, deadline)
     unknowns = np.sum((sigma[:, None] * inverse) ** 2, axis=0)
     if method == "gsvd" and not strengths.all() and not sigma.all():
-        # Without damping the penalty has no say, and the shortest x is the one that `solve` gives.
+        # At strength 0 there is no penalty, and `solve` gives the minimum-norm solution.
         null_space, free = orthonormal(directions[:, sigma == 0], deadline), strengths == 0
         x[:, free] -= null_space @ (null_space.conj().T @ x[:, free])
     return Solutions(strengths, x, unknowns, np.ones(len(strengths), bool), method)
 
 
 def _by_gram(data: Problem, b: Array, weakest: float, deadline: Deadline) -> _Separated | None:
+    """Separate by the eigenvectors of AᴴA.
+
+    Returns None if A is wide, in single precision or too ill-conditioned, or if AᴴA does not fit.
+    """
     if data.m < data.n or data.epsilon > 1e-10 or not data.settings.allows(gram_cost(data).memory):
         return None
     gram = gram_matrix(data, deadline)
@@ -92,26 +119,36 @@ def _by_gram(data: Problem, b: Array, weakest: float, deadline: Deadline) -> _Se
 def _by_triangle(
     data: Problem, penalty: Problem | None, b: Array, deadline: Deadline
 ) -> _Separated:
+    """Separate by the SVD or the generalised SVD of R, where A = QR and c = Qᴴb."""
     n, cutoff, reduced = data.n, rounding_cutoff(data), triangle(data.matrix, deadline, b)
     R, c = reduced[:n, :n], reduced[:n, n]
     norms = lengths(R)
     if penalty:
         return _generalised(R, c, triangle(penalty.matrix, deadline), cutoff, deadline)
-    is_uneven = norms.max() > _MOST_SPREAD * norms.min(initial=math.inf, where=norms > 0)
-    if is_uneven and n**3 <= _MOST_WORK and data.settings.allows(_COPIES * R.itemsize * n * n):
+    is_uneven = norms.max() > _MOST_COLUMN_NORM_RATIO * norms.min(initial=math.inf, where=norms > 0)
+    if (
+        is_uneven
+        and n**3 <= _MOST_WORK
+        and data.settings.allows(_COPIES_OF_THE_TRIANGLE * R.itemsize * n * n)
+    ):
         return _generalised(R, c, np.eye(n), cutoff, deadline)
     U, sigma, V = svd(R, deadline)
-    # As in `solve`, it is on unit columns that rounding hides a direction.
-    sigma[sigma <= cutoff * np.maximum(lengths(V * norms[:, None]), sigma[0] / _MOST_SPREAD)] = 0
+    # As in `solve`, a direction counts as null if it is lost in rounding on unit columns.
+    sigma[
+        sigma
+        <= cutoff * np.maximum(lengths(V * norms[:, None]), sigma[0] / _MOST_COLUMN_NORM_RATIO)
+    ] = 0
     sigma[sigma <= 8 * np.finfo(float).eps * sigma[0]] = 0
     pull = sigma * stepwise.product(U, c, deadline, adjoint=True)
     return _Separated(V, sigma, np.ones(len(sigma)), pull, "svd")
 
 
 def _generalised(R: Array, c: Array, L: Array, cutoff: float, deadline: Deadline) -> _Separated:
-    """The generalised SVD of R and L, from an orthonormal basis Q of the two stacked.
+    """Separate by the generalised SVD of R and L.
 
-    The two parts of Q have the same right singular vectors W, with singular values σ² + λ² = 1.
+    L is scaled to about the size of R, and Q is an orthonormal basis of the columns of [R; L]. The
+    top and the bottom of Q have the same right singular vectors W. Their singular values are σ and
+    λ, with σ² + λ² = 1.
     """
     norms, of_penalty = lengths(R), lengths(L)
     ratios = (norms / of_penalty)[(norms > 0) & (of_penalty > 0)]
@@ -130,12 +167,12 @@ def _generalised(R: Array, c: Array, L: Array, cutoff: float, deadline: Deadline
     sigma, lam = lengths(images), lengths(stepwise.product(bottom, W, deadline))
     on_unit_columns = stepwise.product(V[:, :rank] / values[:rank], W, deadline)
     directions = on_unit_columns * scales[:, None]
-    # A direction counts as null if rounding can explain what the matrix makes of it.
+    # A σ or a λ counts as 0 if rounding errors can explain it.
     rounding = 8 * np.finfo(float).eps * lengths(on_unit_columns)
     sigma[sigma <= np.maximum(rounding, cutoff * lengths(directions * norms[:, None]))] = 0
     rounding = np.maximum(rounding, cutoff * lengths(directions * balance * of_penalty[:, None]))
-    lam[(lam <= _MARGIN * rounding) & (sigma > 0)] = 0
-    if rank < len(scales):  # what neither matrix sees stays out of x
+    lam[(lam <= _PENALTY_ROUNDING_MARGIN * rounding) & (sigma > 0)] = 0
+    if rank < len(scales):  # keep the common null space of R and L out of x
         unseen = V[:, rank:] * np.where(scales > 0, scales, 1)[:, None]
         unseen = orthonormal(unseen, deadline)
         directions -= unseen @ (unseen.conj().T @ directions)

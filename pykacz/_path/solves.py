@@ -1,4 +1,8 @@
-"""A solve for each strength, where a penalty rules out a shared Krylov run and A is large."""
+"""The route that takes one solve for each strength.
+
+It is for a large A with a penalty, for which the Krylov vectors would depend on the strength. Each
+strength also fits the random vectors of `choice.probes`, to estimate its effective unknowns.
+"""
 
 import dataclasses
 import time
@@ -19,12 +23,14 @@ from .._result import Result, Status
 from .._support import Array
 from .choice import Solutions, has_passed_minimum
 
-# The tolerance of a probe's fit. Its figure converges as the square of its error.
+# The tolerance for the fits to the random vectors. It can be loose, since the error of the
+# estimated trace goes as the square of a fit's error. A tighter one costs iterations, and a looser
+# one blurs the scores. tests/judging/test_damping_path.py covers it.
 _PROBE_RTOL = 1e-4
 
 
 def with_strength(model: Model, strength: float) -> Model:
-    """The model's own damping is that of strength 1."""
+    """The model with its damping multiplied by `strength`."""
     L = model.objective.penalty
     if L is None or not strength:
         return model.with_damping(strength * model.settings.damp, None)
@@ -40,14 +46,11 @@ def with_strength(model: Model, strength: float) -> Model:
     return model.with_damping(0.0, Operator(L.name, source))
 
 
-def solve_from(
-    model: Model, request: Request, x0: Array | None, deadline: Deadline, **changes: Any
-) -> Result:
+def solve_from(model: Model, request: Request, x0: Array | None, deadline: Deadline) -> Result:
+    """The default solver's result from x0, within the time that is left, and without a warning."""
     now = time.perf_counter()
     start = None if x0 is None else np.ascontiguousarray(x0[None])
-    request = dataclasses.replace(
-        request, x0=start, max_time=max(deadline.moment - now, 0), **changes
-    )
+    request = dataclasses.replace(request, x0=start, max_time=max(deadline.moment - now, 0))
     return drive_quietly(Auto(), model.pose(trust_sample=True), request, now)[0]
 
 
@@ -59,10 +62,15 @@ def path_by_solves(
     probes: Array,
     deadline: Deadline,
 ) -> Solutions:
-    """In the caller's units, for falling strengths. Each solve starts from the one before."""
+    """The solutions for falling strengths, in the caller's units.
+
+    Each solve starts from the x of the strength before. If the strengths are the default ones, the
+    path ends soon after the best.
+    """
     plain, weights, count = model.undamped().pose(), model.objective.row_weights, len(strengths)
     roots = np.ones(model.A.shape[0]) if weights is None else np.sqrt(weights)
-    # A probe stands for weighted noise, so the b that goes with it has the weights taken out.
+    # A probe stands for noise in the weighted b. The solver will apply the weights, so they are
+    # divided out here.
     noise = np.divide(probes, roots, out=np.zeros_like(probes), where=roots > 0)
     x, fits = np.zeros((plain.n, count), plain.dtype), None
     unknowns, norms, converged, iterations = (
