@@ -121,7 +121,7 @@ def damping_path(
 
     See Also
     --------
-    solve : One strength, and bounds on x. Pass it ``damp=path.best_strength``.
+    solve : Solves for one strength, and also takes bounds on x.
     pykacz.plot.l_curve : Draws a path.
 
     Notes

@@ -26,7 +26,7 @@ class Parts(NamedTuple):
     motion: Motion  # relaxation, momentum and shrinkage
     rows: Array | None = None  # the rows that a row rule may take
     rows_read: int = 0  # how many rows a row rule reads for each choice
-    partition: Blocks | None = None  # if given, the row rule draws the number of one of its blocks
+    partition: Blocks | None = None  # if given, the row rule draws one of its blocks
     custom_step: CustomStep | None = None  # the caller's function, which replaces `update`
 
     @property

@@ -10,8 +10,8 @@ builds the kernel, and does three more things around it:
 - *Refreshes.* An r that is updated step by step drifts away from b − Ax. So now and then the engine
   recomputes r from x.
 - *Deferred steps.* With the whole Gram matrix, the kernel can keep r current without x. It then
-  only adds up the coefficient of each row in a vector `deferred`, and the true iterate is x +
-  Aᴴ·deferred.
+  only adds up the coefficient of each row in a vector `deferred`. The true iterate is
+  x + Aᴴ·deferred.
 """
 
 import functools
@@ -56,7 +56,7 @@ _BLOCK_STEPS_BEFORE_REVIEW = 6
 # A review expects at most this many further steps for each step taken so far.
 _MOST_STEPS_LEFT_PER_STEP_TAKEN = 50
 # A run that has paid for one set-up pays for another only if the new one costs less than this many
-# times the steps so far.
+# times the estimated seconds of its steps so far.
 _MOST_SETUP_PER_SECOND_SPENT = 2
 # The estimated seconds for one call of a rule that is written in Python. It enters only
 # `step_seconds`, so a larger value lowers the default limits of a run, and a smaller one raises
@@ -174,8 +174,8 @@ class GreedyEngine(RowActionEngine):
         self._review_at = self._choice.next_review(steps)
         if not 0 < self.estimate < math.inf:
             return
-        # Both are natural logarithms: of the factor by which ‖r‖ has fallen, and of the factor by
-        # which it has yet to fall.
+        # `gained` is the logarithm of the factor by which ‖r‖ has fallen, and `wanted` of the
+        # factor by which it has yet to fall.
         gained = math.log(self._first_estimate / self.estimate)
         wanted = -math.log(max(self._goal.reduction, problem.epsilon)) - gained
         is_on_cosines = isinstance(self._choice, CosineStrategy)
