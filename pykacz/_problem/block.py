@@ -1,4 +1,4 @@
-"""Several right-hand sides as one system, in which every vector has a column for each of them."""
+"""`Block`: several right-hand sides as one system, for a direct route that solves all at once."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,15 +15,24 @@ from .factors.base import each_row_times
 from .problem import Problem
 from .system import System
 
-# A product takes this many rows of A at a time, times columns of the block, times entries in a row.
-# More would keep the deadline waiting, and fewer would be spent on Python.
-_PRODUCTS_AT_ONCE, _ENTRIES_AT_ONCE = 2**26, 2**17
+# A product goes through A in pieces of rows, and checks the deadline between the pieces. A piece is
+# limited in its multiplications (its entries times the right-hand sides) and in its entries. Larger
+# pieces overrun `max_time` by more, and smaller ones spend more time in Python. No benchmark
+# isolates these sizes; tests/driver/test_direct_first.py covers the code.
+_MULTIPLICATIONS_PER_PIECE = 2**26
+_ENTRIES_PER_PIECE = 2**17
+# Each piece has this many rows on top, so that long rows do not make it too thin.
+_EXTRA_ROWS_PER_PIECE = 32
 
 
 class Block(System):
-    """Its products go to the BLAS, in double precision.
+    """A `System` in which x, b and r have a column for each right-hand side.
 
-    It is in the caller's units, so its norms are right only for the columns that `is_in_range`.
+    Each norm is an array with an entry for each right-hand side. Products are computed in double
+    precision, by the BLAS or by SciPy's sparse routines.
+
+    A block is never rescaled, so squares may overflow or underflow. Its norms are right only for
+    the right-hand sides that pass `is_in_range`.
     """
 
     b_exponent = x_exponent = 0
@@ -42,7 +51,10 @@ class Block(System):
         )
 
     def is_in_range(self, x: Array) -> Array:
-        """For each column, whether no square has overflowed or underflowed."""
+        """For each right-hand side, whether its norms are safe from overflow and underflow.
+
+        They are safe if ‖b‖ is of moderate size. If b is zero, x must be zero or of moderate size.
+        """
         limit = 2.0 ** safe_exponent(self.problem.dtype)
         is_in_range = (1 / limit < self.b_norm) & (self.b_norm < limit)
         if len(others := np.flatnonzero(~is_in_range)):
@@ -58,15 +70,17 @@ class Block(System):
         return x if self.lower is None else np.clip(x, self.lower, self.upper, out=x)
 
     def _pieces(self, matrix: Any) -> Iterator[tuple[slice, Any]]:
-        """Blocks of rows of the matrix, and their places."""
-        entries = min(_PRODUCTS_AT_ONCE // self.b.shape[1], _ENTRIES_AT_ONCE)
+        """Yield the matrix in pieces: a slice of rows, and those rows in double precision."""
+        entries = min(_MULTIPLICATIONS_PER_PIECE // self.b.shape[1], _ENTRIES_PER_PIECE)
+        height = _EXTRA_ROWS_PER_PIECE + entries * matrix.m // max(matrix.entries, 1)
         top = 0
-        for rows in matrix.blocks(32 + entries * matrix.m // max(matrix.entries, 1)):
+        for rows in matrix.blocks(height):
             self.deadline.check()
             wide = rows.astype(np.promote_types(rows.dtype, float), copy=False)
             yield slice(top, top := top + rows.shape[0]), wide
 
     def _minus_product(self, b: Array, matrix: Any, x: Array) -> Array:
+        """b − matrix·x, in double precision."""
         r = np.empty(b.shape, np.promote_types(b.dtype, float), order="F")
         if isinstance(matrix, ChunkedMatrix):
             matrix.products(x, b, r, None, None, self.deadline)

@@ -1,7 +1,11 @@
-"""The products of a matrix with a block of vectors, which has one for each right-hand side.
+"""The products of a matrix with a block of vectors, one vector for each right-hand side.
 
-These have the methods of `Products`, and `sweep`. Each argument that is a vector there is a block
-here: a sequence of vectors, or an array with a row for each. Each norm becomes an array of norms.
+The classes here have the methods `residual`, `normal` and `adjoint` of a `LinearMap`, and `sweep`
+where the matrix can sweep. In place of each vector they take a block: a sequence of vectors, or an
+array with a vector in each row. In place of a squared norm they return an array of them.
+
+A stored matrix serves a block by interleaving its vectors into one array, called a panel, so that
+each entry of A is read once for all the vectors.
 """
 
 from typing import Any
@@ -14,22 +18,33 @@ from .forms.wrapper import Wrapper
 from .linear_map import LinearMap
 from .stored_matrix import StoredMatrix
 
-# The entries of A for each row and column. With few of them, interleaving the vectors into a panel
-# costs more than the shared pass saves.
-_LEAST_FILL, _FILL_FOR_TWO_VECTORS = 4, 32
+# These constants decide when a panel beats a pass for each vector. Interleaving costs time in
+# proportion to m + n, and sharing the pass saves time in proportion to the entries of A. So what
+# counts is the ratio entries / (m + n). Smaller values build panels that cost more than they save,
+# and larger ones read A more often than needed. The `several` benchmark shows it on dense matrices,
+# and `slices` on sparse ones.
+_LEAST_RATIO_FOR_PANELS = 4
+# A sparse matrix needs this many vectors for a panel, or only two from the ratio below on.
+_LEAST_VECTORS_IF_SPARSE = 4
+_LEAST_RATIO_FOR_TWO_VECTORS = 32
+# A dense matrix needs enough vectors to fill a SIMD register of this size.
 _REGISTER_BYTES = 32
 
 
 class BlockProducts:
-    """Those of each matrix that a solve uses. They hold scratch memory, so a solve has its own."""
+    """Makes and keeps the block products of each matrix that one solve uses.
+
+    They hold scratch memory, so solves must not share a `BlockProducts`.
+    """
 
     def __init__(self) -> None:
         self._made: dict[LinearMap, Any] = {}
 
     def of(self, matrix: LinearMap) -> Any:
+        """The object that multiplies this matrix with blocks of vectors."""
         if matrix not in self._made:
             if isinstance(matrix, Wrapper):
-                self._made[matrix] = _OfForm(matrix.around(self.of))
+                self._made[matrix] = _OfForm(matrix.with_wrapped(self.of))
             elif isinstance(matrix, StoredMatrix):
                 self._made[matrix] = _InPanels(matrix)
             elif isinstance(matrix, ChunkedMatrix):
@@ -40,17 +55,21 @@ class BlockProducts:
 
 
 class _InTurn:
-    """A pass for each vector, which is all that an operator can do."""
+    """Takes a pass for each vector, which is all that an operator allows.
+
+    The subclasses share passes by overriding `_call`.
+    """
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
 
     @property
     def kernel(self) -> "_InTurn":
-        """A form asks the matrix that it wraps for this."""
+        """This object. A form reaches the products of the matrix that it wraps through `kernel`."""
         return self
 
     def _call(self, name: str, blocks: tuple[Any, ...], *shared: Any) -> Any:
+        """Run the product `name`. The arguments in `shared` are the same for all the vectors."""
         method, nothing = getattr(self._matrix.kernel, name), [None] * len(blocks[0])
         columns = zip(*[nothing if block is None else block for block in blocks], strict=True)
         return [method(*vectors, *shared) for vectors in columns]
@@ -66,16 +85,18 @@ class _InTurn:
 
 
 class _InPanels(_InTurn):
-    """One pass for as many vectors as a panel holds, if there are enough of them to gain by it."""
+    """For a stored matrix: one pass for each panel, if there are enough vectors to gain by it."""
 
     def __init__(self, matrix: StoredMatrix) -> None:
         super().__init__(matrix)
-        self.panels, fill = matrix.panels(), matrix.entries / max(matrix.m + matrix.n, 1)
+        self.panels, ratio = matrix.panels(), matrix.entries / max(matrix.m + matrix.n, 1)
         self._least_vectors: float = _REGISTER_BYTES // matrix.dtype.itemsize
-        if fill < _LEAST_FILL:
+        if ratio < _LEAST_RATIO_FOR_PANELS:
             self._least_vectors = np.inf
         elif matrix.is_sparse:
-            self._least_vectors = 2 if fill >= _FILL_FOR_TWO_VECTORS else 4
+            self._least_vectors = (
+                2 if ratio >= _LEAST_RATIO_FOR_TWO_VECTORS else _LEAST_VECTORS_IF_SPARSE
+            )
 
     def _call(self, name: str, blocks: tuple[Any, ...], *shared: Any) -> Any:
         if len(blocks[0]) < self._least_vectors:
@@ -86,19 +107,21 @@ class _InPanels(_InTurn):
         self, xs: Any, bs: Any, ranges: Array, lowers: Any, uppers: Any, row_scales: Any = None
     ) -> tuple[list[float], float, int]:
         lengths = ranges[:, 1] - ranges[:, 0]
+        # The row numbers of all the ranges, one range after another.
         rows = np.repeat(ranges[:, 1] - lengths.cumsum(), lengths) + np.arange(lengths.sum())
         return self.panels.project(xs, bs, lowers, uppers, rows, 1.0, 0.0, row_scales, True)
 
 
 class _InChunks(_InTurn):
-    """One pass over a store for all the vectors."""
+    """For a matrix in a store: one pass for all the vectors."""
 
     def _call(self, name: str, blocks: tuple[Any, ...], *shared: Any) -> Any:
         if name == "adjoint":
+            # `ChunkedMatrix.products` takes (x, b, r, total), and computes Aᴴb if x is None.
             blocks = None, blocks[0], None, blocks[1]
         xs, bs, rs, totals = (*blocks, None)[:4]
         x, b = (None if block is None else np.asarray(block).T for block in (xs, bs))
-        r, total = (None if block is None else _room_for(block).T for block in (rs, totals))
+        r, total = (None if block is None else _output_array(block).T for block in (rs, totals))
         norms = self._matrix.products(x, b, r, total, *shared)
         for block, output in ((rs, r), (totals, total)):
             if block is not None and output is not None:
@@ -108,12 +131,15 @@ class _InChunks(_InTurn):
 
 
 class _OfForm(_InTurn):
-    """A form's formulas work on an array with a row for each vector, so lists are copied to one."""
+    """For a form: runs the form's own formulas, on the block products of what the form wraps.
+
+    Those formulas need an array with a vector in each row, so a list of vectors is copied to one.
+    """
 
     def _call(self, name: str, blocks: tuple[Any, ...], *shared: Any) -> Any:
         inputs = 1 if name == "adjoint" else 2  # the other blocks are written to
         given = [None if block is None else np.asarray(block) for block in blocks[:inputs]]
-        outputs = [_room_for(block) for block in blocks[inputs:]]
+        outputs = [_output_array(block) for block in blocks[inputs:]]
         norms = getattr(self._matrix, name)(*given, *outputs)
         for block, output in zip(blocks[inputs:], outputs, strict=True):
             if output is not block:
@@ -125,7 +151,8 @@ class _OfForm(_InTurn):
         return self._matrix.sweep(xs, bs, ranges, lowers, uppers)
 
 
-def _room_for(block: Any) -> Array:
+def _output_array(block: Any) -> Array:
+    """An array for the results: the block itself if it is an array, or else a new one."""
     if isinstance(block, np.ndarray):
         return block
     return np.empty((len(block), len(block[0])), block[0].dtype)

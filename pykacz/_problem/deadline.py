@@ -1,16 +1,22 @@
-"""How work that is longer than a slice still heeds `max_time` and Ctrl-C."""
+"""The time limit of a solve, for long work that does not return to the driver meanwhile.
+
+A factorisation, for example, calls `Deadline.check` between its steps. Python also notices Ctrl-C
+at those points.
+"""
 
 import math
 import time
 
 
 class OutOfTime(Exception):
-    """The driver ends the run as MAX_TIME, with the x that the engine then has."""
+    """Raised when `max_time` has passed. The run ends as MAX_TIME, with its current x."""
 
 
 class Deadline:
+    """A moment on the clock `time.perf_counter`. The default moment never comes."""
+
     def __init__(self, moment: float = math.inf) -> None:
-        self.moment = moment  # on `time.perf_counter`
+        self.moment = moment
 
     def check(self) -> None:
         if time.perf_counter() >= self.moment:

@@ -1,8 +1,12 @@
-"""Runs the work of several columns on one thread, and answers like requests from one pass over A.
+"""Runs several right-hand sides on one thread, and answers their matching requests from one pass.
 
-A panel rounds differently from a single vector, so which columns share a pass shows in their bits.
-`_Gathering.serve` therefore chooses from the requests alone, in a way that gives the same groups
-wherever a callback or a history makes the columns pause.
+Each right-hand side is a generator that yields the requests of `passes.py`. Once all generators are
+waiting, the requests of the highest priority are grouped, each group is answered, and its
+generators run on to their next requests.
+
+A shared pass rounds differently from a pass for one vector, so the grouping affects the last bits
+of x. The groups are therefore chosen from the requests alone. The priorities are such that the
+groups stay the same when a callback or a history makes the right-hand sides pause.
 """
 
 import collections
@@ -19,38 +23,41 @@ from .passes import Draw, Look, PassRequest, Product, Steps, Sweep, Work, by_arg
 
 
 def together(works: Iterable[Work[None]], products: BlockProducts) -> None:
-    """Run each column's work to its end."""
+    """Run the generator of each right-hand side to its end."""
     gathering = _Gathering(list(works), products)
     while gathering.requests:
         gathering.serve()
 
 
 class _Gathering:
+    """The generators and their pending requests. `column` numbers a right-hand side."""
+
     def __init__(self, works: list[Work[None]], products: BlockProducts) -> None:
         self._works, self._products = works, products
-        # What each column is waiting for. A column leaves when its work has ended.
+        # The request that each generator waits on. A generator that has ended has no entry.
         self.requests: dict[int, PassRequest] = {}
         for column in range(len(works)):
             self._resume(column, None)
 
     def _resume(self, column: int, answer: Any) -> None:
+        """Send a generator its answer, and note its next request."""
         try:
             self.requests[column] = self._works[column].send(answer)
         except StopIteration:
             self.requests.pop(column, None)
 
     def serve(self) -> None:
-        """Answer the requests that come first in `_turn`."""
-        turns = {column: _turn(request) for column, request in self.requests.items()}
-        first = min(turns.values())
+        """Answer the requests that come first by `_priority`, one group at a time."""
+        priorities = {column: _priority(request) for column, request in self.requests.items()}
+        first = min(priorities.values())
         groups: dict[Hashable, dict[int, Any]] = collections.defaultdict(dict)
         for column, request in self.requests.items():
-            if turns[column] == first:
-                groups[_kind(request)][column] = request
+            if priorities[column] == first:
+                groups[_group_key(request)][column] = request
         for group in groups.values():
             leader = next(iter(group.values()))
             if isinstance(leader, Look):
-                self._look(group)
+                self._check_together(group)
                 continue
             if isinstance(leader, Steps):
                 answers = self._steps(leader, group)
@@ -64,6 +71,7 @@ class _Gathering:
                 self._resume(column, answer)
 
     def _pass(self, leader: Product | Sweep, requests: Iterable[Product | Sweep]) -> list[Any]:
+        """Answer a group from one pass. `leader` is any one of the requests."""
         products = self._products.of(leader.matrix)
         blocks = by_argument([request.vectors for request in requests])
         if isinstance(leader, Sweep):
@@ -74,7 +82,11 @@ class _Gathering:
         return [None] * len(blocks[0]) if norms is None else norms.tolist()
 
     def _steps(self, leader: Steps, group: dict[int, Steps]) -> dict[int, Any]:
-        """The group goes no further than the next columns, which then join it."""
+        """Take row steps for those of the group that ask for the same rows as `leader`.
+
+        The others get no answer yet. The steps end at the next iteration at which some other
+        right-hand side is waiting, so that the group can join it there.
+        """
         ahead = [
             request.iteration - leader.iteration
             for request in self.requests.values()
@@ -90,40 +102,42 @@ class _Gathering:
         sums = leader.take(count, self._products.of(leader.matrix).panels, list(alike.values()))
         return {column: (count, own) for column, own in zip(alike, sums, strict=True)}
 
-    def _look(self, group: dict[int, Look]) -> None:
+    def _check_together(self, group: dict[int, Look]) -> None:
+        """Resume each generator in turn, with a `Lookahead` that they all share."""
         problem = next(iter(group.values())).system.problem
         lookahead = Lookahead(self._products.of(problem.matrix), self._products.of(problem.plain))
-        for look in group.values():
-            lookahead.add(look.system, look.x, look.system.b, look.system.caller_b)
-        for column, look in group.items():
-            look.system.lookahead = lookahead
+        for notice in group.values():
+            lookahead.add(notice.system, notice.x, notice.system.b, notice.system.caller_b)
+        for column, notice in group.items():
+            notice.system.lookahead = lookahead
             self._resume(column, None)
-            look.system.lookahead = None
-            lookahead.remove(look.system)
+            notice.system.lookahead = None
+            lookahead.remove(notice.system)
 
 
 def _draw(leader: Draw, requests: Iterable[Draw]) -> Array:
-    """Leaves each generator as if it had drawn the rows itself."""
+    """Draw the rows once, and advance every random generator as if it had drawn them itself."""
     rows, state = leader.answer(), leader.rng.bit_generator.state
     for request in requests:
         request.rng.bit_generator.state = state
     return rows
 
 
-def _turn(request: PassRequest) -> tuple[int, ...]:
-    """The lowest is served first.
+def _priority(request: PassRequest) -> tuple[int, ...]:
+    """A key for sorting requests. Those with the lowest key are answered first.
 
-    A history's look comes before all else, so that it holds no column back from a later group.
-    Then come the passes within an iteration. Looks and steps wait for the columns that are behind,
-    and steps wait for looks, so that a column that is being checked stays with the others.
+    1. A residual for the history. It must not hold a right-hand side back from a later group.
+    2. Products, sweeps and draws, which occur within an iteration.
+    3. Checks and row steps, by iteration, so that the right-hand sides that are behind catch up.
+       At one iteration checks come first, so that one that is being checked stays with the others.
     """
     if isinstance(request, Look):
         return (0,) if request.is_for_history else (2, request.iteration, 0)
     return (2, request.iteration, 1) if isinstance(request, Steps) else (1,)
 
 
-def _kind(request: PassRequest) -> Hashable:
-    """Requests of one kind differ only in the columns' own vectors."""
+def _group_key(request: PassRequest) -> Hashable:
+    """A key that is equal for requests that differ only in their own vectors."""
     if isinstance(request, Look):
         return None
     if isinstance(request, Draw):
@@ -132,5 +146,5 @@ def _kind(request: PassRequest) -> Hashable:
     if isinstance(request, Sweep):
         return request.matrix, missing, id(request.ranges)
     if isinstance(request, Steps):
-        return request.matrix, missing  # all columns of a call use one method
+        return request.matrix, missing  # all right-hand sides of a call use the same method
     return request.matrix, missing, request.name, *map(id, request.shared)

@@ -1,4 +1,4 @@
-"""The system lower ≤ Ax ≤ upper, whose residual is clip(Ax, lower, upper) − Ax."""
+"""The inequalities lower ≤ Ax ≤ upper, whose residual is clip(Ax, lower, upper) − Ax."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,18 +14,23 @@ from .system import System
 
 
 class RowFit(NamedTuple):
-    """The move d, within the bounds, with the least ‖r − Ad‖ over some rows."""
+    """The change d of x that minimises ‖r − Ad‖ over some rows, with x + d within the bounds."""
 
     move: Array
-    is_least: bool  # that is proven, and the least is not zero
+    is_least: bool  # d is proven to be the minimiser, and the minimum is not zero
 
 
-# It takes the system, the mask of the rows, r, x and a relative tolerance.
+# `fit_rows(system, row_mask, r, x, rtol)` finds a `RowFit`. That takes a whole solve, so the driver
+# provides the function.
 FitRows = Callable[[System, Array, Array, Array, float], RowFit]
 
 
 class IntervalSystem(System):
-    """`b` is the residual at x = 0. `b_norm` is the larger of its norm and that at the start."""
+    """A `System` of inequalities. `sides` holds lower and upper, in the system's units.
+
+    `b` is the residual at x = 0. `b_norm`, which `rtol` multiplies, is the larger of the residual
+    norms at x = 0 and at the first iterate.
+    """
 
     sides: tuple[Array, Array]
 
@@ -51,17 +56,19 @@ class IntervalSystem(System):
             self.b_norm = max(self.b_norm, self.residual_norm(self.start()))
 
     def products(self, x: Array) -> Array:
+        """Ax, as a new vector."""
         products = np.empty_like(self.b)
         self.problem.matrix.kernel.residual(x, None, products)
         return products
 
     def room(self, x: Array) -> tuple[Array, Array]:
-        """lower − Ax and upper − Ax. The residual is the point between them nearest to 0."""
+        """lower − Ax and upper − Ax. `nearest_zero` turns the two into the residual."""
         lower, upper = self.sides
-        if self.problem.epsilon < 1e-10:
+        if self.problem.is_double:
             products = self.products(x)
             return lower - products, upper - products
-        # In single precision a rounded Ax could hide a violation. A residual is summed in double.
+        # In single precision, rounding Ax could hide a violation. The kernel computes side − Ax in
+        # double before it rounds, so take a pass for each side.
         below, above = np.empty_like(lower), np.empty_like(upper)
         for side, gap in ((lower, below), (upper, above)):
             is_open = np.isinf(side)
@@ -77,4 +84,5 @@ class IntervalSystem(System):
 
 
 def nearest_zero(below: Array, above: Array) -> Array:
+    """For each row, the number in [below, above] that is nearest to zero."""
     return np.maximum(below, 0) + np.minimum(above, 0)

@@ -1,8 +1,9 @@
-"""Shares the passes of true checks and of set-ups, whose code knows only one column.
+"""Lets several right-hand sides share the passes that their checks and their set-ups take.
 
-Several columns are about to be checked, one after another. When the first asks for its residual,
-one pass computes the residuals of all of them, and the others find theirs ready. The same goes for
-the gradients. Nothing is computed unless some column asks for it.
+The code of a stopping test knows only one right-hand side, and asks its `System` for the residual
+or the gradient. Suppose that several right-hand sides are about to be checked, one after another.
+When the first asks for its residual, one pass computes the residuals of them all, and the others
+find theirs ready. The same goes for Aᴴr. Nothing is computed until some right-hand side asks.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ from .._support import Array
 
 @dataclasses.dataclass
 class _Point:
-    """A column's x, and the products that have been computed for it."""
+    """The x and b of one right-hand side, and the products that have been computed for them."""
 
     x: Array
     b: Array
@@ -24,14 +25,18 @@ class _Point:
     r: Array | None = None
     adjoint_of_r: Array | None = None
     adjoint_of_b: Array | None = None
-    caller_r: tuple[Array, Array] | None = None  # with the x that it belongs to
+    caller_r: tuple[Array, Array] | None = None  # an x, and the caller's b − Ax for that x
 
 
 class Lookahead:
-    """Each method returns None if it has no answer, and the column then takes a pass of its own."""
+    """Computes a product for all the right-hand sides that were added, when one asks for it.
+
+    The key `column` is the `System` of a right-hand side. A method returns None if it has no
+    answer, as when x has changed since the shared pass. The `System` then takes a pass of its own.
+    """
 
     def __init__(self, whole: Any, plain: Any) -> None:
-        """The block products of the objective's matrix, and those of the caller's A."""
+        """Both come from `BlockProducts.of`: for `Problem.matrix`, and for `Problem.plain`."""
         self._whole, self._plain = whole, plain
         self._points: dict[Hashable, _Point] = {}
 
@@ -55,7 +60,7 @@ class Lookahead:
         return own.r.copy() if np.array_equal(own.x, x) else None
 
     def adjoint(self, column: Hashable, r: Array) -> Array | None:
-        """Aᴴr as a new vector, if r is the column's b or its residual."""
+        """Aᴴr as a new vector, if r is this right-hand side's b or its shared residual."""
         if (own := self._points.get(column)) is None:
             return None
         points = list(self._points.values())
@@ -74,7 +79,7 @@ class Lookahead:
         return np.array(own.adjoint_of_r)
 
     def caller_residual(self, column: Hashable, x: Array) -> Array | None:
-        """b − Ax without weights or a penalty, for an x and an A that are in the caller's units."""
+        """The caller's b − Ax, without weights or a penalty. The product Ax is not rescaled."""
         if (own := self._points.get(column)) is None:
             return None
         if own.caller_r is None:

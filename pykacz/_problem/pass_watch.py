@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 
-# It gets the share of the rows that have been read, and 1 at the end of each pass. Each thread has
-# its own, so solves that share a matrix do not share a bar.
+# The progress bar sets this to a function. The function is called with the fraction of the rows
+# that have been read, and with 1 at the end of each pass. Each thread has its own value, so solves
+# that share a matrix do not share a bar.
 PASS_WATCHER: ContextVar[Callable[[float], None] | None] = ContextVar("pass_watcher", default=None)
 
 
-def report_pass(share: float) -> None:
+def report_pass(fraction: float) -> None:
     if watcher := PASS_WATCHER.get():
-        watcher(share)
+        watcher(fraction)

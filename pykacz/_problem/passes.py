@@ -1,12 +1,12 @@
 """How one right-hand side asks for a pass over A that it could share with others.
 
-The code of a column is written for that column only, as a generator. Where it needs a pass it
-yields one of the requests below, and is sent the answer:
+The code that solves for a right-hand side is written for that one alone, as a generator of the type
+`Work`. Where it needs a pass, it yields one of the requests below and is sent the answer:
 
     squared_norm = yield Product(matrix, "residual", (x, b, r))
 
-`alone` answers each request of one generator at once. `gathering.together` runs the generators of
-several columns, and answers like requests from one pass.
+`alone` runs one generator, and answers each request at once by calling its `answer`.
+`gathering.together` runs several generators, and answers matching requests from one pass.
 """
 
 from collections.abc import Generator, Sequence
@@ -21,7 +21,10 @@ from .linear_map import LinearMap
 from .stored_matrix import StoredMatrix
 from .system import System
 
-# The nominal work of one column in a pass that repays the Python which sharing the pass takes.
+# Right-hand sides share a pass only if one of them alone would spend about this many estimated
+# seconds on it. Sharing takes extra Python, so a smaller value slows small problems. A larger value
+# makes mid-sized problems read A once for each right-hand side. The `several` and `slices`
+# benchmarks show the gain from sharing.
 LEAST_SECONDS_TO_SHARE = 1.5e-4
 
 Value = TypeVar("Value")
@@ -29,19 +32,19 @@ Vectors = tuple[Array | None, ...]
 
 
 class Product(NamedTuple):
-    """A call of `residual`, `normal` or `adjoint`, the methods of `Products`."""
+    """A request to call `residual`, `normal` or `adjoint` on the kernel of a matrix."""
 
     matrix: LinearMap
-    name: str
-    vectors: Vectors  # the column's own arguments
-    shared: tuple[Array, ...] = ()  # the arguments after those, which all columns have in common
+    name: str  # of the method to call
+    vectors: Vectors  # the first arguments, which belong to this right-hand side
+    shared: tuple[Array, ...] = ()  # further arguments, the same for all right-hand sides
 
     def answer(self) -> Any:
         return getattr(self.matrix.kernel, self.name)(*self.vectors, *self.shared)
 
 
 class Sweep(NamedTuple):
-    """A call of `LinearMap.sweep`."""
+    """A request to call `LinearMap.sweep`."""
 
     matrix: LinearMap
     vectors: Vectors  # x, b and the two bounds
@@ -55,28 +58,34 @@ class Sweep(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Steps of a row method: Kaczmarz's on each of `rows`, or SART's on each block between `edges`.
+    """A request for steps of a row method.
 
-    The answer is how many were taken, which may be fewer, and their sum of squares.
+    Without `edges`, step k is a Kaczmarz projection onto row rows[k]. With `edges`, step k is
+    SART's step on the block rows[edges[k]:edges[k + 1]].
+
+    The answer is a pair. First comes the number of steps taken, which may be fewer than were asked
+    for. Then comes a sum over the rows of those steps: Σ|rᵢ|²/‖aᵢ‖² for projections, and Σ|rᵢ|² for
+    SART.
     """
 
     matrix: StoredMatrix
     vectors: Vectors  # x, b and the two bounds
-    iteration: int  # how many steps the column has taken before these
+    iteration: int  # how many steps this right-hand side has taken before these
     rows: Array
     edges: Array | None
     shared: tuple[Any, ...]  # the last arguments of `Panels.project` or `Panels.average`
 
     @property
     def length(self) -> int:
+        """The number of steps that are asked for."""
         return len(self.rows) if self.edges is None else len(self.edges) - 1
 
     def sequence(self, count: int) -> Array:
-        """What the first `count` steps of another column must be, for it to take them too."""
+        """The rows or edges of the first `count` steps. Requests with equal ones can be joined."""
         return self.rows[:count] if self.edges is None else self.edges[: count + 1]
 
     def take(self, count: int, panels: Panels, columns: Sequence[Vectors]) -> list[float]:
-        """The first `count` steps, for the vectors of each of those columns."""
+        """Take the first `count` steps for each of several right-hand sides. Return their sums."""
         lists, sequence = by_argument(columns), self.sequence(count)
         if self.edges is None:
             return panels.project(*lists, sequence, *self.shared)[0]  # type: ignore[call-arg]
@@ -87,10 +96,10 @@ class Steps(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """The next rows of a rule that has no state but that of `rng`.
+    """A request for the next `length` rows of a rule whose only state is that of `rng`.
 
-    Drawing a row can cost more than a column's share of its step. So of the columns whose
-    generators are in one state, only the first draws.
+    Drawing a row can cost more than one right-hand side's part of a shared step. So among the
+    right-hand sides whose random generators are in the same state, only the first draws.
     """
 
     rule: RowRule
@@ -102,9 +111,11 @@ class Draw(NamedTuple):
 
 
 class Look(NamedTuple):
-    """The column is about to ask its `System` for the residual or the gradient at x.
+    """A notice that this right-hand side is about to ask for the residual or the gradient at x.
 
-    The columns that look at the same iteration get a `Lookahead`, until their next requests.
+    Those that give notice at the same iteration get a common `Lookahead`. Each keeps it until it
+    yields its next request. `is_for_history` marks a residual that is wanted only for a record of
+    the history.
     """
 
     system: System
@@ -113,7 +124,7 @@ class Look(NamedTuple):
     is_for_history: bool = False
 
     def answer(self) -> None:
-        """A column that is alone has nothing to prepare."""
+        """Do nothing, since a right-hand side that runs alone has no pass to share."""
 
 
 PassRequest = Product | Sweep | Steps | Draw | Look
@@ -121,7 +132,7 @@ Work = Generator[PassRequest, Any, Value]
 
 
 def alone(work: Work[Value]) -> Value:
-    """Run one column's work to its end, and return its value."""
+    """Run the generator of one right-hand side to its end, and return its value."""
     answer = None
     while True:
         try:
@@ -132,5 +143,8 @@ def alone(work: Work[Value]) -> Value:
 
 
 def by_argument(columns: Sequence[Vectors]) -> list[Any]:
-    """For each argument, the vectors of all the columns, or None if they have none."""
+    """Regroup the vectors by argument: [(x1, b1), (x2, b2)] becomes [(x1, x2), (b1, b2)].
+
+    An argument that is None for the right-hand sides becomes a single None.
+    """
     return [None if each[0] is None else each for each in zip(*columns, strict=True)]

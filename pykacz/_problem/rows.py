@@ -12,10 +12,14 @@ from .stored_matrix import StoredMatrix
 
 
 class Rows:
-    """The rows of `unscaled`, each times its entry of `scales` if there are any.
+    """The rows of A, each multiplied by its entry of `scales` if scales are given.
 
-    Single projections apply the scales themselves. For other kernels `scaled_copy` is called.
-    `weights` are the squared row norms of [A, damp·I], and 0 for rows too small to divide by.
+    The scales are the square roots of the caller's row weights. A kernel that projects onto one row
+    at a time takes `unscaled` and `scales`, and needs no copy of A. Other kernels use `matrix`,
+    whose first use calls `scaled_copy`.
+
+    `weights` holds the squared row norms of [A, damp·I], after scaling. It is 0 for a row that is
+    too small to divide by. `total_weight` is the sum of the weights over all processes.
     """
 
     def __init__(
@@ -34,6 +38,7 @@ class Rows:
 
     @cached_property
     def matrix(self) -> StoredMatrix:
+        """The rows with their scales applied."""
         return self._scaled_copy() if self._scaled_copy else self.unscaled
 
     @property

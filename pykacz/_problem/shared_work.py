@@ -10,31 +10,37 @@ from .deadline import Deadline
 
 Work = TypeVar("Work")
 
-# A waiting thread wakes this often to look at its deadline. More often would only waste time.
-_POLL_SECONDS = 0.02
+# A thread that waits for another's work wakes this often to check its deadline. A longer wait
+# overruns `max_time` by more, and a shorter one wastes time. tests/problem/test_shared_work.py
+# covers the waiting.
+_LOCK_WAIT_SECONDS = 0.02
 
 
 class SharedWork(dict[Hashable, Any]):
+    """A cache of results by key. It also holds a lock for each key, under (process id, key)."""
+
     def once(
         self, key: Hashable, make: Callable[[], Work], deadline: Deadline | None = None
     ) -> Work:
-        """If `make` is interrupted nothing is kept, and the next caller starts it again.
+        """The result for `key`. The first thread that asks calls `make`, and the others wait.
 
-        A thread that waits for another thread's `make` heeds Ctrl-C and its own `deadline`.
+        If `make` raises, nothing is kept, and the next caller starts it again. A waiting thread
+        still responds to Ctrl-C and to its own `deadline`.
         """
         if key in self:
             return self[key]
-        # A forked child must not wait for a lock that one of its parent's threads held.
+        # The key includes the process id, because a forked child must not wait for a lock that one
+        # of its parent's threads held.
         lock = self.setdefault((os.getpid(), key), threading.RLock())
         try:
-            while not lock.acquire(timeout=_POLL_SECONDS):
+            while not lock.acquire(timeout=_LOCK_WAIT_SECONDS):
                 if deadline is not None:
                     deadline.check()
             if key not in self:
                 self[key] = make()
         finally:
-            # Ctrl-C can come just as the lock is acquired, before we could note that we hold it.
-            # An RLock knows its owner, and refuses to be released by any other thread.
+            # Ctrl-C can come just as the lock is acquired, before a flag could record that we hold
+            # it. So always try to release it: an RLock raises if this thread is not its owner.
             with contextlib.suppress(RuntimeError):
                 lock.release()
         return self[key]

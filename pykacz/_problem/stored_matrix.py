@@ -1,4 +1,4 @@
-"""A matrix whose entries are in memory, or mapped into it."""
+"""A matrix whose entries are in memory, or in a memory-mapped file."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,13 +14,26 @@ from .._support import Array
 from .._support.cached import cached_property
 from .linear_map import GOLDEN_SECTION, GivenMatrix
 
-_SAMPLE_PLACES = np.sort(np.arange(64) * GOLDEN_SECTION % 1)
-_SECONDS_PER_DENSE_ENTRY, _SECONDS_PER_SPARSE_ENTRY, _SECONDS_PER_ROW = 3e-10, 6e-10, 2e-9
-# Python sees Ctrl-C between slices of this size. Smaller ones would only mean more calls.
+# How many rows `sample` describes. More rows give surer estimates of the row norms, and add to the
+# fixed cost of every call. The `overhead` benchmark shows that cost.
+SAMPLED_ROWS = 64
+# Where the sampled rows lie, as fractions of m. The spacing is uneven, as data is often periodic.
+_SAMPLE_PLACES = np.sort(np.arange(SAMPLED_ROWS) * GOLDEN_SECTION % 1)
+# The cost model of a pass. With larger values `auto` turns to a factor where iterating would be
+# quicker, and with smaller ones it iterates for too long. The `real` and `auto` benchmarks show
+# both mistakes.
+_SECONDS_PER_DENSE_ENTRY = 3e-10
+_SECONDS_PER_SPARSE_ENTRY = 6e-10
+_SECONDS_PER_ROW = 2e-9
+# `column_weights` reads A in kernel calls of this many entries, and Python sees Ctrl-C between the
+# calls. More entries delay Ctrl-C, and fewer mean more calls. No benchmark isolates this;
+# tests/problem/test_gram.py runs it with a small value.
 _ENTRIES_IN_A_SLICE = 2**24
 
 
 class StoredMatrix(GivenMatrix):
+    """A dense or CSR matrix. `stored` holds its arrays, and `own_kernel` runs its passes."""
+
     fuses_products = can_sweep = True
 
     def __init__(self, stored: Stored, backend: Backend, workers: int) -> None:
@@ -31,7 +44,7 @@ class StoredMatrix(GivenMatrix):
         per_entry = _SECONDS_PER_SPARSE_ENTRY if self.is_sparse else _SECONDS_PER_DENSE_ENTRY
         self.pass_seconds = per_entry * self.entries + _SECONDS_PER_ROW * m
         self.own_kernel = backend.Matrix(*stored, workers)
-        rows = (_SAMPLE_PLACES * m).astype(np.intp) if m > 64 else np.arange(m)
+        rows = (_SAMPLE_PLACES * m).astype(np.intp) if m > SAMPLED_ROWS else np.arange(m)
         self.sample = self.own_kernel.weights_of(rows).tolist()
 
     @property
@@ -39,7 +52,11 @@ class StoredMatrix(GivenMatrix):
         return self.own_kernel
 
     def panels(self) -> Panels:
-        """A new kernel for many vectors. Its scratch memory serves one call at a time."""
+        """A new kernel that takes several vectors through A in one pass.
+
+        The kernel interleaves the vectors into one array, called a panel. It has scratch memory, so
+        it serves only one call at a time.
+        """
         return self._backend.Panels(self.own_kernel, PANEL_BYTES // self.dtype.itemsize)
 
     @cached_property
@@ -65,7 +82,7 @@ class StoredMatrix(GivenMatrix):
         return weights
 
     def absolute_sums(self) -> tuple[Array, Array]:
-        """Those of the rows, and those of the columns."""
+        """The sums of |aᵢⱼ| along each row, and along each column."""
         return self._backend.absolute_sums(self.own_kernel)
 
     def blocks(self, height: int) -> Iterator[Any]:
@@ -80,7 +97,7 @@ class StoredMatrix(GivenMatrix):
 
 
 def scaled_rows(block: Any, scales: Array) -> Any:
-    """A new array or CSR array."""
+    """diag(scales)·block, as a new array or CSR array."""
     if isinstance(block, np.ndarray):
         return block * scales[:, None]
     data = block.data * np.repeat(scales, np.diff(block.indptr))

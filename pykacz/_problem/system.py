@@ -1,4 +1,4 @@
-"""A checked system with one right-hand side, in units in which no square leaves the range."""
+"""`System`: a problem with one right-hand side, scaled so that squared norms stay in range."""
 
 import math
 from typing import Any
@@ -21,17 +21,36 @@ from .deadline import Deadline
 from .lookahead import Lookahead
 from .problem import Problem
 
-_UNSQUARABLE = 1e-150
+# A residual norm below this counts as rounding, since its square is about to underflow in double
+# precision. The value follows from that range, and is not tuned.
+_LEAST_SQUARABLE_NORM = 1e-150
+# A residual norm counts as rounding up to this multiple of its estimated rounding error. A larger
+# factor would end runs that could still gain digits, and a smaller one would let runs go on that
+# cannot. The tests in tests/driver run through it, but none is aimed at the value.
+_ROUNDING_SAFETY_FACTOR = 20
+# The first iterate x is refused if Ax would exceed b by more than this many powers of two. Once Ax
+# is scaled to about 1, such a b is close to underflow, which begins at 2⁻¹²⁶ in single precision
+# and at 2⁻¹⁰²² in double. Larger limits would lose digits of b, and smaller ones would refuse more
+# problems. tests/driver/test_columns.py meets the refusal.
+_MOST_START_EXCESS_BITS_SINGLE = 104
+_MOST_START_EXCESS_BITS_DOUBLE = 910
 
 
 class System:
-    """The caller's b is b · 2**b_exponent here, and their x is x · 2**x_exponent.
+    """A `Problem` together with one right-hand side, its first iterate and its bounds.
 
-    b and all residuals are those of the whole objective, unless they are called the caller's.
+    Vectors here are scaled by powers of two, so that their squared norms neither overflow nor
+    underflow. The right-hand side in the caller's units is b · 2**b_exponent, and the caller's x is
+    x · 2**x_exponent. For data of ordinary size, both exponents are 0.
+
+    `b` and the residuals belong to the whole objective: they include the row weights, and they have
+    entries for the rows of a penalty. Only the names that begin with `caller_` refer to the
+    caller's own b, x and b − Ax.
     """
 
-    sides: tuple[Array, Array] | None = None  # if the rows are inequalities
-    lookahead: Lookahead | None = None  # while other columns are checked along with this one
+    sides: tuple[Array, Array] | None = None  # lower and upper, in an `IntervalSystem`
+    # Set while other right-hand sides are checked together with this one, to share the passes.
+    lookahead: Lookahead | None = None
 
     def __init__(
         self,
@@ -41,7 +60,12 @@ class System:
         shares_passes: bool = False,
         reserved_memory: float = 0.0,
     ) -> None:
-        """The last two tell of the call's other columns. See `Goal` for `reserved_memory`."""
+        """Scale the vectors of `column` to the units of the problem.
+
+        `shares_passes` says that this right-hand side runs together with others. `reserved_memory`
+        is the bytes of `max_memory` that the running right-hand sides take, and that a factor
+        therefore cannot have.
+        """
         self.problem, self.deadline, self.caller_b = problem, deadline, column.b
         self.shares_passes, self.reserved_memory = shares_passes, reserved_memory
         b, exponent = problem.right_hand_side(column.b)
@@ -57,9 +81,15 @@ class System:
             for vector in (column.x0, column.x_true, column.lower, column.upper)
         )
         self._column = column
-        self._kept: tuple[Array, Array] | None = None  # a residual, or b, and Aᴴ times it
+        # A pair (r, Aᴴr) that the next call of `adjoint` may reuse. r is a residual, or b.
+        self._known_adjoint: tuple[Array, Array] | None = None
 
     def _choose_exponent(self, column: Column, matrix_exponent: int) -> int:
+        """The power of two by which to divide b, or 0 if b needs no scaling.
+
+        The scale follows the larger of b and Ax, for the first iterate x. The size of Ax is
+        estimated as the largest entry of x times 2**matrix_exponent.
+        """
         safe = safe_exponent(self.problem.dtype)
         b_size = exponent_of(min(self.b_norm, 1e308))
         sizes = [b_size] if self.b_norm else []
@@ -67,7 +97,9 @@ class System:
         if start is not None and (largest := largest_part(start)):
             sizes.append(exponent_of(largest) + matrix_exponent)
         size = max(sizes, default=0)
-        if self.b_norm and size - b_size > 3 * safe + (20 if safe < 100 else 550):
+        is_single = self.problem.dtype.char in "fF"
+        most = _MOST_START_EXCESS_BITS_SINGLE if is_single else _MOST_START_EXCESS_BITS_DOUBLE
+        if self.b_norm and size - b_size > most:
             raise ValueError("x0 or bounds are too large beside b to be used in floating point")
         return size if abs(size) > safe else 0
 
@@ -76,11 +108,12 @@ class System:
         return self._column.rng or np.random.default_rng()
 
     def start(self) -> Array:
-        """A new vector with the first iterate."""
+        """The first iterate as a new vector: x0 or zero, moved within the bounds."""
         start = _within(self.x0, self.lower, self.upper)
         return np.zeros(self.problem.n, self.problem.dtype) if start is None else start.copy()
 
     def residual(self, x: Array) -> Array:
+        """b − Ax, as a new vector."""
         if self.lookahead and (r := self.lookahead.residual(self, x)) is not None:
             return r
         r = np.empty_like(self.b)
@@ -88,34 +121,42 @@ class System:
         return r
 
     def residual_of(self, x: Array, with_gradient: bool = False) -> Array:
-        """As `residual`, but it may be b itself. With `with_gradient`, `adjoint` will follow."""
+        """b − Ax, which must not be modified: for x = 0 it is b itself, and takes no pass.
+
+        Pass `with_gradient` if `adjoint` or `gradient` of this residual will follow. Where it can,
+        the same pass then computes Aᴴr too.
+        """
         problem = self.problem
         if is_zero(x):
             return self.b
-        # In single precision, only the residual's own pass sums in double.
-        fuses = problem.matrix.fuses_products and problem.epsilon < 1e-10 and not self.lookahead
+        # In single precision, `residual` sums in double but the fused pass `normal` does not.
+        fuses = problem.matrix.fuses_products and problem.is_double and not self.lookahead
         if not (with_gradient and fuses):
             return self.residual(x)
         r, total = np.empty_like(self.b), np.empty_like(x)
         problem.matrix.kernel.normal(x, self.b, r, total)
         problem.group.add(total)
-        self._kept = r, total
+        self._known_adjoint = r, total
         return r
 
     def linearised(self, x: Array, with_gradient: bool = True) -> tuple[Array, Array]:
-        """The residual and the gradient. Without `with_gradient`, the residual stands for both."""
+        """The residual and the `gradient` at x. Without `with_gradient`, the residual twice."""
         r = self.residual_of(x, with_gradient)
         return r, self.gradient(x, r) if with_gradient else r
 
     def size_on_unit_columns(self, x: Array) -> Any:
-        """The norm of x with each entry times the length of its column."""
+        """The norm that x would have if A had unit columns: that of xⱼ times column j's norm."""
         return self.problem.norm(self.problem.column_norms * x)
 
     def residual_norm(self, x: Array) -> float:
         return self.problem.norm(self.residual(x), over_rows=True)
 
     def error_norm(self, x: Array, is_shared: bool = True) -> float:
-        """A norm that steers nothing need not be shared among the processes."""
+        """‖x − x_true‖, or NaN if there is no x_true.
+
+        Under MPI, `is_shared` gives all processes the same bits, at the cost of a collective. Turn
+        it off only if the norm decides nothing.
+        """
         if self.x_true is None:
             return math.nan
         error = x - self.x_true
@@ -124,13 +165,20 @@ class System:
         )
 
     def agreed(self, x: Array) -> Array:
-        """x, overwritten with the leader's copy, from which rounding may have moved the others."""
+        """Overwrite x with the first process's copy, and return x.
+
+        Under MPI each process updates its own copy of x, and rounding can move them apart.
+        """
         self.problem.group.share(x)
         return x
 
     def adjoint(self, r: Array) -> Array:
-        """It may be known from `residual_of`. And a damped run from zero asks twice for Aᴴb."""
-        kept, self._kept = self._kept, None
+        """Aᴴr as a new vector, summed over all processes.
+
+        No pass is needed if `read_only_residual` has just computed Aᴴr along with r. Aᴴb is kept
+        for one more call too, because a damped run from x = 0 asks for it twice.
+        """
+        kept, self._known_adjoint = self._known_adjoint, None
         if kept and kept[0] is r:
             return kept[1].copy()  # a copy of this system may hold it too
         total = self.lookahead.adjoint(self, r) if self.lookahead else None
@@ -139,38 +187,40 @@ class System:
             self.problem.matrix.kernel.adjoint(r, total)
             self.problem.group.add(total)
         if r is self.b and self.problem.is_damped and self.x0 is None:
-            self._kept = r, total.copy()
+            self._known_adjoint = r, total.copy()
         return total
 
     def gradient(self, x: Array, r: Array) -> Array:
-        """Aᴴr − damp²x, in which direction the objective falls fastest."""
+        """Aᴴr − damp²x, where r = b − Ax. This points downhill: the objective falls along it."""
         direction = self.adjoint(r)
         if self.problem.damp:
             direction -= self.problem.damp**2 * x
         return direction
 
     def descent(self, x: Array, r: Array) -> Array:
-        """The gradient, without the parts that would leave the bounds."""
+        """The `gradient`, with zero in each entry that would take x out of its bounds."""
         return self.feasible(x, self.gradient(x, r))
 
     def feasible(self, x: Array, direction: Array) -> Array:
+        """The direction, with zero in each entry that points out through a bound that x is on."""
         if self.lower is None or self.upper is None:
             return direction
         blocked = np.where(direction < 0, x <= self.lower, x >= self.upper)
         return np.where(blocked, 0, direction)
 
     def rounding_level(self, x: Array) -> float:
-        """A residual norm that rounding alone can explain."""
+        """The largest residual norm at x that rounding alone can explain."""
         problem = self.problem
-        x_error = problem.epsilon * problem.norm(x) + problem.least_weight
-        return 20 * (problem.frobenius * x_error + problem.epsilon * self.b_norm) + _UNSQUARABLE
+        x_error = problem.epsilon * problem.norm(x) + problem.tiny
+        r_error = problem.frobenius * x_error + problem.epsilon * self.b_norm
+        return _ROUNDING_SAFETY_FACTOR * r_error + _LEAST_SQUARABLE_NORM
 
     def representable(self, x: Array) -> Array:
-        """x as the caller will get it, since a shift can overflow or underflow."""
+        """x after a round trip to the caller's units, in which it may overflow or underflow."""
         return shifted(shifted(x, self.x_exponent), -self.x_exponent)
 
     def caller_x(self, x: Array) -> Array:
-        """A new vector in the caller's units."""
+        """x in the caller's units and within the caller's bounds, as a new vector."""
         if not self.x_exponent:
             return x.copy()
         column = self._column
@@ -178,11 +228,15 @@ class System:
         return x if column.lower is None else np.clip(x, column.lower, column.upper)
 
     def own_x(self, x: Array) -> Array:
-        """The inverse of `caller_x`. It may be the same vector."""
+        """The caller's x in this system's units. Without scaling, that is the same array."""
         return shifted(x, -self.x_exponent)
 
     def caller_residual(self, x: Array, norm: float | None = None) -> float:
-        """The plain ‖b − Ax‖ in the caller's units. `norm` is `residual_norm(x)`, if known."""
+        """The caller's ‖b − Ax‖: in their units, and without row weights or a penalty.
+
+        x is in this system's units. Pass `residual_norm(x)` as `norm` if it is known, which can
+        save a pass.
+        """
         problem = self.problem
         if problem.has_plain_residual:
             return shifted_number(self.residual_norm(x) if norm is None else norm, self.b_exponent)
@@ -193,7 +247,7 @@ class System:
 
 
 def _within(x: Array | None, lower: Array | None, upper: Array | None) -> Array | None:
-    """x, or zero for None, moved within the bounds. None stands for zero in the result too."""
+    """x clipped to the bounds. None stands for a zero vector, as x and as the result."""
     if lower is None:
         return x
     return np.clip(np.zeros_like(lower) if x is None else x, lower, upper)

@@ -1,4 +1,4 @@
-"""The rows of a penalty, below those of A."""
+"""A penalty ‖Lx‖² as further rows below those of A."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from .wrapper import Wrapper
 
 
 class Stacked(Wrapper):
-    """[A; L]"""
+    """The matrix [A; L], where A is `top` and L is `bottom`."""
 
     def __init__(self, top: LinearMap, bottom: LinearMap) -> None:
         super().__init__(top)
@@ -23,15 +23,16 @@ class Stacked(Wrapper):
         self.pass_seconds += bottom.pass_seconds
         self.listing = Listing(*np.add(top.listing, bottom.listing).tolist())
         self.epsilon = max(top.epsilon, bottom.epsilon)
-        # Each part has about the share of the sample that it has of the rows.
+        # A and L contribute to the sample about in proportion to their numbers of rows.
         self.sample = top.sample + bottom.sample[: len(top.sample) * bottom.m // max(top.m, 1) + 1]
 
-    def around(self, replacement: Callable[[LinearMap], Any]) -> Any:
-        form = super().around(replacement)
+    def with_wrapped(self, replacement: Callable[[LinearMap], Any]) -> Any:
+        form = super().with_wrapped(replacement)
         form._bottom = replacement(self._bottom)
         return form
 
     def _halves(self, vector: Any) -> tuple[Any, Any]:
+        """Views of the entries that belong to the rows of A, and to those of L."""
         return (None, None) if vector is None else (vector[self._upper], vector[self._lower])
 
     def residual(self, x: Array, b: Array | None, r: Array) -> float:
@@ -64,12 +65,12 @@ class Stacked(Wrapper):
         yield from self._bottom.blocks(height)
 
     def some_rows(self, count: int) -> Any:
-        """Those of A, which tell what kind of problem this is."""
+        """Rows of A only, since those tell what kind of problem this is."""
         return self._wrapped.some_rows(count)
 
 
 def diagonal_matrix(diagonal: Array) -> Any:
-    """Its nonzero rows, as a CSR array."""
+    """diag(diagonal) without its zero rows, as a CSR array."""
     columns = np.flatnonzero(diagonal)
     entries = diagonal[columns], columns, np.arange(len(columns) + 1)
     return sparse.csr_array(entries, (len(columns), len(diagonal)))

@@ -12,7 +12,11 @@ from .wrapper import Wrapper
 
 
 class RealRows(Wrapper):
-    """Row 2i is Re aᵢ and row 2i + 1 is Im aᵢ, so a complex residual is its own real one."""
+    """The real 2m × n matrix in which row 2i is Re aᵢ and row 2i + 1 is Im aᵢ.
+
+    NumPy stores complex numbers in the same order. So a residual of the complex A, viewed as real
+    numbers, is the residual of this matrix, and nothing needs to be copied.
+    """
 
     def __init__(self, inner: LinearMap) -> None:
         super().__init__(inner)
@@ -20,23 +24,24 @@ class RealRows(Wrapper):
         self.m, self.entries = 2 * inner.m, 2 * inner.entries
         self.sample = [weight / 2 for weight in inner.sample]
 
-    def _paired(self, vector: Any) -> Any:
+    def _as_complex(self, vector: Any) -> Any:
+        """A view of 2m real numbers as m complex ones."""
         return None if vector is None else vector.view(self._complex)
 
     def residual(self, x: Array, b: Array | None, r: Array) -> float:
         return self._wrapped.kernel.residual(
-            x.astype(self._complex), self._paired(b), self._paired(r)
+            x.astype(self._complex), self._as_complex(b), self._as_complex(r)
         )
 
     def normal(self, x: Array, b: Array | None, r: Array, total: Array) -> float:
         x, whole = x.astype(self._complex), np.empty(total.shape, self._complex)
-        squared = self._wrapped.kernel.normal(x, self._paired(b), self._paired(r), whole)
+        squared = self._wrapped.kernel.normal(x, self._as_complex(b), self._as_complex(r), whole)
         total[:] = whole.real
         return squared
 
     def adjoint(self, r: Array, total: Array) -> None:
         whole = np.empty(total.shape, self._complex)
-        self._wrapped.kernel.adjoint(self._paired(r), whole)
+        self._wrapped.kernel.adjoint(self._as_complex(r), whole)
         total[:] = whole.real
 
     def column_weights(self) -> Array:
@@ -50,6 +55,7 @@ class RealRows(Wrapper):
 
 
 def _real_rows(block: Any) -> Any:
+    """The real and the imaginary parts of the rows, interleaved, as a new array or CSR array."""
     m, n = block.shape
     if isinstance(block, np.ndarray):
         return np.stack([block.real, block.imag], axis=1).reshape(2 * m, n)

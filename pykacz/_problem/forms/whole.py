@@ -1,4 +1,11 @@
-"""The whole objective as one least-squares problem: [√ω·A; L]·x ≈ [√ω·b; 0]."""
+"""Turns the caller's whole objective into one ordinary least-squares problem.
+
+With row weights ω and a penalty L, the objective Σ ωᵢ|bᵢ − aᵢx|² + ‖Lx‖² is the squared residual of
+[√ω·A; L]·x ≈ [√ω·b; 0]. The matrix of that system is built from forms, without a copy of A.
+
+A, the weights and L may each be very large or very small. So A and L each get a power of two that
+brings them into range. The whole matrix gets a third, and the differences go into the row scales.
+"""
 
 import functools
 import math
@@ -37,18 +44,26 @@ def pose_objective(
     group: Group = ALONE,
     trust_sample: bool = False,
 ) -> Problem:
-    """`dtype` is that of A and b. See `pose` for `trust_sample`."""
+    """The `Problem` for any kind of A, with the row weights and the penalty of `objective`.
+
+    `dtype` is the common type of A and b. `trust_sample` is explained at `pose`.
+    """
     weights, penalty, is_real = objective
     if isinstance(A, Stored):
         A = with_dtype(A, dtype, settings)
         if weights is None and penalty is None and not (is_real and dtype.kind == "c"):
             return pose(A, settings, group, trust_sample)
     with np.errstate(all="ignore"):
-        return _Parts(A, objective, dtype, settings, group).problem(trust_sample)
+        return _Ingredients(A, objective, dtype, settings, group).problem(trust_sample)
 
 
-class _Parts:
-    """A and L as maps, each with the power of two that the caller's matrix is that map times."""
+class _Ingredients:
+    """A, L and the row scales, before they are joined into one matrix.
+
+    The caller's A is `plain` · 2**plain_exponent, and their L is `penalty` · 2**penalty_exponent.
+    `penalty_size` is the magnitude of L, or of a scalar damp, in the caller's units. `scales` are
+    the square roots of the row weights.
+    """
 
     def __init__(
         self,
@@ -71,6 +86,7 @@ class _Parts:
             )
 
     def _as_map(self, given: Stored | Operator | Store, dtype: np.dtype) -> tuple[GivenMatrix, int]:
+        """A matrix and an exponent, such that `given` is the matrix times 2**exponent."""
         settings = self.settings
         if isinstance(given, Stored):
             stored = with_dtype(given, dtype, settings)
@@ -95,6 +111,7 @@ class _Parts:
         self.penalty, _ = self._as_map(L, dtype)
 
     def problem(self, trust_sample: bool) -> "WholeProblem":
+        """Join the ingredients. With `trust_sample`, skip the check of A if its sample is safe."""
         plain, sampled = self.plain, sum(self.plain.sample)
         heaviest = 1.0 if self.scales is None else float(self.scales.max(initial=0))
         if isinstance(plain, ChunkedMatrix):  # its blocks are checked as the passes read them
@@ -113,7 +130,11 @@ class _Parts:
         return WholeProblem(self, self.check())
 
     def check(self) -> int:
-        """Read all of a stored A. Returns the power of two to divide the whole matrix by."""
+        """Check A, and return the exponent e such that the whole matrix should be divided by 2**e.
+
+        This rescales `plain` if A itself is out of range. A stored A is read in full. A matrix in a
+        store is judged by the blocks read so far, and an operator by its probes.
+        """
         plain, scales = self.plain, 1.0 if self.scales is None else self.scales
         if isinstance(plain, StoredMatrix):
             if exponent := exponent_needed(plain, 0.0, self.group):
@@ -132,14 +153,16 @@ class _Parts:
         (penalty,) = self.group.summarise(self.penalty_size)
         sizes = [exponent_of(rows) + self.plain_exponent] if rows else []
         size = max([*sizes, exponent_of(penalty)] if penalty else sizes, default=0)
+        # Where it is safe, keep the exponent of A, so that A needs no row scales to make up the
+        # difference.
         is_near = abs(size - self.plain_exponent) < safe_exponent(plain.dtype)
         return self.plain_exponent if is_near else size
 
 
 class WholeProblem(Problem):
-    """`matrix` is that of the whole objective, and `plain` is the caller's A."""
+    """A `Problem` whose `matrix` is [√ω·A; L] / 2**exponent, and whose `plain` is A alone."""
 
-    def __init__(self, given: _Parts, exponent: int) -> None:
+    def __init__(self, given: _Ingredients, exponent: int) -> None:
         self._given = given
         self._scales = _rescaled(given.scales, given.plain.m, given.plain_exponent - exponent)
         matrix = self._formed(given.plain, self._scales)
@@ -147,7 +170,7 @@ class WholeProblem(Problem):
         if (L := given.penalty) is not None:
             shift = given.penalty_exponent - exponent
             self.penalty_floor = _diagonal_below(L, shift)
-            if given.group.rank == 0:  # its rows count once
+            if given.group.rank == 0:  # only one process holds L, so that its rows count once
                 self._penalty_rows = self._formed(L, _rescaled(None, L.m, shift))
                 matrix = Stacked(matrix, self._penalty_rows)
         super().__init__(matrix, given.settings, given.group, exponent)
@@ -169,12 +192,14 @@ class WholeProblem(Problem):
         return Rows(self.plain, self.damp, self.group, self._scales, copied)
 
     def _chunked_rows(self, plain: ChunkedMatrix) -> Rows:
+        """The `Rows` of an A in a store. For a real x and a complex A, this loads all of A."""
         own, _ = self.chunked_parts()
         if own is None:
             require_room_to_load(plain.store, "for a real x this method needs all of it in memory")
             whole = as_stored(stacked(list(self.matrix.blocks(self.m))))
             return Rows(StoredMatrix(whole, self.backend, self.workers), self.damp, self.group)
-        # The engines that come here ask only for what both kinds of matrix have.
+        # The casts are safe: an engine that accepts a store uses only what `ChunkedMatrix` and
+        # `StoredMatrix` both have.
         unscaled, scaled = cast(StoredMatrix, plain), cast(StoredMatrix, own)
         return Rows(unscaled, self.damp, self.group, self._scales, lambda: scaled)
 
@@ -185,6 +210,7 @@ class WholeProblem(Problem):
         return plain if scales is None else plain.weighted(scales), self._penalty_rows
 
     def _formed(self, given: GivenMatrix, scales: Array | None) -> LinearMap:
+        """A or L, wrapped in the forms that the scales and a real x call for."""
         backend = self._given.settings.backend
         matrix = given if scales is None else WeightedRows(given, scales, backend)
         return RealRows(matrix) if self._given.is_real and given.dtype.kind == "c" else matrix
@@ -195,8 +221,9 @@ class WholeProblem(Problem):
         if self._scales is None:
             top[:] = b
             return whole, exponent
-        # What a dropped row holds must not set the units.
+        # A row with weight 0 may hold any value in b, which must not influence the scaling.
         b = np.where(self._scales > 0, b, 0).astype(np.promote_types(b.dtype, float), copy=False)
+        # Bring b into range twice: before it is multiplied by the scales, and after.
         for scales in (self._scales, None):
             (largest,) = self.group.summarise(largest_part(b))
             if abs(size := exponent_of(largest)) > safe_exponent(self.dtype):
@@ -223,6 +250,7 @@ class WholeProblem(Problem):
 
 
 def _stored_copy(matrix: LinearMap, plain: StoredMatrix, settings: Settings) -> StoredMatrix:
+    """The entries of `matrix`, which is a form of `plain`, copied into a new stored matrix."""
     if is_mapped(plain.stored.data) and plain.stored.data.nbytes > settings.max_memory:
         raise ValueError(
             "A is memory-mapped, and with row_weights or a real x this method needs a copy that "
@@ -235,14 +263,17 @@ def _stored_copy(matrix: LinearMap, plain: StoredMatrix, settings: Settings) -> 
 
 
 def _rescaled(scales: Array | None, m: int, exponent: int) -> Array | None:
-    """None stands for ones."""
+    """The scales times 2**exponent. None stands for m ones, as argument and as result."""
     if not exponent:
         return scales
     return shifted(np.ones(m) if scales is None else scales, exponent)
 
 
 def _diagonal_below(L: GivenMatrix, exponent: int) -> Array | None:
-    """A d with ‖Lx‖ ≥ ‖d·x‖ for all x, from the sparse rows that have a single entry."""
+    """A vector d with 2**exponent·‖Lx‖ ≥ ‖diag(d)·x‖ for all x, or None if none is found.
+
+    d comes from the rows of a sparse L that have a single entry.
+    """
     if not isinstance(L, StoredMatrix):
         return None
     data, indices, indptr, _ = L.stored

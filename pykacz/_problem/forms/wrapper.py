@@ -1,4 +1,4 @@
-"""What a form keeps of the matrix that it wraps."""
+"""The base class of the forms."""
 
 import copy
 from collections.abc import Callable
@@ -9,9 +9,11 @@ from ..linear_map import LinearMap
 
 
 class Wrapper(LinearMap):
-    """A form's products work along the last axis, so that they serve a vector and a block alike.
+    """A matrix that wraps another. It starts with the shape and the costs of the wrapped one.
 
-    A block has a row for each right-hand side, and its products return an array of squared norms.
+    A form's products must work along the last axis of their arguments. The same code then serves
+    one vector, and a block with a row for each right-hand side. For a block, the products return an
+    array of squared norms.
     """
 
     def __init__(self, inner: LinearMap) -> None:
@@ -24,11 +26,15 @@ class Wrapper(LinearMap):
         )
         self.pass_seconds, self.listing = inner.pass_seconds, inner.listing
         self.sample, self.has_dear_passes = inner.sample, inner.has_dear_passes
-        # Processes must agree on this, whatever forms each of them holds.
+        # Always inherited: under MPI the processes may hold different forms, but must agree on
+        # this.
         self.fuses_products = inner.fuses_products
 
-    def around(self, replacement: Callable[[LinearMap], Any]) -> Any:
-        """A copy of this form, with a replacement for each matrix that it wraps."""
+    def with_wrapped(self, replacement: Callable[[LinearMap], Any]) -> Any:
+        """A copy of this form, in which each wrapped matrix is replaced with replacement(matrix).
+
+        `BlockProducts` uses this to put block products inside a form.
+        """
         form = copy.copy(self)
         form._wrapped = replacement(self._wrapped)
         return form
