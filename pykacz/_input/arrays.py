@@ -1,4 +1,4 @@
-"""From anything array-like to an array of numbers, and the type that it is solved in."""
+"""Converts anything array-like to an array of numbers, and chooses the dtype to solve in."""
 
 import functools
 import numbers
@@ -39,7 +39,11 @@ def as_numbers(name: str, value: Any) -> Array:
 
 
 def returned_like_x(function: str, parameters: str, meaning: str, returned: Any, x: Array) -> Array:
-    """What the caller's `function` returned, which has to have the shape and the kind of x."""
+    """Check what the caller's function returned, and return it as an array.
+
+    It must have the shape of x, and be real if x is. `function`, `parameters` and `meaning` serve
+    only the error messages: the function's name, its parameters, and what it should return.
+    """
     if returned is None:
         raise TypeError(f"{function} must return {meaning}, but it returned None")
     array = as_numbers(f"{function}({parameters})", returned)
@@ -53,15 +57,17 @@ def returned_like_x(function: str, parameters: str, meaning: str, returned: Any,
 
 
 def without_labels(value: Any) -> Any:
-    """The array inside one of xarray's, which may be sparse or Dask's. Anything else as it is."""
+    """The array inside an xarray object, which may be sparse or Dask's. Other values unchanged."""
     return value.data if hasattr(type(value), "dims") and hasattr(type(value), "data") else value
 
 
 def is_pydata_sparse(value: Any) -> bool:
+    """Whether this is an array of the package `sparse`, which is not imported to find out."""
     return hasattr(value, "fill_value") and hasattr(value, "todense")
 
 
 def _from_objects(name: str, array: Array) -> Array:
+    """An array of Python objects as float64 or complex128, if they are all numbers."""
     kinds = set(map(type, array.flat))
     for kind in kinds:
         if not issubclass(kind, numbers.Number | np.bool_):
@@ -78,20 +84,25 @@ def _from_objects(name: str, array: Array) -> Array:
 
 @functools.cache
 def working_dtype(dtype: np.dtype) -> np.dtype:
-    """The nearest of float32, float64, complex64 and complex128."""
+    """The type to compute in for data of this type: float32, float64, complex64 or complex128.
+
+    Integers and booleans become float64.
+    """
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
 def usable_in_place(array: Array, dtype: np.dtype) -> bool:
+    """Whether the kernels can read the array as `dtype` without a copy."""
     return array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned
 
 
 def converted(array: Array, dtype: np.dtype) -> Array:
+    """The array as `dtype` and in C order. It is copied only if necessary."""
     if usable_in_place(array, dtype):
         return array
-    with np.errstate(over="ignore"):  # the check for infinities reports it
+    with np.errstate(over="ignore"):  # a later check for infinities reports an overflow
         return np.array(array, dtype, order="C")
 
 
@@ -103,6 +114,7 @@ def require_finite(name: str, array: Array) -> None:
 
 
 def not_finite(name: str, place: tuple[int, ...], value: Any) -> ValueError:
+    """The error to raise for a NaN or an infinity at `place` in an argument."""
     where = ", ".join(map(str, place))
     advice = _FOR_MISSING_VALUES if name in ("A", "b") and value != value else ""
     return ValueError(

@@ -9,7 +9,10 @@ from .arrays import as_numbers, is_pydata_sparse, without_labels
 
 
 def as_scipy_if_sparse(name: str, value: Any) -> Any:
-    """A SciPy array for a sparse container, and anything else as it is."""
+    """Convert a sparse array of pydata, or a frame with sparse columns, to a SciPy matrix.
+
+    Any other value is returned as it is, apart from losing the labels of xarray.
+    """
     if is_pydata_sparse(value := without_labels(value)):
         if value.ndim != 2:
             raise ValueError(f"{name} must be two-dimensional, but its shape is {value.shape}")
@@ -22,7 +25,10 @@ def as_scipy_if_sparse(name: str, value: Any) -> Any:
 
 
 def _from_frame(name: str, frame: Any) -> Any:
-    """Column by column, since dummies usually stand beside some dense columns."""
+    """A pandas frame as a CSC array.
+
+    It goes column by column, because sparse dummy variables usually stand beside dense columns.
+    """
     rows, values = [], []
     for _, column in frame.items():
         array = column.array

@@ -14,18 +14,23 @@ from scipy import sparse
 from .arrays import working_dtype
 from .containers import as_scipy_if_sparse
 from .settings import Settings
-from .stores import COPIES_WHILE_READING, Step, Store, Tick, checked_block, parts_of, stacked
+from .stores import COPIES_WHILE_READING, OnProgress, Step, Store, checked_block, parts_of, stacked
 
-# So many totals are merged by one task. The tree is fixed, so the scheduler cannot change the bits.
-_BRANCHES = 8
-# A cluster is asked this often whether it has finished. In between we look at the limits.
-_POLL_SECONDS = 0.05
-# Larger vectors are sent to a cluster's workers directly, since Dask warns of large graphs.
+# The blocks' totals are merged in a tree, and one task merges this many. The tree is fixed, so the
+# bits of the result do not depend on the scheduler. More branches hold more totals in memory at
+# once, and fewer make more tasks. `python -m benchmarks.chunks` runs it, on 20 chunks.
+_TOTALS_PER_MERGE = 8
+# While a cluster computes, the time limit and Ctrl-C are checked this often. A longer wait delays
+# both, and a shorter one polls the tasks more often. No benchmark uses a cluster.
+_CLUSTER_POLL_SECONDS = 0.05
+# Vectors of more bytes in all are sent to a cluster's workers directly, not inside the task graph.
+# With a larger value Dask would warn of a large graph, and with a smaller one short vectors would
+# take an extra round trip. tests/data/test_stores.py covers it.
 _MOST_BYTES_IN_A_GRAPH = 4e6
 
 
 class DaskStore(Store):
-    """Its blocks are the rows of chunks."""
+    """A Dask array. Each block is one row of Dask's grid of chunks, joined side by side."""
 
     is_remote = True
 
@@ -42,13 +47,17 @@ class DaskStore(Store):
         self._threads = 1
         if not self.entries:
             return
+        # The chunks may be sparse. Compute the middle block to find out, and to estimate the
+        # entries.
         if not isinstance(source._meta, np.ndarray):
             self.is_sparse, per_row = self.apply(self.count // 2, _kind_and_density)
             self.entries = max(round(per_row * self.shape[0]), 1)
-        room = settings.max_memory / (COPIES_WHILE_READING / 2 * self.block_bytes)
-        self._threads = int(max(min(settings.workers, room), 1))
+        # Each thread works on a block of its own, so `max_memory` limits the number of threads.
+        blocks_that_fit = settings.max_memory / (COPIES_WHILE_READING / 2 * self.block_bytes)
+        self._threads = int(max(min(settings.workers, blocks_that_fit), 1))
 
     def _task(self, k: int, function: Callable[..., Any], *parts: Any) -> Any:
+        """The Dask task that computes `function(first_row, block, *parts)` for block k."""
         start, stop = self.edges[k : k + 2]
         call = functools.partial(_on_block, function, start, (stop - start, self.shape[1]))
         return _delayed(call, "block")(self.dtype.str, self._chunks[k], *parts)
@@ -57,29 +66,40 @@ class DaskStore(Store):
         return self.apply(k, _itself)
 
     def apply(self, k: int, function: Callable[[int, Any], Any]) -> Any:
-        return self._compute([self._task(k, function)], lambda share: None)[0]
+        return self._compute([self._task(k, function)], lambda fraction: None)[0]
 
     def fold(
-        self, step: Step, merge: Callable[[Any, Any], Any], vectors: Sequence[Any], tick: Tick
+        self,
+        step: Step,
+        merge: Callable[[Any, Any], Any],
+        vectors: Sequence[Any],
+        on_progress: OnProgress,
     ) -> tuple[Any, list[Any]]:
-        parts = _sent([parts_of(vectors, rows) for rows in self.spans()])
+        parts = _scattered_if_large([parts_of(vectors, rows) for rows in self.spans()])
+        # Blocks run independently, so each starts without an earlier total.
         alone = functools.partial(step, None)
         done = [self._task(k, alone, *own) for k, own in enumerate(parts)]
         totals, merged = [each[0] for each in done], functools.partial(_merged, merge)
         while len(totals) > 1:
-            groups = (totals[at : at + _BRANCHES] for at in range(0, len(totals), _BRANCHES))
+            groups = (
+                totals[at : at + _TOTALS_PER_MERGE]
+                for at in range(0, len(totals), _TOTALS_PER_MERGE)
+            )
             totals = [_delayed(merged, "merge")(*group) for group in groups]
-        *outputs, total = self._compute([*(each[1] for each in done), *totals], tick)
+        *outputs, total = self._compute([*(each[1] for each in done), *totals], on_progress)
         return total, outputs
 
-    def load(self, tick: Tick) -> Any:
-        return stacked(self._compute([self._task(k, _itself) for k in range(self.count)], tick))
+    def load(self, on_progress: OnProgress) -> Any:
+        return stacked(
+            self._compute([self._task(k, _itself) for k in range(self.count)], on_progress)
+        )
 
-    def _compute(self, tasks: list[Any], tick: Tick) -> Sequence[Any]:
-        tick(0.0)
+    def _compute(self, tasks: list[Any], on_progress: OnProgress) -> Sequence[Any]:
+        """The results of the tasks, from the caller's cluster if there is one."""
+        on_progress(0.0)
         if client := _client():
-            return _on_cluster(client, tasks, tick)
-        return _in_process(tasks, tick, self._threads)
+            return _on_cluster(client, tasks, on_progress)
+        return _in_process(tasks, on_progress, self._threads)
 
 
 def _delayed(function: Callable[..., Any], name: str) -> Any:
@@ -89,13 +109,13 @@ def _delayed(function: Callable[..., Any], name: str) -> Any:
 
 
 class _Named:
-    """A function under the name that Dask shows for its tasks."""
+    """A function with a name for Dask to show for its tasks. It ignores floating-point errors."""
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self._function, self.__name__ = function, name
 
     def __call__(self, *arguments: Any) -> Any:
-        with np.errstate(all="ignore"):  # each thread has a setting of its own
+        with np.errstate(all="ignore"):  # Dask's threads do not inherit the solve's setting
             return self._function(*arguments)
 
 
@@ -107,12 +127,13 @@ def _on_block(
     chunks: list[Any],
     *parts: Any,
 ) -> Any:
+    """Join a row of chunks into one checked block, and call `function` on the block."""
     chunks = [as_scipy_if_sparse("A", chunk) for chunk in chunks]
     if len(chunks) == 1:
         raw = chunks[0]
     elif any(map(sparse.issparse, chunks)):
         raw = sparse.hstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
-    else:  # a mask has to reach the check that refuses it
+    else:  # keep any mask, so that `checked_block` can refuse it
         raw = (np.ma if any(map(np.ma.isMaskedArray, chunks)) else np).hstack(chunks)
     return function(first_row, checked_block(raw, shape, np.dtype(dtype)), *parts)
 
@@ -122,6 +143,7 @@ def _itself(first_row: int, block: Any) -> Any:
 
 
 def _kind_and_density(first_row: int, block: Any) -> tuple[bool, float]:
+    """Whether the block is sparse, and its mean number of stored entries in a row."""
     return sparse.issparse(block), block.size / block.shape[0]
 
 
@@ -130,15 +152,15 @@ def _merged(merge: Callable[[Any, Any], Any], *totals: Any) -> Any:
 
 
 def _client() -> Any:
-    """That of the cluster on which the caller's Dask computes, or None."""
+    """The `distributed.Client` with which the caller's Dask computes, or None."""
     import dask.base
 
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scatter") else None
 
 
-def _sent(parts: list[list[Any]]) -> list[list[Any]]:
-    """The parts of the vectors, or futures of them if they are large and go to a cluster."""
+def _scattered_if_large(parts: list[list[Any]]) -> list[list[Any]]:
+    """The blocks' parts of the vectors. If they are large, futures of copies on the cluster."""
     arrays = [part for own in parts for part in own if part is not None]
     if sum(part.nbytes for part in arrays) < _MOST_BYTES_IN_A_GRAPH or not (client := _client()):
         return parts
@@ -146,7 +168,8 @@ def _sent(parts: list[list[Any]]) -> list[list[Any]]:
     return [[None if part is None else next(futures) for part in own] for own in parts]
 
 
-def _on_cluster(client: Any, tasks: list[Any], tick: Tick) -> Sequence[Any]:
+def _on_cluster(client: Any, tasks: list[Any], on_progress: OnProgress) -> Sequence[Any]:
+    """Wait for the tasks' results. If a task or `on_progress` raises, the rest are cancelled."""
     from distributed import wait
 
     futures = client.compute(tasks)
@@ -155,15 +178,16 @@ def _on_cluster(client: Any, tasks: list[Any], tick: Tick) -> Sequence[Any]:
             for future in futures:
                 if future.status == "error":
                     future.result()
-            tick(1 - len(waiting) / len(futures))
+            on_progress(1 - len(waiting) / len(futures))
             with contextlib.suppress(TimeoutError):
-                wait(waiting[-1], timeout=_POLL_SECONDS)
+                wait(waiting[-1], timeout=_CLUSTER_POLL_SECONDS)
         return client.gather(futures)
     finally:
         client.cancel(futures)
 
 
-def _in_process(tasks: list[Any], tick: Tick, threads: int) -> Sequence[Any]:
+def _in_process(tasks: list[Any], on_progress: OnProgress, threads: int) -> Sequence[Any]:
+    """Compute the tasks without a cluster: on our own threads, or by the caller's scheduler."""
     import dask
     import dask.base
     import dask.threaded
@@ -171,13 +195,17 @@ def _in_process(tasks: list[Any], tick: Tick, threads: int) -> Sequence[Any]:
 
     def before_task(key: Any, graph: Any, state: dict[str, Any]) -> None:
         done = len(state["finished"])
-        tick(done / (done + sum(len(state[kind]) for kind in ("ready", "waiting", "running"))))
+        on_progress(
+            done / (done + sum(len(state[kind]) for kind in ("ready", "waiting", "running")))
+        )
 
     callbacks = [*Callback.active, (None, None, before_task, None, None)]
     if dask.base.get_scheduler() not in (None, dask.threaded.get):
         return dask.compute(*tasks, callbacks=callbacks)
-    if threads == 1 or not threading.main_thread().is_alive():  # Python then starts no pool
+    # Python refuses work for a thread pool once the main thread has ended.
+    if threads == 1 or not threading.main_thread().is_alive():
         return dask.compute(*tasks, callbacks=callbacks, scheduler="synchronous")
-    # Dask's own pool would go on with its tasks after an error. This one is waited for.
+    # After an error, Dask's own pool would go on with its tasks. Leaving this block waits for them,
+    # so that no work outlives the call.
     with ThreadPoolExecutor(threads) as pool:
         return dask.compute(*tasks, callbacks=callbacks, pool=pool)

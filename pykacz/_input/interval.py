@@ -1,4 +1,4 @@
-"""Inequalities in place of b."""
+"""`Interval`, which takes the place of b to make a system of inequalities, and its check."""
 
 import dataclasses
 from typing import Any
@@ -12,20 +12,59 @@ from .arrays import as_numbers, converted, working_dtype
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Interval:
-    """In place of b: find an x with ``lower <= A @ x <= upper``.
+    """Inequalities ``lower <= A @ x <= upper``, to be passed in place of b.
 
-    The residual is then ``clip(A @ x, lower, upper) - A @ x``. If no x fits, "auto" finds the one
-    with the least residual.
+    ``pykacz.solve(A, Interval(lower, upper))`` finds an x that satisfies them. `Solver.solve` takes
+    an Interval too.
 
     Parameters
     ----------
     lower, upper : float, array_like of shape (m,), or None
-        None and infinity leave that side open. A row with equal sides is an equation.
+        The limits on ``A @ x``. A number applies to every row. None, the default, leaves that side
+        open in every row, and an infinite entry leaves it open in one row. A row with equal sides
+        is an equation.
+
+    Raises
+    ------
+    ValueError
+        If a side is NaN or has the wrong shape, or if lower is above upper in some row. The sides
+        are checked by the solve, not when the Interval is made.
+    TypeError
+        If A, x0 or a side is complex.
+
+    See Also
+    --------
+    pykacz.solve : Its `bounds` put limits on x itself, not on ``A @ x``.
+
+    Notes
+    -----
+    The residual is ``r = clip(A @ x, lower, upper) - A @ x``, which is zero in each row that holds.
+    `Result.residual_norm` and the history report its norm. Let r0 be the larger of ``||r||`` at
+    x = 0 and at the first iterate. A solve converges at ``||r|| <= max(rtol * r0, atol)``, so the x
+    that is returned may still violate a side by that much.
+
+    The methods "auto", "cyclic", "rk" and "skm" take an Interval, also together with `bounds`. The
+    greedy methods take one without `bounds`. "auto" uses Han's Newton method, in which each
+    iteration is a least-squares fit of the violated rows.
+
+    If no x satisfies all the rows, "auto" returns an x with the least ``||r||``, and the status
+    LEAST_SQUARES. The other methods end as STALLED.
+
+    An Interval is one right-hand side. It cannot be combined with `damp`, `row_weights`, `loss`,
+    `diagnose`, `prox` or ``stop="noise"``, and `pykacz.mpi.solve` does not take one.
 
     Examples
     --------
-    >>> pykacz.solve([[1, 1], [1, -1]], Interval([2, 0], None), "motzkin").x
+    Find an x with ``x[0] + x[1] >= 2`` and ``x[0] - x[1] >= 0``:
+
+    >>> pykacz.solve([[1, 1], [1, -1]], Interval(lower=[2, 0]), "motzkin").x
     array([1., 1.])
+
+    No number is both at least 3 and at most 1. The answer violates both rows equally:
+
+    >>> result = pykacz.solve([[1], [1]], Interval([3, -np.inf], [np.inf, 1]))
+    >>> result.status.name, result.x.round(6)
+    ('LEAST_SQUARES', array([2.]))
     """
 
     lower: ArrayLike | None = None
@@ -33,7 +72,10 @@ class Interval:
 
 
 def check_interval(interval: Interval, m: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """New vectors, of the common type of `dtype` and those sides that are arrays of floats."""
+    """The checked lower and upper sides, as new vectors of length m.
+
+    Their type is `dtype`, or a wider one if a side is an array of wider floats.
+    """
     if dtype.kind == "c":
         raise TypeError("an Interval needs a real A and x0, since complex numbers have no order")
     lower, upper = _side("lower", interval.lower, -1, m), _side("upper", interval.upper, 1, m)
@@ -54,6 +96,7 @@ def check_interval(interval: Interval, m: int, dtype: np.dtype) -> tuple[Array, 
 
 
 def _side(name: str, value: Any, sign: int, m: int) -> Array:
+    """One side as a checked array of shape () or (m,). None becomes sign · infinity."""
     name = f"the Interval's {name}"
     side = as_numbers(name, sign * np.inf if value is None else value)
     if side.dtype.kind == "c":

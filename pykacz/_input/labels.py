@@ -6,12 +6,21 @@ from .._support.warn import warn_caller
 
 
 def _index_of(value: Any) -> Any:
-    """A list has a method `index` too, so it is `iloc` that marks a pandas object."""
+    """The index of a pandas object, or None for any other value.
+
+    A list has an attribute `index` too, so a pandas object is recognised by `iloc`.
+    """
     return getattr(value, "index", None) if hasattr(value, "iloc") else None
 
 
 class Labels:
-    """The names of A's columns, and the index that other arguments' rows are expected to have."""
+    """The pandas labels of a problem: the `names` of A's columns, and the index of its rows.
+
+    The index is that of A, or else that of `row_weights`. Rows are always matched by position, so
+    the index serves only to warn of an argument whose rows are labelled differently.
+
+    A pickled `Solver` holds this class, so its name and its attributes must stay as they are.
+    """
 
     def __init__(self, A: Any, row_weights: Any) -> None:
         self._name, self._index = "A", _index_of(A)
@@ -26,7 +35,7 @@ class Labels:
         return self._index is None
 
     def compare(self, name: str, value: Any) -> None:
-        """Unequal lengths are left to the check of the shapes."""
+        """Warn if `value` has a different index. A wrong length is left to the check of shapes."""
         if self._index is None or (index := _index_of(value)) is None:
             return
         if len(index) == len(self._index) and not index.equals(self._index):

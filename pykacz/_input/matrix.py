@@ -1,4 +1,8 @@
-"""The check of A's shape and structure. Its values are checked with the row norms."""
+"""Checks the shape and the sparse structure of A, and converts A to a form that kernels take.
+
+The values are not checked here. `_problem/magnitudes.py` finds NaN and infinity later, from the row
+norms, which most methods need anyway.
+"""
 
 import mmap
 from typing import Any
@@ -21,7 +25,7 @@ def check_matrix_or_operator(A: Any, settings: Settings, name: str = "A") -> Sto
 
 
 def check_matrix(A: Any, settings: Settings, name: str = "A") -> Stored:
-    """A in a form that the kernels take, in its own memory wherever that is possible."""
+    """A as a C-ordered dense matrix or a CSR matrix without duplicates, copied only if need be."""
     if type(A) is not np.ndarray and not sparse.issparse(A):
         A = as_scipy_if_sparse(name, A)
     array = A if sparse.issparse(A) else as_numbers(name, A)
@@ -37,6 +41,7 @@ def check_matrix(A: Any, settings: Settings, name: str = "A") -> Stored:
 
 
 def with_dtype(stored: Stored, dtype: np.dtype, settings: Settings) -> Stored:
+    """The matrix with entries of this type and in C order, copied only if need be."""
     data = stored.data
     if usable_in_place(data, dtype):
         return stored
@@ -46,6 +51,7 @@ def with_dtype(stored: Stored, dtype: np.dtype, settings: Settings) -> Stored:
 
 
 def is_mapped(array: Array) -> bool:
+    """Whether the array is a view of a memory-mapped file."""
     base: Any = array
     while base is not None and not isinstance(base, mmap.mmap):
         base = base.obj if isinstance(base, memoryview) else getattr(base, "base", None)
@@ -53,7 +59,11 @@ def is_mapped(array: Array) -> bool:
 
 
 def refuse_large_copy(source: Array, size: int, change: str, settings: Settings) -> None:
-    """A matrix is memory-mapped because it may not fit, so it is not copied past the budget."""
+    """Raise a ValueError if `source` is memory-mapped and a copy of `size` bytes is over budget.
+
+    A matrix is usually mapped because it may not fit in memory. `change` says in the message what
+    the copy is for, as in "to CSR".
+    """
     if is_mapped(source) and size > settings.max_memory:
         raise ValueError(
             f"A is memory-mapped, and converting it {change} needs {format_bytes(size)}, more than "
@@ -67,7 +77,10 @@ def refuse_large_copy(source: Array, size: int, change: str, settings: Settings)
 def _check_compressed(
     name: str, A: Any, kind: str, shape: tuple[int, int], settings: Settings
 ) -> Stored:
-    """Check data, indices and indptr as those of a CSR matrix of that shape."""
+    """A's data, indices and indptr as a checked CSR matrix of `shape`, with duplicates summed.
+
+    For a CSC matrix, pass the transposed shape. `kind` names the format in messages.
+    """
     data = as_numbers(name, A.data)
     indices, indptr, repeats = _check_indices(name, A, kind, shape, data.shape, settings)
     stored = Stored(data[: len(indices)], indices, indptr, shape)
@@ -87,6 +100,7 @@ def _check_indices(
     data_shape: tuple[int, ...],
     settings: Settings,
 ) -> tuple[Array, Array, bool]:
+    """The checked indices and indptr, in one integer type, and whether any row repeats an index."""
     indices, indptr = np.asarray(A.indices), np.asarray(A.indptr)
     if len(data_shape) != 1 or indices.ndim != 1 or indptr.ndim != 1:
         raise malformed(name, kind, "data, indices and indptr must be one-dimensional")
@@ -113,12 +127,16 @@ def _check_indices(
 
 
 def _summable(data: Array) -> Array:
-    """Booleans add up as SciPy's own conversions do; small integers must not wrap around."""
+    """The data in a type in which duplicates can be summed.
+
+    Integers become floats, so that they cannot wrap around. Booleans stay, and so combine as they
+    do in SciPy's own conversions.
+    """
     return data if data.dtype == bool else converted(data, working_dtype(data.dtype))
 
 
 def _from_other_format(name: str, A: Any, settings: Settings) -> Stored:
-    """SciPy's conversions trust the index arrays, so those are checked first."""
+    """Convert a sparse matrix to CSR. Its indices are checked first, since SciPy trusts them."""
     m, n = A.shape
     if isinstance(getattr(A, "data", None), np.ndarray):
         refuse_large_copy(A.data, 2 * A.data.nbytes, "to CSR", settings)

@@ -1,4 +1,7 @@
-"""The arguments that turn ‖b − Ax‖² into Σ ωᵢ|bᵢ − aᵢx|² + ‖Lx‖²."""
+"""Checks `row_weights`, `damp` and `real`, which define the objective.
+
+With row weights ω and a penalty matrix L from `damp`, the objective is Σ ωᵢ|bᵢ − aᵢx|² + ‖Lx‖².
+"""
 
 import numbers
 from typing import Any, NamedTuple
@@ -18,14 +21,21 @@ from .sparse_formats import densified
 
 
 class Objective(NamedTuple):
-    """A damp that is one number is not here but in `Settings`, since the kernels apply it."""
+    """How the objective differs from ‖b − Ax‖².
+
+    A damp that is one number is not here but in `Settings`, since the kernels apply it themselves.
+    """
 
     row_weights: Array | None = None
     penalty: Array | Stored | Operator | None = None  # an array is the diagonal of L
-    is_real: bool = False  # x has to be
+    is_real: bool = False  # x must be real, even if A or b is complex
 
     def dtype_with(self, dtype: np.dtype) -> np.dtype:
-        """A complex L makes the system complex. Its precision does not count, or A was copied."""
+        """The type of the system, given that of A: a complex L makes it complex.
+
+        The precision of L is ignored, since otherwise a float64 L would force a copy of a float32
+        A.
+        """
         is_complex = self.penalty is not None and self.penalty.dtype.kind == "c"
         return np.promote_types(dtype, np.complex64) if is_complex else dtype
 
@@ -34,7 +44,7 @@ PLAIN = Objective()
 
 
 def scalar_part(damp: Any) -> Any:
-    """What `Settings` takes of the caller's damp."""
+    """The damp for `Settings`: the caller's if it is one number, and otherwise 0."""
     return damp if _is_scalar(damp) else 0.0
 
 
@@ -47,7 +57,11 @@ def _is_scalar(damp: Any) -> bool:
 def check_objective(
     shape: tuple[int, int], damp: Any, row_weights: Any, real: Any, settings: Settings
 ) -> Objective:
-    """A diagonal with one value all along it becomes `settings.damp`."""
+    """The checked `Objective` for an A of this shape.
+
+    A vector damp whose entries are all equal is no penalty: its value is written to
+    `settings.damp`.
+    """
     if row_weights is None and real is False and _is_scalar(damp):
         return PLAIN
     if row_weights is not None:
@@ -59,7 +73,11 @@ def check_objective(
 
 
 def split_weights(m: int, row_weights: Any) -> tuple[Any, Array | None]:
-    """The caller's weights if all columns of b share them, or else checked ones for each column."""
+    """Tell common row weights from weights for each right-hand side.
+
+    Weights of shape (m, k) are checked, and returned as (None, weights). Any others are returned as
+    (weights, None), and left for `check_objective` to check.
+    """
     if sparse.issparse(row_weights):
         row_weights = densified("row_weights", row_weights)
     values = as_numbers("row_weights", row_weights)
@@ -71,6 +89,7 @@ def split_weights(m: int, row_weights: Any) -> tuple[Any, Array | None]:
 def check_penalty(
     damp: Any, n: int, settings: Settings, name: str = "damp"
 ) -> Array | Stored | Operator:
+    """The checked L: a vector for its diagonal, a stored matrix, or an operator."""
     if isinstance(damp, list | tuple):
         damp = as_numbers(name, damp)
     if len(getattr(damp, "shape", ())) == 1:
@@ -86,7 +105,7 @@ def check_penalty(
 
 
 def _nonnegative(name: str, value: Any, length: int, part: str) -> Array:
-    """A new vector in double precision."""
+    """A new float64 vector, checked to have a number ≥ 0 for each `part` (row or column) of A."""
     if sparse.issparse(value) and value.ndim == 1:
         value = densified(name, value)
     values = as_numbers(name, value)
@@ -99,7 +118,7 @@ def _nonnegative(name: str, value: Any, length: int, part: str) -> Array:
 
 
 def nonnegative_values(name: str, values: Array) -> Array:
-    """A new array in double precision."""
+    """A float64 copy of the values, checked to be real, finite and not negative."""
     if values.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not {values.dtype}")
     values = values.astype(float)

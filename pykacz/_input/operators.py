@@ -1,4 +1,4 @@
-"""A matrix that exists only as its products with vectors."""
+"""Checks and calls the caller's operator, such as a SciPy LinearOperator."""
 
 from typing import Any
 
@@ -19,7 +19,10 @@ def is_operator(value: Any) -> bool:
 
 
 class Operator:
-    """The caller's object with `shape`, `matvec` and `rmatvec`, which messages call `name`."""
+    """The caller's object `source`, which has `shape`, `matvec` and `rmatvec`.
+
+    `name` is what error messages call the operator, such as "A" or "damp".
+    """
 
     def __init__(self, name: str, source: Any) -> None:
         self.name, self.source, self._calls = name, source, ["matvec", "rmatvec"]
@@ -35,7 +38,10 @@ class Operator:
         self.dtype = working_dtype(np.dtype(dtype))
 
     def product(self, vector: Array, is_adjoint: bool) -> Array:
-        """It may be the operator's own memory, and have any floating-point type."""
+        """matvec(vector), or rmatvec(vector), as a vector whose length has been checked.
+
+        The result may be the operator's own memory, and it may have any floating-point type.
+        """
         result = np.asarray(getattr(self.source, self._calls[is_adjoint])(vector))
         length = self.shape[is_adjoint]
         if result.size != length:
@@ -46,12 +52,13 @@ class Operator:
         return result.reshape(length)
 
     def first_product(self, vector: Array, is_adjoint: bool) -> Array:
-        """As `product`, with the errors of an operator that is badly put together explained."""
+        """As `product`, but it explains the errors of a faulty operator. Use it for first calls."""
         try:
             result = self.product(vector, is_adjoint)
         except AttributeError as error:
-            # From SciPy 1.18 on, a LinearOperator that skips its initialiser, as ASTRA's OpTomo
-            # does, works only through the methods that subclasses define.
+            # From SciPy 1.18 on, matvec and rmatvec fail on a LinearOperator that skips its
+            # initialiser, as ASTRA's OpTomo does. Its own _matvec and _rmatvec still work, so
+            # switch to those.
             if error.name != "_xp" or self._calls[is_adjoint].startswith("_"):
                 raise
             self._calls[is_adjoint] = "_" + self._calls[is_adjoint]
@@ -73,4 +80,5 @@ class Operator:
         return result
 
     def call(self, is_adjoint: bool) -> str:
+        """The name of a product for messages, such as "A.rmatvec"."""
         return f"{self.name}.{'rmatvec' if is_adjoint else 'matvec'}"

@@ -1,4 +1,4 @@
-"""The arguments of one solve."""
+"""Checks the arguments that belong to one solve, and collects them in a `Request`."""
 
 import copy
 import dataclasses
@@ -17,21 +17,24 @@ from .sparse_formats import densified
 
 
 class Column(NamedTuple):
-    """The vectors of one right-hand side. They may be the caller's own."""
+    """The vectors of one right-hand side. They may be the caller's own, so do not modify them."""
 
     b: Array
     x0: Array | None
     x_true: Array | None
     lower: Array | None
     upper: Array | None
-    rng: np.random.Generator | None  # None for fresh entropy, which only some methods need
+    # None if the caller gave no seed. `System.rng` then makes a generator, if the method needs one.
+    rng: np.random.Generator | None
 
 
 @dataclasses.dataclass
 class Request:
-    """The arrays have a row for each right-hand side, and may be the caller's own.
+    """The checked arguments of one solve. Most fields are named as in `pykacz.solve`.
 
-    Any of them but `b` may have a single row, which then serves all the right-hand sides.
+    The arrays have a row for each right-hand side, so they are the transposes of the caller's. Any
+    of them but `b` may have a single row, which then serves all the right-hand sides. They may
+    share memory with the caller's arrays, so do not modify them.
     """
 
     b: Array
@@ -39,12 +42,12 @@ class Request:
     x_true: Array | None
     lower: Array | None
     upper: Array | None
-    rng: np.random.Generator | None  # the first column draws from it
-    unused_rng: np.random.Generator | None  # a copy from before any draw, for the other columns
-    count: int  # of the right-hand sides
-    is_vector: bool
-    dtype: np.dtype  # of A and b
-    is_real: bool  # x is, whatever `dtype` is
+    rng: np.random.Generator | None  # the first right-hand side draws from this one
+    unused_rng: np.random.Generator | None  # a copy from before any draw, for the other ones
+    count: int  # the number of right-hand sides
+    is_vector: bool  # the caller's b is one-dimensional, and so x will be
+    dtype: np.dtype  # the common type of A, b and x0
+    is_real: bool  # x must be real, even if `dtype` is complex
     has_bounds: bool
     rtol: float
     atol: float
@@ -54,32 +57,36 @@ class Request:
     stop_on_noise: bool
     prox: Callable[[Array], Any] | None
     callback: Callable[[Array], Any] | None
-    history: bool | str  # True for all of it, or "error"
+    history: bool | str  # True for a full history, "error" for the errors alone, or False
     report_every: int
     progress: bool
-    # Of an `Interval`. Then `b` is the residual at x = 0.
+    # Lower and upper, if the caller passed an `Interval`. `b` is then the residual at x = 0.
     sides: tuple[Array, Array] | None = None
 
     def column(self, k: int) -> Column:
-        """Each column draws what it would draw if it were solved alone."""
+        """The vectors of right-hand side k.
+
+        Each right-hand side gets a generator in the same initial state. So it draws the numbers
+        that it would draw if it were solved alone.
+        """
         rng = copy.deepcopy(self.unused_rng) if k and self.rng else self.rng
         x0, x_true = rows_of(self.x0, k), rows_of(self.x_true, k)
         return Column(self.b[k], x0, x_true, rows_of(self.lower, k), rows_of(self.upper, k), rng)
 
     @property
     def fixed_count(self) -> bool:
-        """The caller asked for a number of iterations, not for an accuracy."""
+        """Whether the caller asked for a number of iterations, and not for an accuracy."""
         return self.rtol == self.atol == 0 and self.maxiter not in (None, 2**62)
 
     def without_hooks(self) -> "Request":
-        """For a run of the solver's own, which calls none of the caller's functions."""
+        """A copy without prox, callback and history, for a run that the solver makes for itself."""
         return dataclasses.replace(self, prox=None, callback=None, history=False)
 
 
 def rows_of(array: Array | None, columns: int | slice | Array) -> Any:
-    """The part of one of a request's arrays for those right-hand sides.
+    """The rows of one of a request's arrays that belong to the right-hand sides `columns`.
 
-    A single row that serves them all is returned as one vector.
+    If a single row serves all right-hand sides, it is returned as a vector. None stays None.
     """
     if array is None:
         return None
@@ -108,6 +115,10 @@ def check_request(
     progress: Any = False,
     takes_interval: Any = False,
 ) -> Request:
+    """The `Request` for a matrix of this shape and type. The keywords are those of `solve`.
+
+    `is_real` asks for a real x. b may be an `Interval` only if `takes_interval` is set.
+    """
     m, n = shape
     sides = None
     if isinstance(b, Interval):
@@ -189,7 +200,7 @@ def _check_history(history: Any, x_true: Array | None) -> bool | str:
 
 def _check_maxiter(maxiter: Any) -> int | None:
     if isinstance(maxiter, float | np.floating) and maxiter == math.inf:
-        maxiter = 2**62
+        maxiter = 2**62  # stands for no limit
     return None if maxiter is None else integer("maxiter", maxiter, 0)
 
 
@@ -198,12 +209,14 @@ def _dense(name: str, value: Any) -> Array:
 
 
 def _real_part(name: str, array: Array | None) -> Array | None:
+    """The array as a real one. A nonzero imaginary part is an error."""
     if array is not None and array.imag.any():
         raise ValueError(f"{name} is complex, but real=True and bounds ask for a real x")
     return None if array is None else array.real
 
 
 def _finite_rows(name: str, array: Array, length: int, k: int, dtype: np.dtype) -> Array:
+    """As `_rows`, after converting to `dtype`. NaN and infinity are errors."""
     array = converted(array.T, dtype).T
     rows = _rows(name, array, length, k)
     require_finite(name, array)
@@ -211,7 +224,7 @@ def _finite_rows(name: str, array: Array, length: int, k: int, dtype: np.dtype) 
 
 
 def _rows(name: str, array: Array, length: int, k: int) -> Array:
-    """The caller's columns as contiguous rows. A single vector becomes one row."""
+    """Transpose an array of shape (length, k) to contiguous rows. A vector becomes one row."""
     if array.shape == (length,):
         return array[None]
     if array.shape not in ((length, 1), (length, k)):
@@ -221,6 +234,7 @@ def _rows(name: str, array: Array, length: int, k: int) -> Array:
 
 
 def _check_bounds(bounds: Any, n: int, k: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """The lower and upper bounds as real arrays, or (None, None) if there are no bounds."""
     if bounds is None:
         return None, None
     try:
@@ -240,6 +254,7 @@ def _check_bounds(bounds: Any, n: int, k: int, dtype: np.dtype) -> tuple[Any, An
 
 
 def _bound(value: Any, side: int, n: int, k: int, dtype: np.dtype) -> Array:
+    """One bound as an array of `dtype`. `side` is −1 for the lower bound and 1 for the upper."""
     given = as_numbers("bounds", side * np.inf if value is None else value)
     if given.dtype.kind == "c" or np.isnan(given).any():
         raise ValueError("bounds must be real and not NaN; None or infinity means no bound")

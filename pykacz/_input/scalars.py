@@ -1,4 +1,4 @@
-"""Checks of single values."""
+"""Checks of scalar arguments. Each returns the converted value, or raises an error."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def integer(name: str, value: Any, least: int) -> int:
-    """An integer of at least `least`. A whole float, as in maxiter=1e6, counts as one."""
+    """`value` as an int of at least `least`, capped at 2**62. A whole float such as 1e6 counts."""
     if type(value) is not int:
         whole = isinstance(value, numbers.Integral) or (
             isinstance(value, float | np.floating) and float(value).is_integer()
@@ -22,7 +22,7 @@ def integer(name: str, value: Any, least: int) -> int:
 
 
 def real(name: str, value: Any, interval: str = "[0, inf)") -> float:
-    """A real number in an interval that is written as in "(0, 1]"."""
+    """`value` as a float that lies in `interval`, which is written like "(0, 1]"."""
     if type(value) is not float:
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()

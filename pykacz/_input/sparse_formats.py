@@ -1,4 +1,7 @@
-"""Checks that must come before SciPy converts a sparse array: its loops trust the structure."""
+"""Checks the structure of a sparse array before SciPy converts it.
+
+SciPy's compiled conversions trust the index arrays, so a malformed one could crash the process.
+"""
 
 from typing import Any
 
@@ -9,11 +12,15 @@ from .._support import Array
 
 
 def malformed(name: str, kind: str, cause: str) -> ValueError:
+    """The error to raise for a sparse array of the format `kind` whose structure is broken."""
     return ValueError(f"{name} has a malformed {kind.upper()} structure: {cause}")
 
 
 def checked_triplets(name: str, array: Any) -> Any:
-    """A two-dimensional COO array. Compressed formats must have been checked already."""
+    """The sparse array as a checked two-dimensional COO array. A vector becomes one row.
+
+    A CSR, CSC or BSR array must have had its indices checked already.
+    """
     try:
         if array.format == "lil":
             lengths = list(map(len, array.rows))
@@ -31,6 +38,7 @@ def checked_triplets(name: str, array: Any) -> Any:
 
 
 def densified(name: str, array: Any) -> Array:
+    """A sparse vector or matrix as a dense array, after a check of its structure."""
     if array.ndim > 2:
         raise ValueError(f"{name} must have one or two dimensions, but its shape is {array.shape}")
     if array.format in ("csr", "csc", "bsr"):

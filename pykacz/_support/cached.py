@@ -1,7 +1,7 @@
-"""`functools.cached_property` as it is from Python 3.12 on.
+"""`functools.cached_property` without a lock, as it is from Python 3.12 on.
 
-Before that it holds one lock for all instances, so threads wait for each other's solves, and a
-child that is forked meanwhile waits for ever.
+In earlier versions it holds one lock for all instances of a class. Threads would then wait for each
+other's solves, and a child that is forked while the lock is held would wait for ever.
 """
 
 import functools

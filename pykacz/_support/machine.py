@@ -9,19 +9,26 @@ from pathlib import Path
 from . import control_groups
 from .system_memory import free_memory, installed_memory
 
+# The bytes taken to be installed if the system does not say. A larger guess risks plans that do not
+# fit, and a smaller one rules out factors that would. tests/machine/test_machine.py covers it.
 _ASSUMED_MEMORY = 8 * 2**30
-# OpenMP takes a list, with a number for each level of nesting. Ours is the outermost.
+# OMP_NUM_THREADS may be a list such as "4,2", with a number for each level of nesting. The first
+# number is the outermost level, which is the one that applies here.
 _THREAD_COUNTS = re.compile(r"\s*\+?0*([1-9][0-9]{0,8})\s*(,.*)?")
 
 
 def available_memory() -> int:
-    """The most that can still be allocated, as far as is known. Only this may justify a refusal."""
+    """The most bytes that can still be allocated, as far as is known.
+
+    Where the system does not say, this errs on the high side. So use this function, and not
+    `expected_memory`, to decide whether to refuse a request.
+    """
     free = free_memory()
     return _within_limits((installed_memory() or sys.maxsize) if free is None else free)
 
 
 def expected_memory() -> int:
-    """What to plan with: the same, but a cautious guess if the system does not say what is free."""
+    """The bytes to plan with: as `available_memory`, but low where the system does not say."""
     free = free_memory()
     return _within_limits((installed_memory() or _ASSUMED_MEMORY) // 2 if free is None else free)
 
@@ -33,7 +40,7 @@ def usable_cores() -> int:
 
 
 def allotted_cores() -> int:
-    """Cores left by the affinity mask and the container's CPU quota."""
+    """The number of cores that the affinity mask and the container's CPU quota allow."""
     if hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
     else:
@@ -42,7 +49,7 @@ def allotted_cores() -> int:
 
 
 def thread_limit() -> int | None:
-    """What OMP_NUM_THREADS allows each process, which is how joblib and schedulers share cores."""
+    """The limit in OMP_NUM_THREADS, or None. joblib and job schedulers set it to divide cores."""
     counts = _THREAD_COUNTS.fullmatch(os.environ.get("OMP_NUM_THREADS", ""))
     return int(counts[1]) if counts else None
 
@@ -57,10 +64,12 @@ def format_bytes(size: float) -> str:
 
 
 def _within_limits(memory: int) -> int:
+    """`memory`, reduced to what the control groups and the process's own limits leave."""
     return max(0, min([memory, *control_groups.memory_left(), *_process_memory()]))
 
 
 def _process_memory() -> list[int]:
+    """The bytes left under each of the process's limits on address space and data (ulimit)."""
     if sys.platform == "win32":
         return []
     import resource

@@ -1,7 +1,8 @@
 """Logic that reads the same for one right-hand side and for a block of them.
 
-A mask is a bool for one, and a boolean array with an entry for each column of a block. `&` and `|`
-work on both, and these functions stand in for the rest.
+A mask is a bool for one right-hand side. For a block it is a boolean array, with an entry for each
+right-hand side. `&` and `|` work on both kinds. The functions here stand in for `any`, `all`,
+`and not`, `if else`, `max` and `min`. On single values they avoid the overhead of NumPy.
 """
 
 from typing import Any
@@ -18,7 +19,7 @@ def every(mask: Any) -> bool:
 
 
 def unless(mask: Any, exception: Any) -> Any:
-    """`mask and not exception`. The operator `~` would turn True into -2."""
+    """`mask and not exception`. `mask & ~exception` is avoided because ~True is -2."""
     return mask > exception
 
 

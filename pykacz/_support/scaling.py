@@ -1,4 +1,8 @@
-"""Exact scaling by powers of two. Squares overflow and underflow long before the data does."""
+"""Scaling by powers of two, which adds no rounding error, and scans of an array's values.
+
+Norms need squares, and squares overflow or underflow long before the data does: a float32 of 1e20
+has no float32 square. So very large or very small data is scaled to about 1 before a solve.
+"""
 
 import functools
 import math
@@ -8,10 +12,17 @@ import numpy as np
 
 from . import Array
 
-_PIECE = 2**16
+# `first_not_finite` tests this many entries at a time. More need a larger temporary mask, and fewer
+# need more calls. No benchmark isolates this.
+_ENTRIES_PER_SCAN = 2**16
+# `is_zero` uses count_nonzero below this length, since that has less overhead. From this length on
+# it uses `any`, which is faster for each entry. The `overhead` benchmark runs the short case.
+_LEAST_LENGTH_FOR_ANY = 512
 
 
 class Limits(NamedTuple):
+    """The machine epsilon of a floating-point type, and its smallest positive normal number."""
+
     epsilon: float
     tiny: float
 
@@ -22,11 +33,16 @@ def limits(dtype: np.dtype) -> Limits:
 
 
 def safe_exponent(dtype: np.dtype) -> int:
-    """Magnitudes within 2 to the ± this are left as they are: CG's A⁴r² is still in range."""
+    """The e such that data with magnitudes between 2**-e and 2**e needs no scaling.
+
+    Within those limits even ‖AAᴴr‖², which CGLS computes, stays in range. A larger e risks
+    overflow, and a smaller one copies more matrices. tests/api/test_contract.py has extreme scales.
+    """
     return 28 if dtype.char in "fF" else 120
 
 
 def exponent_of(magnitude: float) -> int:
+    """The e with 2**(e − 1) ≤ magnitude < 2**e, or 0 for a magnitude of 0."""
     return math.frexp(magnitude)[1]
 
 
@@ -37,27 +53,28 @@ def parts(array: Array) -> Array:
 
 
 def largest_part(array: Array) -> float:
-    """The largest real or imaginary part in magnitude, or NaN, without a temporary."""
+    """The largest magnitude of a real or imaginary part, or NaN if any is NaN. Copies nothing."""
     numbers = parts(array)
     return float(np.maximum(numbers.max(initial=0), -numbers.min(initial=0)))
 
 
 def is_zero(vector: Array) -> bool:
-    # count_nonzero starts sooner, and any runs faster.
-    return not (np.count_nonzero(vector) if vector.size < 512 else vector[0] or vector.any())
+    is_short = vector.size < _LEAST_LENGTH_FOR_ANY
+    return not (np.count_nonzero(vector) if is_short else vector[0] or vector.any())
 
 
 def first_not_finite(array: Array) -> int:
+    """The flat index of the first NaN or infinity, or −1 if there is none."""
     flat = array.reshape(-1)
-    for start in range(0, flat.size, _PIECE):
-        finite = np.isfinite(flat[start : start + _PIECE])
+    for start in range(0, flat.size, _ENTRIES_PER_SCAN):
+        finite = np.isfinite(flat[start : start + _ENTRIES_PER_SCAN])
         if not finite.all():
             return start + int(np.argmin(finite))
     return -1
 
 
 def shifted(array: Array, exponent: int) -> Array:
-    """array · 2**exponent; the array itself if that is 1."""
+    """array · 2**exponent. For the exponent 0 it is the array itself, not a copy."""
     if not exponent:
         return array
     with np.errstate(over="ignore", under="ignore"):
@@ -65,6 +82,7 @@ def shifted(array: Array, exponent: int) -> Array:
 
 
 def shifted_number(value: float, exponent: int) -> float:
+    """value · 2**exponent, or positive infinity if that overflows."""
     try:
         return math.ldexp(value, exponent)
     except OverflowError:

@@ -10,8 +10,10 @@ from typing import Any
 from .control_groups import read_text
 
 _MEMINFO = Path("/proc/meminfo")
-# The flavour HOST_VM_INFO64 of Mach's host_statistics64, and its length in 32-bit words.
-_VM_INFO, _VM_INFO_WORDS = 4, 38
+# For macOS: the code HOST_VM_INFO64 that asks host_statistics64 for the memory statistics, and the
+# length of the answer in 32-bit words.
+_VM_INFO = 4
+_VM_INFO_WORDS = 38
 
 
 class _MemoryStatus(ctypes.Structure):
@@ -40,6 +42,7 @@ def free_memory() -> int | None:
 
 
 def installed_memory() -> int | None:
+    """The bytes of physical memory, or None if the system does not say."""
     try:
         pages, page_size = os.sysconf("SC_PHYS_PAGES"), os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, OSError, ValueError):
@@ -75,6 +78,10 @@ def _on_macos() -> int | None:
 
 @functools.cache
 def _mach_host(process: int) -> tuple[Any, int]:
-    """Each request for the host's port adds a reference to it, and a forked child needs its own."""
+    """The system library of macOS, and the Mach port through which it answers about the host.
+
+    The result is cached, because each request for the port adds a reference to it. The process id
+    is the key of the cache, because a forked child needs a port of its own.
+    """
     library = ctypes.CDLL("/usr/lib/libSystem.B.dylib")
     return library, library.mach_host_self()

@@ -1,25 +1,32 @@
-"""Plain-text tables, in which a name from the user stays text."""
+"""Plain-text tables, which stay readable and harmless whatever labels the user's data has."""
 
 from collections.abc import Sequence
 
-_LONGEST_LABEL, _MOST_ROWS = 40, 60
+# Longer labels are cut, and longer tables lose their middle rows. Both are matters of appearance.
+_MOST_LABEL_CHARACTERS = 40
+_MOST_ROWS = 60
 
 
 def label(name: object) -> str:
-    """One line, with escapes in place of the characters that a terminal would act on."""
+    """A name as one short line, with escapes for the characters that a terminal would act on."""
     text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(name))
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+    return (
+        text if len(text) <= _MOST_LABEL_CHARACTERS else text[: _MOST_LABEL_CHARACTERS - 3] + "..."
+    )
 
 
 def shown_rows(count: int, is_whole: bool = False) -> list[int | None]:
-    """All the rows of a short table, and the two ends of a long one. None marks the gap."""
+    """The numbers of the rows to print, of a table with `count` rows.
+
+    A long table shows only its two ends, with None for the gap, unless `is_whole` is set.
+    """
     if is_whole or count <= _MOST_ROWS:
         return [*range(count)]
     return [*range(_MOST_ROWS // 2), None, *range(count - _MOST_ROWS // 2, count)]
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
-    """The first and the last column are flush left, and the others flush right."""
+    """The rows as aligned text. The first and last columns are flush left, the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 
     def line(row: Sequence[str]) -> str:
