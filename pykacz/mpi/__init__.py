@@ -1,4 +1,7 @@
-"""Systems whose rows are spread over MPI ranks. Needs the extra `mpi`."""
+"""Solves systems whose rows are spread over MPI ranks. See `pykacz.mpi.solve`.
+
+It needs mpi4py, which the extra `mpi` installs, and an MPI library.
+"""
 
 from ._api import solve
 

@@ -1,4 +1,10 @@
-"""One system and one request, from what each rank was given."""
+"""Checks that the ranks were given matching arguments, and settles those that may differ.
+
+Ranks that disagreed would start different collectives and wait for each other for ever. So each
+rank states its facts, such as its rtol, and all ranks compare the facts of all.
+
+A slab is the rows of A that one rank holds. Rank k has the rows edges[k]:edges[k + 1].
+"""
 
 import copy
 import dataclasses
@@ -22,7 +28,10 @@ _version = functools.cache(version)
 
 
 def require_same(facts_by_rank: Sequence[Mapping[str, Any]]) -> None:
-    """Compare the ranks that state a fact. All ranks have the same list, so all raise or none."""
+    """Raise a ValueError if two ranks give different values for a fact. A rank may omit a fact.
+
+    Every rank calls this with the same list, so either all raise or none does.
+    """
     first: dict[str, tuple[int, Any]] = {}
     for rank, facts in enumerate(facts_by_rank):
         for name, value in facts.items():
@@ -35,6 +44,7 @@ def require_same(facts_by_rank: Sequence[Mapping[str, Any]]) -> None:
 
 
 def check_distributed_method(method: Any) -> Method:
+    """The method object to run, or an error if the method cannot run across ranks."""
     checked = check_method(method)
     return checked._across_processes(is_named=checked is not method)
 
@@ -42,7 +52,7 @@ def check_distributed_method(method: Any) -> Method:
 def agree_on_system(
     ranks: Ranks, A: Any, b: Any, x0: Any, settings: Settings
 ) -> tuple[Stored, Any, Array]:
-    """This rank's A in the dtype of the whole system, its b, and the edges of all the slabs."""
+    """This rank's A in the dtype of the whole system, this rank's b, and the edges of the slabs."""
     stored = check_matrix(A, settings)
     m, n = stored.shape
     settings.check_columns(n)
@@ -59,7 +69,8 @@ def agree_on_system(
     }
     all_facts, heights, dtypes = zip(*ranks.gather((facts, m, own.dtype)), strict=True)
     require_same(all_facts)
-    # An empty slab has no say, or np.empty((0, n)) would have a float32 matrix copied.
+    # The dtype of an empty slab is ignored. Otherwise np.empty((0, n)), which is float64, would
+    # make the other ranks copy a float32 matrix.
     filled = [dtype for dtype, height in zip(dtypes, heights, strict=True) if height]
     dtype = functools.reduce(np.promote_types, filled or dtypes)
     if not m:
@@ -71,7 +82,7 @@ def agree_on_system(
 
 
 def with_own_weights(method: Method, edges: Array, rank: int) -> Method:
-    """Row weights may be given for this rank's rows, or for those of all ranks."""
+    """The method with its `weights` cut to this rank's rows, if they were given for all rows."""
     start, stop, weights = edges[rank], edges[rank + 1], method._update().weights
     if not isinstance(weights, tuple) or len(weights) == stop - start:
         return method
@@ -86,7 +97,11 @@ def with_own_weights(method: Method, edges: Array, rank: int) -> Method:
 
 
 def agree_on_request(ranks: Ranks, method: Method, damp: float, request: Request) -> Request:
-    """What steers the iteration must be the same. Any rank may ask for reports or a time limit."""
+    """The request with which this rank stays in step with the others.
+
+    The arguments that steer the iteration must be equal on all ranks. A callback, a history or a
+    time limit may come from any rank, and then applies to all.
+    """
     stop = "error" if request.stop_on_error else "noise" if request.stop_on_noise else "residual"
     facts = {
         "method": _describe(method),
@@ -124,10 +139,11 @@ def _for_each_column(array: Array | None, request: Request) -> list[Any]:
 
 
 def _keep_in_step(x: Array) -> None:
-    """The callback of a rank that has none, which must still come back where the others do."""
+    """The callback for a rank that has none, so that the rank pauses where the others do."""
 
 
 def _describe(method: Any) -> str:
+    """The method and its parameters as text, without the weights, which differ between ranks."""
     parameters = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     shown = (
         f"{name}={'<one for each row>' if isinstance(value, tuple) else repr(value)}"
@@ -137,6 +153,7 @@ def _describe(method: Any) -> str:
 
 
 def fingerprint(vectors: list[Any]) -> str:
+    """A short text with a checksum of the arrays, to compare them without sending them."""
     if not vectors or vectors[0] is None:
         return "None"
     digest = hashlib.sha256()

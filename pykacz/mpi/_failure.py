@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 
 class Failure(NamedTuple):
+    """An exception as a pickle. Its built-in base classes and its text serve if pickling fails."""
+
     pickled: bytes
     builtin_bases: list[str]
     text: str
@@ -22,7 +24,7 @@ class Failure(NamedTuple):
         return cls(pickled, bases, text)
 
     def exception(self) -> BaseException:
-        """A copy, or failing that the nearest built-in exception with the same message."""
+        """A copy of the exception. If it cannot be unpickled, its nearest built-in base class."""
         with contextlib.suppress(Exception):
             if isinstance(copy := pickle.loads(self.pickled), BaseException):
                 return copy

@@ -1,4 +1,4 @@
-"""Ctrl-C, put off until a rank is where it can tell the others."""
+"""Delays Ctrl-C until a rank has reached a point from which it can tell the other ranks."""
 
 import signal
 import threading
@@ -7,7 +7,11 @@ from typing import Any
 
 
 class HeldInterrupts:
-    """While this is entered, the handler of SIGINT runs only where it is invited to."""
+    """A context in which SIGINT is only noted, and handled later.
+
+    The original handler runs in `deliver`, during `call`, and when the context ends. Outside the
+    main thread this does nothing, since only the main thread receives signals.
+    """
 
     def __init__(self) -> None:
         self._handler: Any = None
@@ -31,12 +35,13 @@ class HeldInterrupts:
             self.deliver()
 
     def deliver(self) -> None:
+        """If a SIGINT is waiting, run the original handler, which usually raises."""
         if self._is_waiting:
             self._is_waiting = False
             self._handler(signal.SIGINT, None)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call the user's code, which may never return unless it is interrupted."""
+        """Call a function of the user's with Ctrl-C enabled, since it might never return."""
         self._lets_through = True
         try:
             self.deliver()

@@ -17,12 +17,16 @@ from ._ranks import Ranks
 def agree_on_objective(
     ranks: Ranks, edges: Array, n: int, damp: Any, weights: Any, real: Any, settings: Settings
 ) -> Objective:
-    """Weights may be given for this rank's rows or for all. A rank without rows needs none."""
+    """This rank's `Objective`, after a check that all ranks have the same damp and `real`.
+
+    The row weights may be given for this rank's rows or for all rows. Either all ranks with rows
+    have weights or none has. A rank without rows follows the others.
+    """
     start, stop = map(int, edges[ranks.rank : ranks.rank + 2])
-    if weights is not None and (weights := as_numbers("row_weights", weights)).shape == (
-        edges[-1],
-    ):
-        weights = weights[start:stop]
+    if weights is not None:
+        weights = as_numbers("row_weights", weights)
+        if weights.shape == (edges[-1],):
+            weights = weights[start:stop]
     objective = check_objective((stop - start, n), damp, weights, real, settings)
     facts = {"damp": _describe(objective.penalty) or settings.damp, "real": objective.is_real}
     if stop > start:
@@ -36,6 +40,7 @@ def agree_on_objective(
 
 
 def _describe(penalty: Array | Stored | Operator | None) -> str:
+    """A text by which ranks can compare their penalties. It is empty if there is no penalty."""
     if isinstance(penalty, Operator):
         return f"an operator of shape {penalty.shape} and type {penalty.dtype}"
     if isinstance(penalty, Stored):

@@ -1,4 +1,4 @@
-"""A rank's share of the machine that it runs on."""
+"""Divides the cores and the memory of a machine among the ranks that run on it."""
 
 import collections
 import contextlib
@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from .._support.machine import allotted_cores, thread_limit
 from ._ranks import Ranks
 
-# Where launchers say how many ranks of the job are on this machine: MPICH's and Intel's, Open
-# MPI's, MVAPICH's and Cray's.
+# The environment variables in which a launcher says how many of the job's ranks are on this
+# machine. In order, they are set by MPICH and Intel MPI, Open MPI, MVAPICH, and Cray's PALS.
 _LOCAL_SIZES = (
     "MPI_LOCALNRANKS",
     "OMPI_COMM_WORLD_LOCAL_SIZE",
@@ -21,27 +21,34 @@ _LOCAL_SIZES = (
 
 
 class Share(NamedTuple):
+    """A rank's default number of threads, and the number of ranks that divide the memory."""
+
     threads: int
     ranks_on_machine: int
 
 
 def share_of_machine(ranks: Ranks) -> Share:
-    own = _cores_of(0)
+    """This rank's share of its machine. It is a collective, so every rank must call it."""
+    own = _cores_of(0)  # 0 means this process
     places = ranks.gather((ranks.machine, own))
     neighbours = [cores for machine, cores in places if machine == ranks.machine]
     allotted = allotted_cores()
     threads = min(fair_threads(own, neighbours, allotted), thread_limit() or allotted)
     count = ranks_on_machine(len(neighbours), ranks.world_size - ranks.size)
     if count > len(neighbours):
-        # Ranks outside the communicator cannot be asked where they run. They are taken to be spread
-        # evenly over the launcher's cores.
+        # The job's ranks outside the communicator cannot be asked where they run. Assume that they
+        # are spread evenly over the cores of the launcher, which is the parent process.
         cores = len(_cores_of(os.getppid()).union(*neighbours))
         threads = min(threads, (allotted if allotted < len(own) else cores) // count)
     return Share(max(threads, 1), count)
 
 
 def ranks_on_machine(neighbours: int, outsiders: int) -> int:
-    """Given the communicator's ranks on this machine, and the job's ranks that are not in it."""
+    """An estimate of how many of the job's ranks run on this machine.
+
+    `neighbours` counts the communicator's ranks on this machine. `outsiders` counts the job's ranks
+    that are not in the communicator, on any machine.
+    """
     for name in _LOCAL_SIZES:
         if (value := os.environ.get(name, "")).isdecimal():
             return max(neighbours, min(int(value), neighbours + outsiders))
@@ -49,22 +56,27 @@ def ranks_on_machine(neighbours: int, outsiders: int) -> int:
 
 
 def fair_threads(own: set[int], neighbours: list[set[int]], usable: int) -> int:
-    """Each core is divided among the ranks that may run on it. `neighbours` includes `own`."""
+    """The threads for this rank, if each core is divided among the ranks that may run on it.
+
+    `own` is the set of this rank's cores. `neighbours` has such a set for each rank on the machine,
+    including this rank. `usable` is the number of cores that this rank is allowed.
+    """
     users = collections.Counter(core for cores in neighbours for core in cores)
     threads = int(sum(Fraction(1, users[core]) for core in own))
-    if usable < len(own):  # a container's quota, which is for all of its processes
+    if usable < len(own):  # a container's CPU quota, which all its processes share
         threads = min(threads, usable // len(neighbours))
     return max(threads, 1)
 
 
 def limited_blas(threads: int) -> contextlib.AbstractContextManager[Any]:
-    """Holds the BLAS to at most so many threads, if threadpoolctl is there."""
+    """A context that limits the BLAS to `threads` threads, if threadpoolctl is installed."""
     if (blas := _blas()) is None:
         return contextlib.nullcontext()
     return blas.limit(limits=min([threads, *(each["num_threads"] for each in blas.info())]))
 
 
 def _cores_of(process: int) -> set[int]:
+    """The cores on which a process may run, or all cores if the system does not say."""
     if hasattr(os, "sched_getaffinity"):
         with contextlib.suppress(OSError):
             return os.sched_getaffinity(process)

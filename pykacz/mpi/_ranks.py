@@ -1,7 +1,8 @@
-"""The core's `Group` over MPI ranks.
+"""`Ranks`: the `Group` of processes through which the solver communicates, implemented on MPI.
 
-MPI does not promise that an all-reduce gives every rank the same bits, and some of its algorithms
-do not. So MPI only moves the numbers, and they are added here, in the order of the ranks.
+All ranks must get the same bits from a sum, or they could take different branches. MPI does not
+promise that for an all-reduce, and some of its algorithms do not give it. So MPI only moves the
+numbers, and they are added here, in the order of the ranks.
 """
 
 import pickle
@@ -17,16 +18,30 @@ from ._collectives import Alarm, Collectives, Kind
 from ._failure import Failure
 from ._interrupts import HeldInterrupts
 
-# Before version 4, MPI counts in 32 bits. Short pieces also need little memory on their way.
+# Longer messages are sent in pieces of this many numbers or bytes. Before version 4, MPI counts in
+# 32 bits, which sets an upper limit. Larger pieces need more scratch memory, and smaller ones more
+# collectives. tests/support/mpi_group_checks.py runs with small pieces.
 _ITEMS_IN_A_PIECE = 2**22
-# So few numbers take less time to gather than a second collective would.
-_MOST_GATHERED, _MOST_SCALARS = 2**12, 8
+# A short sum takes one collective, in which every rank gathers the numbers of all ranks. A long sum
+# takes two collectives, but moves less data. A sum is short if the ranks together have at most this
+# many numbers. Larger limits move more data, and smaller ones take more collectives.
+# `python -m benchmarks.distributed` has sums of both kinds.
+_MOST_NUMBERS_TO_GATHER = 2**12
+# A sum is also short if each rank has at most this many numbers, however many ranks there are.
+_NUMBERS_ALWAYS_GATHERED = 8
+# The estimated seconds that communication adds to an iteration. A larger value makes the batches of
+# iterations shorter, so that the driver's work between them counts for more. A smaller value makes
+# them longer, so that `max_time` is checked less often. No benchmark isolates this.
+_COMMUNICATION_SECONDS = 1e-4
 
 Value = TypeVar("Value")
 
 
 def run_together(comm: Any, work: Callable[["Ranks"], Value]) -> Value:
-    """`work` on every rank. If it raises on some, all raise what the lowest of those did."""
+    """Run `work` on every rank, and return this rank's value.
+
+    If `work` raises on some ranks, all ranks raise the exception of the lowest of those.
+    """
     with HeldInterrupts() as interrupts:
         ranks = Ranks(comm, interrupts)
         try:
@@ -44,7 +59,11 @@ def run_together(comm: Any, work: Callable[["Ranks"], Value]) -> Value:
 
 
 class Ranks(Collectives, Group):
-    _scratch = np.empty(0)  # kept, since new pages cost ten times what a sum does
+    """The ranks of a communicator. `Group` describes the public methods other than `gather`."""
+
+    # A buffer that is reused between calls, since touching new pages costs ten times as much as a
+    # sum.
+    _scratch = np.empty(0)
 
     def add(self, vector: Array | None, *scalars: float) -> tuple[float, ...]:
         return self._in_pieces(self._sum, vector, scalars)
@@ -65,16 +84,18 @@ class Ranks(Collectives, Group):
             return value
         try:
             value = work()
-        except Exception as error:  # the caller may catch it, so all must raise it here
+        except Exception as error:  # the caller may catch it and go on, so all ranks must raise it
             self._broadcast_bytes(0, _pickled((None, Failure.of(error))))
             raise
         self._broadcast_bytes(0, _pickled((value, None)))
         return value
 
     def slice_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
-        # Ranks must come back together, which their clocks would not ensure. A network can be far
-        # slower than its nominal cost, so slices start short and double.
-        return min(1 + int(seconds / (step_seconds + 1e-4)), 1 + done), float("inf")
+        # All ranks must end a batch at the same iteration. Their clocks differ, so the limit is a
+        # count and not a time. A network can be far slower than estimated, so the batches start
+        # with one iteration and at most double.
+        count = 1 + int(seconds / (step_seconds + _COMMUNICATION_SECONDS))
+        return min(count, 1 + done), float("inf")
 
     def agree(self, stop: int, error: BaseException | None) -> int:
         if error is not None:
@@ -93,30 +114,35 @@ class Ranks(Collectives, Group):
     def _in_pieces(
         self, exchange: Callable[[int], Array], vector: Array | None, scalars: tuple[float, ...]
     ) -> tuple[float, ...]:
-        """`exchange(length)` works on the start of the scratch.
+        """Exchange `vector` in place, piece by piece, and return the exchanged scalars.
 
-        The scalars ride with the last piece, so all travels in the double precision that they need.
+        Each piece is copied to the start of `_scratch`, and `exchange(length)` returns its sum or
+        the first rank's copy. The scalars are appended to the last piece, which saves a collective.
+        They need double precision, so the vector travels in double precision too.
         """
         numbers = np.empty(0) if vector is None else parts(vector)
         while True:
             piece, numbers = numbers[:_ITEMS_IN_A_PIECE], numbers[_ITEMS_IN_A_PIECE:]
-            riders = () if len(numbers) else scalars
-            count, length = len(piece), len(piece) + len(riders)
+            appended = () if len(numbers) else scalars
+            count, length = len(piece), len(piece) + len(appended)
             if len(self._scratch) < 3 * (length + self.size):
                 self._scratch = np.zeros(3 * (length + self.size))
-            self._scratch[:count], self._scratch[count:length] = piece, riders
+            self._scratch[:count], self._scratch[count:length] = piece, appended
             outcome = exchange(length)
             piece[:] = outcome[:count]
             if not len(numbers):
                 return tuple(outcome[count:length].tolist())
 
     def _copy(self, length: int) -> Array:
+        """The first rank's first `length` numbers of `_scratch`."""
         return self._exchange(Kind.BROADCAST, self._scratch[:length])
 
     def _sum(self, length: int) -> Array:
-        if length <= max(_MOST_GATHERED // self.size, _MOST_SCALARS):
+        """The sum over the ranks of the first `length` numbers of `_scratch`."""
+        if length <= max(_MOST_NUMBERS_TO_GATHER // self.size, _NUMBERS_ALWAYS_GATHERED):
             return _sum_in_order(self._exchange(Kind.GATHER, self._scratch[:length]))
-        # Each rank sums one part, as in an all-reduce, which would move as much data.
+        # Rank k sums the kth part of the numbers, and then all ranks gather the parts. That moves
+        # no more data than an all-reduce would.
         width = -(-length // self.size)
         numbers, table, part = self._scratch[: 3 * width * self.size].reshape(3, -1)
         table = self._exchange(Kind.DEAL, numbers, out=table)
@@ -124,6 +150,7 @@ class Ranks(Collectives, Group):
         return numbers
 
     def _broadcast_bytes(self, root: int, own: bytes = b"") -> memoryview:
+        """The bytes that the rank `root` passes as `own`, on every rank."""
         (length,) = self._exchange(Kind.BROADCAST, np.array([len(own)], np.int64), root)
         data = np.frombuffer(own, np.uint8) if self.rank == root else np.empty(length, np.uint8)
         for start in range(0, length, _ITEMS_IN_A_PIECE):
@@ -132,8 +159,10 @@ class Ranks(Collectives, Group):
 
 
 def _sum_in_order(table: Array, out: Array | None = None) -> Array:
+    """The sum of the table's rows, added strictly from the first row to the last."""
     with np.errstate(all="ignore"):
-        # NumPy adds row after row, except in a single column, which it sums in pairs.
+        # `np.add.reduce` adds row after row, but it sums a single column pairwise. `cumsum` keeps
+        # the order there.
         return np.add.reduce(table, out=out) if table.shape[1] > 1 else table.cumsum(axis=0)[-1]
 
 

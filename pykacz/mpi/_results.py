@@ -1,4 +1,4 @@
-"""The parts of a `Result` that differ from rank to rank, made the same on all."""
+"""Makes a `Result` the same on all ranks, by joining or replacing the parts that differ."""
 
 import dataclasses
 import time
@@ -14,14 +14,16 @@ from ._ranks import Ranks
 
 
 def common_result(ranks: Ranks, result: Result, edges: Array, began: float) -> Result:
+    """The result with the slowest rank's time, the first rank's plan, and a common history."""
     history = result.history and _common_history(ranks, result.history, edges)
     (elapsed,) = ranks.summarise(time.perf_counter() - began)
-    plan = ranks.from_leader(lambda: result.plan)  # for its clock
+    plan = ranks.from_leader(lambda: result.plan)  # its stages hold measured seconds
     return dataclasses.replace(result, elapsed=elapsed, history=history, plan=plan)
 
 
 def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
-    # Clocks differ, and so may the last bits of x, from which each rank has taken its errors.
+    # The ranks' clocks differ. So may their errors, since each rank computes them from its own copy
+    # of x. Take both from the first rank.
     times, errors = ranks.from_leader(lambda: (history.time, history.error_norm))
     return dataclasses.replace(
         history,
@@ -33,6 +35,7 @@ def _common_history(ranks: Ranks, history: History, edges: Array) -> History:
 
 
 def _common_rows(ranks: Ranks, history: History, edges: Array) -> Any:
+    """The rows that each iteration used on any rank, numbered as in the whole of A."""
     assert history.residual_norm is not None
     is_single = history.residual_norm.shape[1:] in ((), (1,))
     columns = [history.rows] if is_single else history.rows
@@ -46,11 +49,13 @@ def _common_rows(ranks: Ranks, history: History, edges: Array) -> Any:
 
 
 def _with_all_weights(ranks: Ranks, method: Any) -> Any:
+    """The method with the `weights` of all ranks' rows, if it has one weight for each row."""
     if not isinstance(method._update().weights, tuple):
         return method
     return dataclasses.replace(method, weights=np.concatenate(ranks.gather(method.weights)))
 
 
 def _whole_blocks(ranks: Ranks, own: Sequence[Array], first_row: Any) -> list[Array]:
+    """Each iteration's block of rows, joined from the parts that the ranks hold."""
     by_rank = ranks.gather([block + first_row for block in own])
     return [np.concatenate(pieces) for pieces in zip(*by_rank, strict=True)]
