@@ -1,4 +1,8 @@
-"""The direct routes with which a plan begins. They serve a whole block of right-hand sides."""
+"""Runs the first stage of a plan on all right-hand sides at once, if that stage is direct.
+
+Most small problems end here. A right-hand side that fails its stopping test goes on to the
+executor, which finds the factor already made.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,20 +15,24 @@ from ..least_squares.bounded.finishers import ACTIVE_SET
 from ..least_squares.bounded.many_columns import SharedActiveSet, shared_active_set
 from ..least_squares.direct import evidence_of, refine
 from .facts import Facts
-from .plan import UNSUITABLE, Stage, plan
+from .plan import UNSUITABLE, PlannedStage, plan
 from .routes import ITERATIVE
 from .wishes import Wishes
 
 
 def direct_start(facts: Facts, wishes: Wishes) -> "DirectStart | None":
-    """None if the plan begins by iterating."""
+    """The direct route with which the plan begins, or None if the plan begins by iterating."""
     stages = plan(facts, wishes)
     first = next(stages)
-    return None if first.route.rank == ITERATIVE else DirectStart(facts, wishes, first, stages)
+    return None if first.route.strength == ITERATIVE else DirectStart(facts, wishes, first, stages)
 
 
 class DirectStart:
-    def __init__(self, facts: Facts, wishes: Wishes, first: Stage, later: Iterator[Stage]) -> None:
+    """The first stage of a plan, and the direct routes right after it in case it fails."""
+
+    def __init__(
+        self, facts: Facts, wishes: Wishes, first: PlannedStage, later: Iterator[PlannedStage]
+    ) -> None:
         self._facts, self._wishes, self._stage, self._later = facts, wishes, first, later
         self._failed: list[StageRecord] = []
         self._factor: Factor | None = None
@@ -32,10 +40,15 @@ class DirectStart:
 
     @property
     def memory(self) -> float:
+        """The bytes that the factor is expected to take."""
         return self._stage.route.cost(self._facts, self._wishes).memory
 
     def _first_factor(self, system: System) -> Factor | None:
-        """That of the first route that suits A, if it needs no iterations to go with it."""
+        """Makes the factor of the first direct route that suits A.
+
+        Returns None if the executor is needed: the factor is only a preconditioner, or it misses
+        the minimum-norm solution, or the plan iterates next, or A has to be rescaled.
+        """
         if self._stage.route.finisher:
             return shared_active_set(system) if self._stage.route.finisher is ACTIVE_SET else None
         while recipe := self._stage.route.recipe:
@@ -48,7 +61,11 @@ class DirectStart:
         return None
 
     def solve(self, system: System) -> tuple[Array, Any, Evidence] | None:
-        """x, whether it has all the digits that the factor can give, and what may prove it."""
+        """Solves for one right-hand side or a block. Returns None if the executor is needed.
+
+        Otherwise returns x, whether x has all the digits that the factor can give, and the
+        evidence for its proof. For a block, the second may be an array of flags.
+        """
         if not (factor := self._factor or self._first_factor(system)):
             return None
         self._factor, self.name = factor, factor.name
@@ -59,4 +76,5 @@ class DirectStart:
         return x, has_all_digits, evidence_of(factor, system, True)
 
     def stages(self, seconds: float) -> list[StageRecord]:
+        """The records for `Result.plan`, given the measured time of the solve."""
         return [*self._failed, StageRecord(self.name, self._stage.reason, 1, seconds)]

@@ -1,39 +1,51 @@
-"""Whether an iteration that has used up its stage is about to arrive."""
+"""Predicts how many more iterations a run needs, from its recent rate of convergence."""
 
 import math
 from typing import NamedTuple
 
 
 class _Mark(NamedTuple):
-    """The least values up to that iteration."""
+    """The least estimate and the least relative gradient that were noted up to an iteration."""
 
     iteration: int
     estimate: float
-    slope: float
+    relative_gradient: float
 
 
 class Pace:
-    """An iteration arrives when its estimate or its slope is small enough: the sooner counts."""
+    """The progress of one engine, in its `estimate` and in its relative gradient.
+
+    A run converges as soon as either is small enough. The residual gets there on a consistent
+    system, and the relative gradient on an inconsistent one.
+    """
 
     def __init__(self, estimate: float) -> None:
         self._marks = [_Mark(0, estimate, 1.0)]
 
-    def mark(self, iteration: int, estimate: float, slope: float) -> None:
+    def mark(self, iteration: int, estimate: float, relative_gradient: float) -> None:
+        """Notes the two measures after that many iterations."""
         last = self._marks[-1]
-        self._marks.append(_Mark(iteration, min(estimate, last.estimate), min(slope, last.slope)))
+        least = min(estimate, last.estimate), min(relative_gradient, last.relative_gradient)
+        self._marks.append(_Mark(iteration, *least))
 
-    def iterations_left(self, estimate: float, slope: float) -> float:
-        """To either of those targets, at the rate of the later half of the iterations."""
+    def iterations_left(self, estimate: float, relative_gradient: float) -> float:
+        """The iterations until the first of the two measures is down to the given target.
+
+        Each is assumed to keep falling at the rate of the later half of the run so far.
+        """
         now = self._marks[-1]
         then = next(
             each for each in reversed(self._marks) if 2 * each.iteration <= now.iteration + 1
         )
-        spans = _spans(then.estimate, now.estimate, estimate), _spans(then.slope, now.slope, slope)
-        return max(now.iteration - then.iteration, 1) * min(spans)
+        periods = min(
+            _periods_left(then.estimate, now.estimate, estimate),
+            _periods_left(then.relative_gradient, now.relative_gradient, relative_gradient),
+        )
+        return max(now.iteration - then.iteration, 1) * periods
 
 
-def _spans(earlier: float, value: float, target: float) -> float:
-    """How many more times the value has to fall by the factor by which it has just fallen."""
+def _periods_left(earlier: float, value: float, target: float) -> float:
+    """The periods until `target`, if one period has taken a measure from `earlier` to `value`."""
     if value <= target:
         return 0.0
     if not (value < earlier < math.inf and target > 0):

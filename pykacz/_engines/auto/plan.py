@@ -1,8 +1,25 @@
 """The plan: which routes `auto` takes, in which order, and for how long.
 
-It is a pure function of the facts about A and the caller's wishes. A stage runs only if those
-before it have not arrived, so stages are worked out one at a time. A solve that ends early then
-pays for no fact that only a later stage needs, such as the fill of a sparse factor.
+Iterating is quick on a well-conditioned A, and can take very long on another. A direct route has a
+known cost, which may be high. The condition number is not known, so the usual plan hedges:
+
+1. If a direct route is cheap, take it at once. Only the sweeps on a huge A come before it.
+2. Otherwise try Kaczmarz sweeps, if A is large and tall or if its rows differ much in norm.
+3. Run CGLS for a fraction of the cost of the cheapest direct route. Scale the columns if they
+   differ much in norm.
+4. Take that direct route. If it does not suit A, take the next cheapest that can resolve more.
+5. When no direct route is left, iterate without a limit.
+
+That is `_well_posed`. An ill-posed A, such as a blur or a scan, needs another plan, because its
+exact solution is mostly amplified noise. See `_ill_posed`. The function `plan` chooses between the
+two, unless the caller's arguments ask for plain iterates. "Plain" means CGLS with no
+preconditioner of the plan's choosing. With bounds, projected CGLS takes the place of CGLS.
+
+The plan is a pure function of the `Facts` about A and the caller's `Wishes`. It is a generator, and
+the executor asks for a stage only if the earlier ones have not converged. So a solve that ends
+early pays for no fact that only a later stage needs, such as the fill of a sparse factor.
+
+All costs are estimated seconds. The constants are in `tuning.py`.
 """
 
 import math
@@ -11,102 +28,59 @@ from typing import NamedTuple
 
 from ..._problem.factors.triangular import Triangular
 from ..base import DEFAULT_TOLERANCE
-from . import routes
+from . import routes, tuning
+from .candidates import Candidates
 from .facts import Facts
 from .ill_posed import has_shape_of_imaging
-from .prices import Prices
 from .routes import Route
 from .wishes import Wishes
 
-# The share of a direct route's cost that is spent on iterating first. More helps the problems that
-# iterating would solve, and is wasted on the others. CGLS can stall for many steps and then speed
-# up. So the share grows with the iterations that the route is worth, by the last figure for each.
-_LEAST_SHARE, _LARGEST_SHARE, _SHARE_PER_ITERATION = 0.1, 0.8, 4e-4
-# After that, an iteration goes on while its pace promises the end within this share of the cost.
-# The pace of CGLS usually falls off, so a promise has to leave room.
-_OVERTIME = 0.6
-# A price that is only an estimate leaves out the factor itself, so it gets more.
-_OVERTIME_IF_ESTIMATED = 3
-# A direct route comes first if it costs no more than the shortest likely run. That is these seconds
-# for setting it up, and so many iterations.
-_NEGLIGIBLE_SECONDS = 4e-4
-_SHORTEST_RUN, _SHORTEST_PROJECTED_RUN = 4, 30
-# Unit columns need a second run to find the solution of least norm, and a long one for a proof.
-_SHORTEST_RUN_ON_UNIT_COLUMNS = 25
-# Iterations before the column norms are looked at. A run that ends sooner saves that pass.
-_OPENING = 10
-# Conjugate gradients with a factor that is not exact, or Newton steps, before the next route.
-_STEPS_WITH_A_FACTOR, _NEWTON_STEPS = 40, 12
-# When a factor has failed, iterating is unlikely to do better. It gets its share all the same if
-# the next route costs this many times more, and at least so many seconds.
-_MUCH_DEARER, _DEAR_SECONDS = 8, 0.05
-
-# Where sweeps are not sure to win, CGLS gets these iterations first, and goes on if it is on course
-# to arrive within about the cost of a few sweeps.
-_TRIAL, _TRIAL_OVERTIME, _SURELY_TALL = 2, 8, 2
-# Sweeps get the first number of passes before they are judged, and often need the second.
-_LEAST_SWEEPS, _USUAL_SWEEPS = 3, 20
-# With a cheaper pass, steering a round of sweeps costs more than several iterations of CGLS.
-_LEAST_PASS_SECONDS_TO_SWEEP = 1e-4
-# With so many entries, sweeps that fail have cost a small part of one pass. They can also finish
-# within one pass, so they then come even before a cheap factor.
-_LEAST_ENTRIES_TO_SWEEP_FIRST = 2**21
-# A resumed run this short could spend all of every call on sweeps that noise defeats.
-_SHORT_RESUMPTION = 50
-
-# The least singular value of a sample of rows, on unit columns, above which iterating is quick. A
-# Gaussian sample has 0.3.
-_WELL_CONDITIONED = 0.12
-# A kept factor comes first if the tolerance fixes x to this share, whichever route finds it.
-_SAME_ANSWER = 1e-3
-
-# An ill-posed A gets this many plain iterations, or the second number within bounds and with a
-# loose tolerance. A maxiter up to that number is taken for a wish to stop early.
-_SMOOTH_ITERATIONS, LONGEST_EARLY_STOP = 100, 1000
-# Iterations with each shifted factor, and the least shift, as a share of ‖A‖₂, that a Gram matrix
-# resolves.
-_ITERATIONS_FOR_A_SHIFT, _LEAST_REACH = range(12, 200), 1e-6
-
+# The reason that `Result.plan` gives for a direct route whose factor could not be made.
 UNSUITABLE = "A turned out not to suit it"
 
 
-class Stage(NamedTuple):
-    """It runs for the nominal `seconds`, and until its route has had at least `iterations`.
+class PlannedStage(NamedTuple):
+    """A route, with limits on how long it runs.
 
-    It then goes on for at most `overtime` seconds, while its pace promises the end within them.
+    The stage runs for `seconds`, and until its route has had `iterations`. Iterations that the
+    route had in the stages just before count too. The stage then goes into overtime: it continues
+    only while its rate of convergence predicts the end within `overtime` seconds.
     """
 
     route: Route
-    reason: str
+    reason: str  # for `Result.plan`
     iterations: float = 0
     seconds: float = 0.0
     overtime: float = 0.0
-    reach: float | None = None  # see `Handover`
+    # Set if the stage regularises. It is δ/‖A‖₂ for a factor of AᴴA + δ²I. With bounds, δ starts
+    # there and falls with each Newton step.
+    reach: float | None = None
     # The factor of a sample of rows. It shows that A has full rank, and can prove the answer.
     sample: Triangular | None = None
-    is_trial: bool = False  # if its x meets the residual test, that x may be amplified noise
-    may_leave_row_space: bool = False  # so x need not be brought back to the least norm
-    may_factor_to_prove: bool = False  # the plan has no direct route that would prove x
+    # If the x of a trial meets the residual test, it may be amplified noise and is discarded.
+    is_trial: bool = False
+    may_leave_row_space: bool = False  # x need not be brought back to the minimum-norm solution
+    may_factor_to_prove: bool = False  # no direct route follows, so a proof may make its own factor
 
 
-def plan(facts: Facts, wishes: Wishes) -> Iterator[Stage]:
-    """The last stage has no limit."""
+def plan(facts: Facts, wishes: Wishes) -> Iterator[PlannedStage]:
+    """Yields the stages in the order in which they run. The last stage has no limit."""
     settings = facts.problem.settings
     plain = routes.PROJECTED if wishes.has_bounds else routes.CGLS
     if settings.names_preconditioner:
-        yield _only(plain, "M names the preconditioner")
+        yield _final_stage(plain, "M names the preconditioner")
     elif wishes.stops_at_noise:
-        yield _until_noise(facts, wishes, plain)
+        yield _noise_stop_stage(facts, wishes, plain)
     elif wishes.is_fixed_count or not settings.may_precondition or not facts.m * facts.n:
         if _may_sweep(facts, wishes) and not is_ill_posed(facts, wishes):
             yield from _sweeps(facts, wishes, plain, None)
         cause = "a fixed count" if wishes.is_fixed_count else "M=None"
-        yield _only(plain, f"{cause} asks for plain iterates")
+        yield _final_stage(plain, f"{cause} asks for plain iterates")
     elif not facts.is_stored and wishes.ill_posed is None and has_shape_of_imaging(facts.problem):
-        # The guess costs an operator several products, so it waits until it makes a difference.
-        yield Stage(
-            plain, "an operator may be ill-posed: smooth iterates first", _SMOOTH_ITERATIONS
-        )
+        # Guessing whether an operator is ill-posed takes several products. Plain iterations suit
+        # either answer, so the guess waits until they have failed to converge.
+        reason = "an operator may be ill-posed: smooth iterates first"
+        yield PlannedStage(plain, reason, tuning.SMOOTH_ITERATIONS)
         yield from (_ill_posed if facts.is_ill_posed else _well_posed)(facts, wishes, plain)
     elif is_ill_posed(facts, wishes):
         yield from _ill_posed(facts, wishes, plain)
@@ -115,223 +89,307 @@ def plan(facts: Facts, wishes: Wishes) -> Iterator[Stage]:
 
 
 def is_ill_posed(facts: Facts, wishes: Wishes) -> bool:
+    """Whether A is ill-posed: as the caller says, or else by the guess."""
     return facts.is_ill_posed if wishes.ill_posed is None else wishes.ill_posed
 
 
 def may_factor(facts: Facts, wishes: Wishes) -> bool:
-    """Whether the plan can come to a direct route."""
+    """Whether the wishes allow the plan to contain a direct route."""
     if (
         wishes.stops_at_noise
         or wishes.is_fixed_count
         or not facts.problem.settings.may_precondition
     ):
         return False
-    return wishes.maxiter > LONGEST_EARLY_STOP or not is_ill_posed(facts, wishes)
+    return wishes.maxiter > tuning.LONGEST_EARLY_STOP_ITERATIONS or not is_ill_posed(facts, wishes)
 
 
-def _only(route: Route, reason: str) -> Stage:
-    return Stage(route, reason, math.inf, may_leave_row_space=True, may_factor_to_prove=True)
+def _well_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[PlannedStage]:
+    """Yields the usual plan, which the top of this module describes."""
+    candidates = Candidates(facts, wishes._replace(ill_posed=False))
+    step_seconds = plain.cost(facts, wishes).seconds
+    shortest_run = tuning.SHORTEST_RUN_ITERATIONS
+    if wishes.has_bounds:
+        shortest_run = tuning.SHORTEST_BOUNDED_RUN_ITERATIONS
+    # A direct route that costs no more than this is taken without iterating first.
+    cheap_seconds = tuning.RUN_SETUP_SECONDS + shortest_run * step_seconds
 
-
-def _on_unit_columns(wishes: Wishes) -> Route:
-    return routes.PROJECTED_ON_UNIT_COLUMNS if wishes.has_bounds else routes.UNIT_COLUMNS
-
-
-def _until_noise(facts: Facts, wishes: Wishes, plain: Route) -> Stage:
-    """Plain iterates would fit the long columns and their noise before they met the short ones."""
-    may_scale = facts.problem.settings.may_precondition and facts.is_stored
-    if may_scale and not is_ill_posed(facts, wishes) and facts.has_unlike_units:
-        return _only(_on_unit_columns(wishes), "stop='noise', with columns in unlike units")
-    return _only(plain, "stop='noise' asks for plain iterates")
-
-
-def _well_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
-    prices = Prices(facts, wishes._replace(ill_posed=False))
-    step, iteration = plain.cost(facts, wishes).seconds, plain
-    shortest = _SHORTEST_PROJECTED_RUN if wishes.has_bounds else _SHORTEST_RUN
-    cheap, spent = _NEGLIGIBLE_SECONDS + shortest * step, 0.0
     if not facts.is_stored:
-        yield Stage(plain, "the entries of an operator are dear", _OPENING)
-    elif kept := _kept_route(facts, wishes, prices):
-        yield _direct(kept, "its factor is kept from an earlier solve")
-        prices.drop_up_to(kept)
+        reason = "the entries of an operator are expensive to list"
+        yield PlannedStage(plain, reason, tuning.OPENING_ITERATIONS)
+    elif kept := _kept_route(facts, wishes, candidates):
+        yield _direct_stage(kept, "its factor is kept from an earlier solve")
+        candidates.drop_up_to(kept)
     else:
-        is_huge = (
-            wishes.columns == 1 and facts.problem.total_entries >= _LEAST_ENTRIES_TO_SWEEP_FIRST
-        )
-        is_worth_sweeping = is_huge or not prices.is_within(cheap)
+        entries = facts.problem.total_entries
+        is_huge = wishes.columns == 1 and entries >= tuning.LEAST_ENTRIES_TO_SWEEP_FIRST
+        is_worth_sweeping = is_huge or not candidates.has_one_within(cheap_seconds)
         if is_worth_sweeping and _may_sweep(facts, wishes) and not facts.shows_unlike_units:
-            yield from _sweeps(facts, wishes, plain, prices)
-    is_dear = not prices.is_within(cheap)
-    if is_dear and not wishes.has_bounds and facts.can_sample_condition:
-        yield from _by_sample(facts, wishes, prices)
-    elif is_dear:
+            yield from _sweeps(facts, wishes, plain, candidates)
+
+    iterative, spent_seconds = plain, 0.0
+    is_expensive = not candidates.has_one_within(cheap_seconds)
+    if is_expensive and not wishes.has_bounds and facts.can_sample_condition:
+        yield from _by_row_sample(facts, wishes, candidates)
+    elif is_expensive:
+        # A few plain iterations may converge before the column norms have to be computed.
         if facts.is_stored and not facts.shows_unlike_units:
-            opening = min(_OPENING, math.ceil(min(_share_of(prices.least, step) / step, 1e9)))
-            yield Stage(plain, _iterating_reason(prices), opening, overtime=_OPENING * step)
-            spent = opening * step
-        # A wide matrix has too large a null space for the way back from unit columns.
+            affordable = _seconds_to_iterate(candidates.least_cost, step_seconds) / step_seconds
+            opening = math.ceil(min(affordable, tuning.OPENING_ITERATIONS))
+            overtime = tuning.OPENING_ITERATIONS * step_seconds
+            yield PlannedStage(plain, _iterating_reason(candidates), opening, overtime=overtime)
+            spent_seconds = opening * step_seconds
+        # Scaling the columns leaves a part of x in the null space, which has to be removed. The
+        # null space of a wide A is too large for that. With bounds, no minimum norm is promised.
         if (wishes.has_bounds or facts.m >= facts.n) and facts.has_uneven_columns:
-            iteration = _on_unit_columns(wishes)
-            if prices.is_final and not wishes.has_bounds:
-                cheap += _SHORTEST_RUN_ON_UNIT_COLUMNS * step
-    yield from _ladder(prices, iteration, cheap, spent)
+            iterative = _on_unit_columns(wishes)
+            if candidates.is_cost_final and not wishes.has_bounds:
+                cheap_seconds += tuning.EXTRA_ITERATIONS_ON_UNIT_COLUMNS * step_seconds
+    yield from _direct_routes_in_turn(candidates, iterative, cheap_seconds, spent_seconds)
 
 
-def _share_of(price: float, step_seconds: float) -> float:
-    share = _SHARE_PER_ITERATION * price / step_seconds
-    return price * min(max(share, _LEAST_SHARE), _LARGEST_SHARE)
+def _direct_routes_in_turn(
+    candidates: Candidates,
+    iterative: Route,
+    cheap_seconds: float,
+    spent_seconds: float,
+    reach: float | None = None,
+) -> Iterator[PlannedStage]:
+    """Yields the direct routes from the cheapest up, and at last `iterative` without a limit.
+
+    Before each route that costs more than `cheap_seconds`, `iterative` runs for a fraction of that
+    cost. `spent_seconds` have gone into iterating already, and count towards the fraction.
+    """
+    while (cost := candidates.least_cost) < math.inf:
+        if failed_cost := candidates.last_taken_cost:
+            cheap_seconds = max(
+                tuning.MUCH_MORE_EXPENSIVE_RATIO * failed_cost, tuning.EXPENSIVE_SECONDS
+            )
+        if cost > cheap_seconds:
+            step_seconds = candidates.step_seconds_of(iterative)
+            total_seconds = max(_seconds_to_iterate(cost, step_seconds), spent_seconds)
+            yield _iterating_stage(candidates, iterative, total_seconds - spent_seconds, cost)
+            spent_seconds = total_seconds
+        if failed_cost:
+            reason = "the route before it did not suit A"
+        elif spent_seconds:
+            reason = "iterating has not converged, and this is the cheapest direct route"
+        elif candidates.is_shared:
+            reason = "many columns share it"
+        else:
+            reason = "it costs less than iterating"
+        # If the cost was provisional, this only refines it, and the loop decides again.
+        if route := candidates.take_cheapest():
+            yield _direct_stage(route, reason, reach)
+            candidates.drop_up_to(route)
+    yield _iterating_stage(candidates, iterative, math.inf, 0)
 
 
-def _iterating_reason(prices: Prices) -> str:
-    if prices.least == math.inf:
-        return "no direct route fits in max_memory"
-    return "iterating may arrive for less than a direct route costs"
+def _seconds_to_iterate(direct_cost: float, step_seconds: float) -> float:
+    """How long to iterate, at `step_seconds` an iteration, before a direct route of that cost."""
+    fraction = tuning.ITERATING_FRACTION_PER_ITERATION * direct_cost / step_seconds
+    fraction = min(max(fraction, tuning.LEAST_ITERATING_FRACTION), tuning.MOST_ITERATING_FRACTION)
+    return direct_cost * fraction
 
 
-def _kept_route(facts: Facts, wishes: Wishes, prices: Prices) -> Route | None:
-    """Where x is loose, a kept factor must not give another answer than a new Solver would."""
-    for route in prices.kept():
+def _kept_route(facts: Facts, wishes: Wishes, candidates: Candidates) -> Route | None:
+    """A direct route whose factor an earlier solve has made, if it is safe to start with.
+
+    A used `Solver` must give the same answer as a new one, which might converge by iterating. So
+    the tolerance has to fix x closely, whichever route finds it.
+    """
+    for route in candidates.kept():
         assert route.recipe
         factor = route.recipe.factor(facts.problem, facts.deadline)
-        if factor and factor.condition * wishes.tolerance <= _SAME_ANSWER:
+        if factor and factor.condition * wishes.tolerance <= tuning.SAME_ANSWER_ERROR:
             return route
     return None
 
 
 def _may_sweep(facts: Facts, wishes: Wishes) -> bool:
-    if not routes.SWEEPS.applies(facts) or (wishes.has_x0 and wishes.maxiter <= _SHORT_RESUMPTION):
+    """Whether sweeps are possible, and have a chance to beat CGLS."""
+    is_short_resumed_run = wishes.has_x0 and wishes.maxiter <= tuning.SHORT_RESUMED_RUN_ITERATIONS
+    if not routes.SWEEPS.applies(facts) or is_short_resumed_run:
         return False
     return _is_large_and_tall(facts) or facts.has_uneven_rows
 
 
 def _is_large_and_tall(facts: Facts) -> bool:
-    return facts.problem.pass_seconds >= _LEAST_PASS_SECONDS_TO_SWEEP and facts.tallness >= 1
+    return facts.problem.pass_seconds >= tuning.LEAST_PASS_SECONDS_TO_SWEEP and facts.tallness >= 1
 
 
-def _sweeps(facts: Facts, wishes: Wishes, plain: Route, prices: Prices | None) -> Iterator[Stage]:
-    """They also end by themselves when they stop gaining, as they do on noisy data."""
+def _sweeps(
+    facts: Facts, wishes: Wishes, plain: Route, candidates: Candidates | None
+) -> Iterator[PlannedStage]:
+    """Yields the stages of sweeps. Where they are not sure to win, a short run of CGLS comes first.
+
+    `candidates` is None if the plan has no direct route. The sweeps then get no limit. They still
+    end by themselves when the residual stops falling, as it does on noisy data.
+    """
     is_tall = _is_large_and_tall(facts)
-    sweep = routes.SWEEPS.cost(facts, wishes).seconds
-    if not (is_tall and facts.tallness >= _SURELY_TALL):
-        overtime = _TRIAL_OVERTIME * plain.cost(facts, wishes).seconds
-        yield Stage(plain, "a well-conditioned A needs no sweeps", _TRIAL, overtime=overtime)
-        if prices and _OVERTIME * prices.after_survey() < _USUAL_SWEEPS * sweep:
+    sweep_seconds = routes.SWEEPS.cost(facts, wishes).seconds
+    if not (is_tall and facts.tallness >= tuning.TALLNESS_TO_SWEEP_AT_ONCE):
+        reason = "a well-conditioned A needs no sweeps"
+        overtime = tuning.OVERTIME_ITERATIONS_BEFORE_SWEEPS * plain.cost(facts, wishes).seconds
+        yield PlannedStage(plain, reason, tuning.ITERATIONS_BEFORE_SWEEPS, overtime=overtime)
+        usual_seconds = tuning.USUAL_SWEEPS * sweep_seconds
+        if candidates and tuning.OVERTIME_FRACTION * candidates.surveyed_cost() < usual_seconds:
             return
     reason = "A is large and tall" if is_tall else "the rows differ in norm"
-    yield Stage(routes.SWEEPS, reason, _LEAST_SWEEPS, overtime=_LEAST_SWEEPS * sweep)
-    price = prices.after_survey() if prices else math.inf
-    seconds = _share_of(price, sweep) - _LEAST_SWEEPS * sweep
-    yield Stage(routes.SWEEPS, reason, 0, seconds, _OVERTIME * price)
+    # The first sweeps are a stage of their own. If they converge, A is never surveyed.
+    first_seconds = tuning.LEAST_SWEEPS * sweep_seconds
+    yield PlannedStage(routes.SWEEPS, reason, tuning.LEAST_SWEEPS, overtime=first_seconds)
+    cost = candidates.surveyed_cost() if candidates else math.inf
+    seconds = _seconds_to_iterate(cost, sweep_seconds) - first_seconds
+    overtime = tuning.OVERTIME_FRACTION * cost
+    yield PlannedStage(routes.SWEEPS, reason, seconds=seconds, overtime=overtime)
 
 
-def _by_sample(facts: Facts, wishes: Wishes, prices: Prices) -> Iterator[Stage]:
-    """A very tall dense A shows its condition number in a few of its rows."""
-    sample = facts.sampled_factor
-    if sample and sample.least_singular_value >= _WELL_CONDITIONED:
-        route = routes.UNIT_COLUMNS if sample.spread_of_columns > 2 else routes.CGLS
-        reason = "a sample of rows is well-conditioned"
-        yield Stage(route, reason, 0, prices.least, prices.least, sample=sample)
-    elif sample and prices.can_afford(routes.SINGLE_CHOLESKY):
-        yield _direct(routes.SINGLE_CHOLESKY, "a sample of rows shows that float32 resolves A")
-    elif facts.problem.is_damped:  # the sample knows nothing of the damping, which may cure it
-        yield _iterating(prices, routes.CGLS, _LEAST_SHARE * prices.least, prices.least)
-    if cheapest := prices.take_cheapest():
-        yield _direct(cheapest, "a sample of rows shows that iterating would not be quicker")
-        prices.drop_up_to(cheapest)
+def _by_row_sample(facts: Facts, wishes: Wishes, candidates: Candidates) -> Iterator[PlannedStage]:
+    """Yields the stages for a very tall dense A, whose condition number shows in a few rows.
 
-
-def _direct(route: Route, reason: str, reach: float | None = None) -> Stage:
-    steps = _NEWTON_STEPS if route.finisher else _STEPS_WITH_A_FACTOR
-    return Stage(route, reason, steps if reach is None else 2 * steps, reach=reach)
-
-
-def _ladder(
-    prices: Prices, iteration: Route, cheap: float, spent: float, reach: float | None = None
-) -> Iterator[Stage]:
-    """The direct routes from cheap to dear, each after iterating for a share of its cost.
-
-    `spent` has gone into iterating already. A route that costs at most `cheap` needs no share.
+    A well-conditioned sample leads to CGLS, and a moderately conditioned one to a Cholesky factor
+    in float32. The cheapest direct route follows in any case.
     """
-    while (price := prices.least) < math.inf:
-        if prices.last_taken:
-            cheap = max(_MUCH_DEARER * prices.last_taken, _DEAR_SECONDS)
-        if price > cheap:
-            share = max(_share_of(price, prices.cost_of(iteration)), spent)
-            yield _iterating(prices, iteration, share - spent, price)
-            spent = share
-        if prices.last_taken:
-            reason = "the route before it did not suit A"
-        elif spent:
-            reason = "iterating has not arrived, and this is the cheapest direct route"
-        else:
-            reason = "many columns share it" if prices.is_shared else "it costs less than iterating"
-        if route := prices.take_cheapest():
-            yield _direct(route, reason, reach)
-            prices.drop_up_to(route)
-    yield _iterating(prices, iteration, math.inf, 0)
+    sample, cost = facts.sampled_factor, candidates.least_cost
+    if sample and sample.least_singular_value >= tuning.WELL_CONDITIONED_SINGULAR_VALUE:
+        is_uneven = sample.spread_of_columns > tuning.SAMPLE_NORM_RATIO_TO_SCALE
+        route = routes.UNIT_COLUMNS if is_uneven else routes.CGLS
+        reason = "a sample of rows is well-conditioned"
+        yield PlannedStage(route, reason, seconds=cost, overtime=cost, sample=sample)
+    elif sample and candidates.fits_in_memory(routes.SINGLE_CHOLESKY):
+        reason = "a sample of rows shows that float32 resolves A"
+        yield _direct_stage(routes.SINGLE_CHOLESKY, reason)
+    elif facts.problem.is_damped:
+        # The sample leaves out the damping, which may make the problem well-conditioned.
+        seconds = tuning.LEAST_ITERATING_FRACTION * cost
+        yield _iterating_stage(candidates, routes.CGLS, seconds, cost)
+    if cheapest := candidates.take_cheapest():
+        yield _direct_stage(cheapest, "a sample of rows shows that iterating would not be quicker")
+        candidates.drop_up_to(cheapest)
 
 
-def _iterating(prices: Prices, route: Route, seconds: float, price: float) -> Stage:
-    reason = _iterating_reason(prices)
-    overtime = price * (_OVERTIME if prices.is_final else _OVERTIME_IF_ESTIMATED)
-    if route in (routes.UNIT_COLUMNS, routes.PROJECTED_ON_UNIT_COLUMNS):
-        reason = f"the columns differ in norm, and {reason}"
-    elif seconds < math.inf and prices.kept() and not prices.is_ill_posed:
-        # The factor is there already. Only a run that a new Solver would finish is waited for.
-        return Stage(route, reason, _SHORTEST_RUN, 0, seconds + overtime)
-    return Stage(route, reason, _SHORTEST_RUN, seconds, overtime)
+def _ill_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[PlannedStage]:
+    """Yields the plan for a blur or a scan: plain iterations, regularised factors, exact factors.
 
-
-def _ill_posed(facts: Facts, wishes: Wishes, plain: Route) -> Iterator[Stage]:
+    Plain CGLS fits the large singular values first, so its early iterates are smooth. An exact
+    factor would meet the same tolerance with an x that is full of amplified noise.
+    """
     verb = "is" if wishes.ill_posed else "looks"
     reason = f"A {verb} ill-posed, like a blur or a scan: smooth iterates first"
-    if wishes.maxiter <= LONGEST_EARLY_STOP:
-        yield _only(plain, reason)
+    if wishes.maxiter <= tuning.LONGEST_EARLY_STOP_ITERATIONS:
+        yield _final_stage(plain, reason)
         return
     is_loose = wishes.has_bounds and wishes.stands_for_noise
-    smooth = LONGEST_EARLY_STOP if is_loose else _SMOOTH_ITERATIONS
+    smooth = tuning.LONGEST_EARLY_STOP_ITERATIONS if is_loose else tuning.SMOOTH_ITERATIONS
+    # An operator that waited for the guess has had `SMOOTH_ITERATIONS` already, in `plan`. A run
+    # that starts again after a trial has had all of its plain iterations.
     if (facts.is_stored or wishes.ill_posed or is_loose) and not wishes.exact_x_fits:
-        yield Stage(plain, reason, smooth)
-    prices = Prices(facts, wishes._replace(ill_posed=True))
-    step = plain.cost(facts, wishes).seconds
-    spent = smooth * step
+        yield PlannedStage(plain, reason, smooth)
+    candidates = Candidates(facts, wishes._replace(ill_posed=True))
+    step_seconds = plain.cost(facts, wishes).seconds
+    spent_seconds = smooth * step_seconds
     if facts.problem.is_damped or not wishes.may_leave_noise:
-        yield from _ladder(prices, plain, 0, spent)
+        # The caller regularises by damping, or asks for the exact solution.
+        yield from _direct_routes_in_turn(candidates, plain, 0, spent_seconds)
     elif not wishes.has_bounds:
-        yield from _regularised(facts, wishes, reason)
-        yield from _ladder(prices, plain, _MUCH_DEARER * prices.after_survey(), spent)
+        yield from _shifted_factors(facts, wishes, reason)
+        cheap_seconds = tuning.MUCH_MORE_EXPENSIVE_RATIO * candidates.surveyed_cost()
+        yield from _direct_routes_in_turn(candidates, plain, cheap_seconds, spent_seconds)
     elif wishes.tolerance <= 1.001 * DEFAULT_TOLERANCE and not wishes.exact_x_fits:
-        # Bounds seldom let x fit the noise so closely, and the exact minimum is much quicker.
-        prices = Prices(facts, wishes._replace(ill_posed=False))
-        for stage in _ladder(prices, plain, 0, spent):
-            yield stage._replace(is_trial=stage.route.rank > routes.ITERATIVE)
+        # Bounds seldom let x fit the noise as closely as this, and the exact minimum is much
+        # quicker to find. So it is tried first. If it does meet the residual test, the executor
+        # discards it and plans again with `exact_x_fits`. (1.001 allows for a rounded tolerance.)
+        candidates = Candidates(facts, wishes._replace(ill_posed=False))
+        for stage in _direct_routes_in_turn(candidates, plain, 0, spent_seconds):
+            yield stage._replace(is_trial=stage.route.strength > routes.ITERATIVE)
     else:
-        done = max(smooth, min(_share_of(prices.least, step) / step, 1e6))
-        yield from _ladder(prices, plain, 0, spent, reach=1 / done)
+        # k plain iterations fit the singular values down to about ‖A‖₂/k. Regularised Newton steps
+        # go on from there.
+        affordable = _seconds_to_iterate(candidates.least_cost, step_seconds) / step_seconds
+        iterations = max(smooth, min(affordable, 1 / tuning.LEAST_RELATIVE_DAMP))
+        yield from _direct_routes_in_turn(candidates, plain, 0, spent_seconds, 1 / iterations)
 
 
-def _regularised(facts: Facts, wishes: Wishes, reason: str) -> Iterator[Stage]:
-    """Fast iterates that still fit the strong directions of A before the weak ones.
+def _shifted_factors(facts: Facts, wishes: Wishes, reason: str) -> Iterator[PlannedStage]:
+    """Yields stages that converge fast, and still fit the large singular values before the small.
 
-    An exact factor meets a loose tolerance with amplified noise. A factor of AᴴA + δ²I speeds up
-    only the singular values above δ, and k iterations with it reach down to about δ/k. So each
-    factor takes up the shift at which the iterations before it left off.
+    They precondition CGLS with a factor of AᴴA + δ²I, which speeds up only the singular values
+    above δ. After k iterations with that factor, those down to about δ/k are fitted. The next
+    factor takes δ/k as its δ. Plain iterations count as having δ = ‖A‖₂.
     """
-    prices = Prices(facts, wishes._replace(ill_posed=True), routes.WITH_A_SHIFT)
-    step, done = routes.CGLS.cost(facts, wishes).seconds, float(_SMOOTH_ITERATIONS)
+    candidates = Candidates(facts, wishes._replace(ill_posed=True), routes.WITH_A_SHIFT)
+    step_seconds = routes.CGLS.cost(facts, wishes).seconds
+    iterations = float(tuning.SMOOTH_ITERATIONS)
+    # As before any direct route, iterate for a fraction of the cost of the first factor.
     while True:
-        price = prices.least
-        if (more := _share_of(price, step) / step - done) > 0:
-            yield Stage(routes.CGLS, reason, 0, more * step, _OVERTIME * price)
-            done += more
-        if price == math.inf:
+        cost = candidates.least_cost
+        if (more := _seconds_to_iterate(cost, step_seconds) / step_seconds - iterations) > 0:
+            overtime = tuning.OVERTIME_FRACTION * cost
+            yield PlannedStage(routes.CGLS, reason, seconds=more * step_seconds, overtime=overtime)
+            iterations += more
+        if cost == math.inf:
             return
-        if route := prices.take_cheapest():
+        if route := candidates.take_cheapest():
             break
-    reach, counts = 1.0, _ITERATIONS_FOR_A_SHIFT
-    while reach > _LEAST_REACH:
-        reach = max(reach / done, _LEAST_REACH)
-        done = min(max(int(price / (2 * step)), counts.start), counts.stop)
-        why = f"A is ill-posed: a factor shifted by {reach:.0e} of its norm spares the noise"
-        yield Stage(route, why, done, reach=reach)
+    reach = 1.0
+    while reach > tuning.LEAST_RELATIVE_DAMP:
+        reach = max(reach / iterations, tuning.LEAST_RELATIVE_DAMP)
+        iterations = max(int(cost / (2 * step_seconds)), tuning.LEAST_ITERATIONS_PER_SHIFT)
+        iterations = min(iterations, tuning.MOST_ITERATIONS_PER_SHIFT)
+        shift = f"a factor shifted by {reach:.0e} of its norm"
+        reason = f"A is ill-posed: {shift} spares the noise"
+        yield PlannedStage(route, reason, iterations, reach=reach)
+
+
+def _noise_stop_stage(facts: Facts, wishes: Wishes, plain: Route) -> PlannedStage:
+    """The one stage for `stop="noise"`: plain, unless the columns are in unlike units.
+
+    In that case plain iterates would fit the noise with the long columns before they had fitted
+    the signal with the short ones.
+    """
+    may_scale = facts.problem.settings.may_precondition and facts.is_stored
+    if may_scale and not is_ill_posed(facts, wishes) and facts.has_unlike_units:
+        return _final_stage(_on_unit_columns(wishes), "stop='noise', with columns in unlike units")
+    return _final_stage(plain, "stop='noise' asks for plain iterates")
+
+
+def _final_stage(route: Route, reason: str) -> PlannedStage:
+    """A stage without a limit, which ends a plan that has no direct route."""
+    return PlannedStage(route, reason, math.inf, may_leave_row_space=True, may_factor_to_prove=True)
+
+
+def _direct_stage(route: Route, reason: str, reach: float | None = None) -> PlannedStage:
+    """A stage that takes a direct route. If it regularises, it gets twice the iterations."""
+    iterations = tuning.NEWTON_ITERATIONS if route.finisher else tuning.ITERATIONS_WITH_A_FACTOR
+    if reach is not None:
+        iterations *= 2
+    return PlannedStage(route, reason, iterations, reach=reach)
+
+
+def _iterating_stage(
+    candidates: Candidates, route: Route, seconds: float, direct_cost: float
+) -> PlannedStage:
+    """A stage that iterates for `seconds`, before a direct route that costs `direct_cost`."""
+    reason = _iterating_reason(candidates)
+    if candidates.is_cost_final:
+        overtime = direct_cost * tuning.OVERTIME_FRACTION
+    else:
+        overtime = direct_cost * tuning.OVERTIME_FRACTION_IF_PROVISIONAL
+    if route in (routes.UNIT_COLUMNS, routes.PROJECTED_ON_UNIT_COLUMNS):
+        reason = f"the columns differ in norm, and {reason}"
+    elif seconds < math.inf and candidates.kept() and not candidates.is_ill_posed:
+        # A factor is at hand. Iterating goes on only while it is on course to converge in the time
+        # that a new `Solver` would give it, so that both give the same answer.
+        seconds, overtime = 0, seconds + overtime
+    return PlannedStage(route, reason, tuning.SHORTEST_RUN_ITERATIONS, seconds, overtime)
+
+
+def _iterating_reason(candidates: Candidates) -> str:
+    if candidates.least_cost == math.inf:
+        return "no direct route fits in max_memory"
+    return "iterating may converge for less than a direct route costs"
+
+
+def _on_unit_columns(wishes: Wishes) -> Route:
+    return routes.PROJECTED_ON_UNIT_COLUMNS if wishes.has_bounds else routes.UNIT_COLUMNS

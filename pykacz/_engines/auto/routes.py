@@ -1,8 +1,8 @@
-"""The table of routes: every way in which `auto` can work on a problem.
+"""The table of routes: every way in which `auto` can solve. The table is at the end.
 
 Each route says when it applies, what it costs, and how its engine is started. The cost of an
-iterative route is that of one iteration. The cost of a direct route is what each right-hand side
-pays, with its share of the factor.
+iterative route is that of one iteration. The cost of a direct route is for one right-hand side,
+and includes its share of the factor.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from ..._problem.system import System
 from ..._support import Array
 from ..base import Engine, Goal
 from ..least_squares.bounded import finishers
-from ..least_squares.bounded.finishers import Finisher, Task
-from ..least_squares.bounded.newton import NewtonEngine
+from ..least_squares.bounded.finishers import Finisher, Workload
+from ..least_squares.bounded.newton import BoundedNewtonEngine
 from ..least_squares.bounded.projected import ProjectedEngine, iteration_seconds
 from ..least_squares.conjugate import ConjugateEngine, step_seconds
 from ..least_squares.direct import DirectEngine
@@ -27,57 +27,80 @@ from ..sweeps.accelerated import AcceleratedSweeps
 from .facts import Facts
 from .wishes import Wishes
 
-# Rounds in which sweeps must halve their residuals. They get longer on uneven rows, where
-# conjugate gradients would be slow too.
-_PATIENCE, _PATIENCE_IF_UNEVEN = 1, 8
-# The Python that steers one round of sweeps.
+# Sweeps end after this many rounds that do not halve their residuals. They get longer on uneven
+# rows, where CGLS would be slow too. More rounds are wasted on noisy data, and fewer abandon sweeps
+# that would win. The `auto` benchmark shows both, with 1% noise and with badly scaled rows.
+_ROUNDS_TO_HALVE = 1
+_ROUNDS_TO_HALVE_IF_UNEVEN = 8
+# A sweep costs this many passes, plus the Python that steers a round. Larger values give the sweeps
+# fewer iterations before a direct route, and smaller values more. The `real` benchmark shows it.
+_PASSES_PER_SWEEP = 3
 _ROUND_SECONDS = 4e-5
-# Columns that iterate together share their passes, so each further one adds only this share to the
-# work that a factor would save.
-_COST_OF_A_FURTHER_COLUMN = 0.5
+# Right-hand sides that iterate together share their passes. So each further one adds only this
+# fraction of the work of the first. A larger value turns to a factor for fewer right-hand sides,
+# and a smaller value iterates on more. The `several` benchmark shows it.
+_FURTHER_RIGHT_HAND_SIDE_FRACTION = 0.5
 
-# What a route can resolve. After a failure, only a route of a higher rank is worth its cost.
-ITERATIVE, SINGLE_PRECISION, INVERSE, GRAM, SPARSE_GRAM, _STIFF, ORTHOGONAL = range(7)
-# A wide A's factor sees its rows scaled, and so can overlook a column in a tiny unit.
-_ORTHOGONAL_ON_COLUMNS = ORTHOGONAL + 1
+# The `real` benchmark shows the next five, on its sparse matrices.
+# The provisional cost of a sparse factor, as a multiple of the cost of the analysis that finds its
+# fill. A smaller number finds a good factor sooner, and wastes more on one that fills in.
+_PROVISIONAL_COST_PER_ANALYSIS = 1.5
+# A lower bound for the cost of an analysis: a fixed part, and a part for each entry of A. Larger
+# values delay the survey of the rows, and smaller values survey matrices that need no factor.
+_LEAST_ANALYSIS_SECONDS = 8e-4
+_ANALYSIS_SECONDS_PER_ENTRY = 8e-9
+# A matrix with a larger fraction of nonzeros has full factors, however it is stored. A larger value
+# wastes analyses on such matrices, and a smaller value misses sparse factors.
+_MOST_SPARSE_DENSITY = 0.25
+# With fewer rows for each column, only AAᴴ gets a sparse Cholesky factor. From here to a square A,
+# AᴴA is a candidate too. That can cost a second analysis, and can find less fill.
+_LEAST_ROWS_PER_COLUMN = 0.8
 
-# Until its fill is known, a sparse factor is priced at this many times the analysis that finds it.
-# A smaller number finds a good factor sooner, and wastes more on one that fills in.
-_PRICE_PER_ANALYSIS = 1.5
-# No analysis takes less than the first figure, plus the second for each entry of A.
-_LEAST_ANALYSIS_SECONDS, _SECONDS_PER_ENTRY = 8e-4, 8e-9
+# The strengths of the routes. A stronger route copes with a worse A. After a route has failed, only
+# a stronger one is worth its cost.
+ITERATIVE = 0
+SINGLE_PRECISION = 1  # Cholesky in float32
+INVERSE = 2  # LU, which fails on a singular A
+GRAM = 3  # dense Cholesky, which squares the condition number
+SPARSE_GRAM = 4
+_AUGMENTED_SYSTEM = 5  # sparse LU of [αI A; Aᴴ 0]
+ORTHOGONAL = 6  # QR of the rows, or QR within bounds
+# The QR of a wide A's rows scales those rows, and so can overlook a column in a tiny unit.
+_ORTHOGONAL_ON_COLUMNS = 7
 
-Price = Callable[[Facts, Wishes], Cost]
+CostFunction = Callable[[Facts, Wishes], Cost]
 
 
 class Handover(NamedTuple):
-    """What a route starts from."""
+    """What the executor hands to a route when it starts the route's engine."""
 
     system: System
     goal: Goal
     x: Array  # the best so far, which the route may move in place
     matrix_norm: float  # a lower bound for ‖A‖₂
-    # For a regularised stage: it fits only singular values above about this share of ‖A‖₂.
-    reach: float | None
-    sample: Triangular | None  # see `Stage`
+    reach: float | None  # see `PlannedStage`
+    sample: Triangular | None  # see `PlannedStage`
 
 
 class Route(NamedTuple):
+    """One way to solve."""
+
     name: str
-    rank: int
+    strength: int  # ITERATIVE, or above that for a direct route
     applies: Callable[[Facts], bool]
-    cost: Price
+    cost: CostFunction
     start: Callable[[Handover], Engine | None]  # None if A turns out not to suit it
-    # A sparse factor's cost depends on its fill, which is dear to find. These come before it.
-    estimates: tuple[Price, ...] = ()
-    recipe: Recipe | None = None
-    finisher: Finisher | None = None
-    # It is dearer, so it is priced only once this route has failed or has proved unaffordable.
+    # For a sparse factor, `cost` has to make an analysis. These stand in for it: see `Candidates`.
+    provisional_costs: tuple[CostFunction, ...] = ()
+    recipe: Recipe | None = None  # makes the factor of a direct route without bounds
+    finisher: Finisher | None = None  # makes that of a direct route with bounds
+    # A more expensive route, which becomes a candidate only if this one fails or does not fit.
     successor: "Route | None" = None
 
 
-def _shared(factor: Cost, wishes: Wishes, own_seconds: float = 0.0) -> Cost:
-    sharers = 1 + _COST_OF_A_FURTHER_COLUMN * (wishes.columns - 1)
+def _per_right_hand_side(factor: Cost, wishes: Wishes, own_seconds: float = 0.0) -> Cost:
+    """One right-hand side's share of the cost of a factor, plus the seconds that it needs alone."""
+    sharers = 1 + _FURTHER_RIGHT_HAND_SIDE_FRACTION * (wishes.columns - 1)
     return Cost(factor.seconds / sharers + own_seconds, factor.memory)
 
 
@@ -90,63 +113,77 @@ def _can_sweep(facts: Facts) -> bool:
 
 
 def _sweep_cost(facts: Facts, wishes: Wishes) -> Cost:
-    return Cost(3 * facts.problem.pass_seconds + _ROUND_SECONDS, 0)
+    return Cost(_PASSES_PER_SWEEP * facts.problem.pass_seconds + _ROUND_SECONDS, 0)
 
 
-def _start_sweeps(given: Handover) -> Engine:
-    is_uneven = Facts(given.system.problem, given.system.deadline).has_uneven_rows
-    patience = _PATIENCE_IF_UNEVEN if is_uneven else _PATIENCE
-    return AcceleratedSweeps(given.system, given.goal, given.x, patience)
+def _start_sweeps(handover: Handover) -> Engine:
+    is_uneven = Facts(handover.system.problem, handover.system.deadline).has_uneven_rows
+    patience = _ROUNDS_TO_HALVE_IF_UNEVEN if is_uneven else _ROUNDS_TO_HALVE
+    return AcceleratedSweeps(handover.system, handover.goal, handover.x, patience)
 
 
 def _conjugate(name: str, preconditioner: Callable[[Handover], Factor | None]) -> Route:
+    """A route that runs CGLS, with the factor that `preconditioner` returns, if any."""
+
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         problem = facts.problem
         fused = problem.matrix.fuses_products
         return Cost(step_seconds(problem.pass_seconds, fused, problem.backend), 0)
 
-    def start(given: Handover) -> Engine:
-        factor = preconditioner(given)
-        return ConjugateEngine(given.system, given.goal, given.x, factor, given.matrix_norm)
+    def start(handover: Handover) -> Engine:
+        factor = preconditioner(handover)
+        return ConjugateEngine(
+            handover.system, handover.goal, handover.x, factor, handover.matrix_norm
+        )
 
     return Route(name, ITERATIVE, _always, cost, start)
 
 
 def _projected(preconditioner: Callable[[Handover], Factor | None]) -> Route:
+    """The same as `_conjugate`, within bounds."""
+
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         return Cost(iteration_seconds(facts.problem), 0)
 
-    def start(given: Handover) -> Engine:
-        factor = preconditioner(given)
-        return ProjectedEngine(given.system, given.goal, given.x, factor, given.matrix_norm)
+    def start(handover: Handover) -> Engine:
+        factor = preconditioner(handover)
+        return ProjectedEngine(
+            handover.system, handover.goal, handover.x, factor, handover.matrix_norm
+        )
 
     return Route("projected-cgls", ITERATIVE, _always, cost, start)
 
 
-def _estimates(recipe: Recipe) -> tuple[Price, ...]:
+def _provisional_costs(recipe: Recipe) -> tuple[CostFunction, ...]:
+    """The provisional costs of a sparse factor, the cruder first. A dense factor has none."""
+
     def by_entries(facts: Facts, wishes: Wishes) -> Cost:
-        seconds = _LEAST_ANALYSIS_SECONDS + _SECONDS_PER_ENTRY * facts.problem.total_entries
-        return _shared(Cost(_PRICE_PER_ANALYSIS * seconds, 0), wishes)
+        seconds = (
+            _LEAST_ANALYSIS_SECONDS + _ANALYSIS_SECONDS_PER_ENTRY * facts.problem.total_entries
+        )
+        return _per_right_hand_side(Cost(_PROVISIONAL_COST_PER_ANALYSIS * seconds, 0), wishes)
 
     def by_row_lengths(facts: Facts, wishes: Wishes) -> Cost:
         seconds, memory = recipe.first_cost(facts.problem)
-        return _shared(Cost(_PRICE_PER_ANALYSIS * seconds, memory), wishes)
+        return _per_right_hand_side(Cost(_PROVISIONAL_COST_PER_ANALYSIS * seconds, memory), wishes)
 
     return (by_entries, by_row_lengths) if recipe.cost_after_analysis else ()
 
 
 def _direct(
     name: str,
-    rank: int,
+    strength: int,
     applies: Callable[[Facts], bool],
     recipe: Recipe,
     successor: Route | None = None,
 ) -> Route:
-    def cost(facts: Facts, wishes: Wishes) -> Cost:
-        return _shared(recipe.final_cost(facts.problem, facts.deadline), wishes)
+    """A direct route without bounds. With `reach`, its factor preconditions CGLS."""
 
-    def start(given: Handover) -> Engine | None:
-        system, goal, x, norm, reach, _ = given
+    def cost(facts: Facts, wishes: Wishes) -> Cost:
+        return _per_right_hand_side(recipe.final_cost(facts.problem, facts.deadline), wishes)
+
+    def start(handover: Handover) -> Engine | None:
+        system, goal, x, norm, reach, _ = handover
         problem = system.problem
         if reach is None:
             factor = recipe.factor_for(system)
@@ -155,34 +192,45 @@ def _direct(
         factor = recipe.shifted_factor(problem, system.deadline, damp)
         return ConjugateEngine(system, goal, x, factor, norm) if factor else None
 
-    return Route(name, rank, applies, cost, start, _estimates(recipe), recipe, None, successor)
+    return Route(
+        name, strength, applies, cost, start, _provisional_costs(recipe), recipe, None, successor
+    )
 
 
-def _bounded(rank: int, applies: Callable[[Facts], bool], finisher: Finisher) -> Route:
+def _bounded(strength: int, applies: Callable[[Facts], bool], finisher: Finisher) -> Route:
+    """A direct route within bounds, which takes Newton steps with the finisher's factor."""
+
     def cost(facts: Facts, wishes: Wishes) -> Cost:
-        task = Task(wishes.bounded_unknowns, bool(wishes.ill_posed) and wishes.may_leave_noise)
-        factor, own_seconds = finisher.cost(facts.problem, facts.deadline, task)
-        return _shared(factor, wishes, own_seconds)
+        workload = Workload(
+            wishes.bounded_unknowns, bool(wishes.ill_posed) and wishes.may_leave_noise
+        )
+        factor, own_seconds = finisher.cost(facts.problem, facts.deadline, workload)
+        return _per_right_hand_side(factor, wishes, own_seconds)
 
-    def start(given: Handover) -> Engine | None:
-        system, goal, x, norm, reach, _ = given
+    def start(handover: Handover) -> Engine | None:
+        system, goal, x, norm, reach, _ = handover
         model = finisher.model(system)
         norm = max(norm, system.problem.norm_lower_bound)
-        return NewtonEngine(system, goal, x, model, norm, reach) if model else None
+        return BoundedNewtonEngine(system, goal, x, model, norm, reach) if model else None
 
-    estimates = _estimates(recipes.SPARSE_CHOLESKY) if finisher is finishers.SPARSE_BLOCKS else ()
-    return Route(finisher.name, rank, applies, cost, start, estimates, finisher=finisher)
+    provisional_costs = (
+        _provisional_costs(recipes.SPARSE_CHOLESKY) if finisher is finishers.SPARSE_BLOCKS else ()
+    )
+    return Route(
+        finisher.name, strength, applies, cost, start, provisional_costs, finisher=finisher
+    )
 
 
-def _as_asked(given: Handover) -> Factor | None:
-    return asked_for(given.system.problem)
+def _callers_preconditioner(handover: Handover) -> Factor | None:
+    """The preconditioner that the argument `M` names, if any."""
+    return asked_for(handover.system.problem)
 
 
-def _unit_columns(given: Handover) -> Factor:
-    """A sample's column norms are near enough, and save a pass."""
-    problem = given.system.problem
-    if given.sample and not problem.is_damped:
-        return UnitColumns(problem, given.sample.column_norms)
+def _unit_columns(handover: Handover) -> Factor:
+    """The scaling to unit columns. The norms of a sample are near enough, and save a pass."""
+    problem = handover.system.problem
+    if handover.sample and not problem.is_damped:
+        return UnitColumns(problem, handover.sample.column_norms)
     return problem.shared(UnitColumns)
 
 
@@ -195,9 +243,9 @@ def _is_not_wide(facts: Facts) -> bool:
 
 
 def _is_sparse(facts: Facts) -> bool:
-    """A matrix that is over a quarter full has full factors, however it is stored."""
+    """Whether a sparse factor is worth considering. One process must have all of A in memory."""
     problem = facts.problem
-    is_mostly_zeros = 4 * problem.total_entries <= facts.m * facts.n
+    is_mostly_zeros = problem.total_entries <= _MOST_SPARSE_DENSITY * facts.m * facts.n
     is_at_hand = problem.holds_all_rows and not facts.has_dear_passes
     return facts.is_sparse and is_mostly_zeros and is_at_hand
 
@@ -207,21 +255,22 @@ def _is_sparse_and_wide(facts: Facts) -> bool:
 
 
 def _is_sparse_and_not_very_wide(facts: Facts) -> bool:
-    return _is_sparse(facts) and facts.m >= 0.8 * facts.n
+    return _is_sparse(facts) and facts.m >= _LEAST_ROWS_PER_COLUMN * facts.n
 
 
+# The iterative routes.
 SWEEPS = Route("sweeps", ITERATIVE, _can_sweep, _sweep_cost, _start_sweeps)
-CGLS = _conjugate("cgls", _as_asked)
+CGLS = _conjugate("cgls", _callers_preconditioner)
 UNIT_COLUMNS = _conjugate("unit-columns", _unit_columns)
-PROJECTED = _projected(_as_asked)
+PROJECTED = _projected(_callers_preconditioner)
 PROJECTED_ON_UNIT_COLUMNS = _projected(_unit_columns)
-# A plan takes this one only where a sample of rows has shown that single precision will do.
-SINGLE_CHOLESKY = _direct("cholesky", SINGLE_PRECISION, _is_not_wide, recipes.SINGLE_CHOLESKY)
 
-# Each direct route is given its name, its rank, when it applies, its factor and its successor.
+# The direct routes. The arguments are the name, strength, condition, factor and successor.
+# A plan takes the first only where a sample of rows has shown that single precision will do.
+SINGLE_CHOLESKY = _direct("cholesky", SINGLE_PRECISION, _is_not_wide, recipes.SINGLE_CHOLESKY)
 _QR = _direct("qr", _ORTHOGONAL_ON_COLUMNS, _always, recipes.ORTHOGONAL)
 _QR_OF_ROWS = _direct("qr", ORTHOGONAL, _is_wide, recipes.ORTHOGONAL_OF_ROWS, _QR)
-_AUGMENTED = _direct("sparse-lu", _STIFF, _is_sparse, recipes.AUGMENTED)
+_AUGMENTED = _direct("sparse-lu", _AUGMENTED_SYSTEM, _is_sparse, recipes.AUGMENTED)
 _CHOLESKY = _direct("cholesky", GRAM, _is_not_wide, recipes.CHOLESKY, _QR)
 _CHOLESKY_OF_ROWS = _direct("cholesky", GRAM, _is_wide, recipes.CHOLESKY_OF_ROWS, _QR_OF_ROWS)
 _SPARSE_CHOLESKY = _direct(
@@ -238,11 +287,11 @@ _ONE_PASS = _direct("qr", _ORTHOGONAL_ON_COLUMNS, _is_not_wide, recipes.ONE_PASS
 _LU = _direct("lu", INVERSE, _always, recipes.LU, _CHOLESKY)
 _SPARSE_LU = _direct("sparse-lu", INVERSE, _is_sparse, recipes.SPARSE_LU, _SPARSE_CHOLESKY)
 
-# The routes that are priced first.
+# The candidates that a plan starts with, for each kind of problem.
 FOR_A_SQUARE = _LU, _SPARSE_LU
 FOR_ANY_SHAPE = _CHOLESKY, _CHOLESKY_OF_ROWS, _SPARSE_CHOLESKY, _SPARSE_CHOLESKY_OF_ROWS
-FOR_DEAR_PASSES = _ONE_PASS, *FOR_ANY_SHAPE
-# A Gram matrix takes a shift, and so can regularise.
+FOR_EXPENSIVE_PASSES = _ONE_PASS, *FOR_ANY_SHAPE
+# For an ill-posed A. These routes can factor AᴴA + δ²I, and their successors are not used for that.
 WITH_A_SHIFT = tuple(route._replace(successor=None) for route in FOR_ANY_SHAPE)
 WITHIN_BOUNDS = (
     _bounded(GRAM, _always, finishers.ACTIVE_SET),

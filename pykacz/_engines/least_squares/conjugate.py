@@ -1,4 +1,4 @@
-"""Conjugate gradients for least squares, with or without a preconditioner."""
+"""CGLS: conjugate gradients for least squares, with or without a preconditioner."""
 
 import math
 
@@ -11,13 +11,24 @@ from ..._support import Array
 from ..._support.scaling import is_zero
 from ..base import Engine, Evidence, Goal
 
+# After a failed check at a minimum, the gradient must fall by this ratio before the next check.
+# After a restart, ‖r‖ must fall to this fraction before it counts as being at the rounding level.
+# Asking for more wastes iterations, and asking for less wastes checks. No benchmark is aimed at
+# them. tests/engines/least_squares/test_auto.py has runs that rounding limits.
+GRADIENT_RATIO_AFTER_FAILED_CHECK = 10
+_RESIDUAL_FRACTION_AFTER_RESTART = 0.1
+
 
 def step_seconds(pass_seconds: float, fused: bool, backend: Backend) -> float:
+    """The cost of one iteration. `fused` says that one read of A gives both Ap and AᴴAp."""
     return (2 if fused else 3) * pass_seconds + 2 * backend.STEP_OVERHEAD
 
 
 class ConjugateEngine(Engine):
-    """Moves `x` in place."""
+    """Runs the CGLS kernel, which moves `x` in place.
+
+    Its estimate is ‖r‖. With damping it is the norm of the gradient, since ‖r‖ does not fall to 0.
+    """
 
     restarts_at_checks = True
 
@@ -29,14 +40,19 @@ class ConjugateEngine(Engine):
         factor: Factor | None = None,
         matrix_norm: float = 0.0,
     ) -> None:
-        """`matrix_norm` is a lower bound for ‖A‖₂, which a preconditioned run cannot find."""
+        """`factor` is the preconditioner.
+
+        `matrix_norm` is a lower bound for ‖A‖₂. A plain run finds one itself, but a preconditioned
+        run cannot.
+        """
         self._known_norm = matrix_norm
         problem = system.problem
         self._system, self._goal, self._x, self.factor = system, goal, x, factor
         self._damped, self._reason = problem.is_damped, Exit.RUNNING
         self.name = factor.name if factor else "cgls"
         self.target = goal.thresholds.gradient if self._damped else goal.thresholds.residual
-        # A strong preconditioner would magnify the errors of a gradient that follows a recurrence.
+        # With fused products the gradient follows a recurrence. A preconditioner that is not
+        # diagonal would magnify the errors of that recurrence.
         fused = problem.matrix.fuses_products and (factor is None or factor.is_diagonal)
         self.step_seconds = step_seconds(problem.pass_seconds, fused, problem.backend)
         self.step_seconds += factor.apply_seconds if factor else 0
@@ -45,7 +61,8 @@ class ConjugateEngine(Engine):
             assert factor
             z[:] = factor.precondition(system, x, r, gradient)
             if not factor.is_diagonal:
-                problem.group.share(z)  # or it would magnify the differences between processes
+                # All processes take one z, since the factor magnifies their differences.
+                problem.group.share(z)
 
         self._kernel = problem.backend.ConjugateGradients(
             problem.matrix.kernel,
@@ -59,16 +76,18 @@ class ConjugateEngine(Engine):
         self._restart(is_zero(x))
 
     def _restart(self, from_zero: bool) -> None:
+        """Recomputes r and the gradient from x, and forgets the search direction."""
         system, kernel = self._system, self._kernel
-        if system.lookahead:  # other columns may be starting too, and the system shares the passes
+        if system.lookahead:  # the system can share these passes with other right-hand sides
             kernel.r[:] = r = system.b if from_zero else system.residual(self._x)
             kernel.vectors()[3][:] = system.adjoint(r)
             kernel.begin()
         else:
             kernel.restart(from_zero)
         self._reason, self._thresholds = Exit.RUNNING, self._goal.thresholds
-        if self._thresholds.residual_floor > (gain := 0.1 * self.residual_norm):
-            self._thresholds = self._thresholds._replace(residual_floor=gain)
+        floor = _RESIDUAL_FRACTION_AFTER_RESTART * self.residual_norm
+        if self._thresholds.residual_floor > floor:
+            self._thresholds = self._thresholds._replace(residual_floor=floor)
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
         done, reason = 0, int(Exit.EXHAUSTED)
@@ -78,10 +97,11 @@ class ConjugateEngine(Engine):
         return done, self._reason
 
     def iterate(self, count: int, monitor: Monitor) -> Work[tuple[int, Exit]]:
-        """One iteration if passes are shared. Otherwise the kernel's own loop is quicker."""
+        """Takes one iteration if passes are shared. Otherwise runs the kernel's quicker loop."""
         kernel, matrix = self._kernel, self._system.problem.matrix
         if not self._system.shares_passes or kernel.gradient2 == 0:
             return self.advance(count, monitor)
+        # p is the direction, q = Ap, t = Aᴴq if the products are fused, and s receives Aᴴr.
         p, q, t, s = kernel.vectors()
         if t is None:
             curvature = yield Product(matrix, "residual", (p, None, q))
@@ -131,7 +151,7 @@ class ConjugateEngine(Engine):
         if reason:
             self._restart(False)
         if reason == Exit.STATIONARY:
-            self.tighten(reason, 10)
+            self.tighten(reason, GRADIENT_RATIO_AFTER_FAILED_CHECK)
 
     def tighten(self, reason: Exit, ratio: float) -> None:
         self._thresholds = self._thresholds._replace(gradient=self.gradient_norm / ratio)

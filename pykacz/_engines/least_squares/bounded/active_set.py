@@ -1,4 +1,8 @@
-"""Newton steps by the active-set kernel, which frees or holds one unknown at a time."""
+"""Newton steps by Lawson and Hanson's active-set method.
+
+The kernel minimises ‖c − Rd‖ within bounds, and frees or holds one unknown at a time. The two
+models here give it R from a Cholesky factorisation or from a QR factorisation.
+"""
 
 from typing import NamedTuple
 
@@ -12,37 +16,58 @@ from ...._problem.factors.triangular import reciprocal_condition
 from ...._problem.problem import Problem
 from ...._support import Array
 from .gram import DenseGram
-from .model import Indefinite, Model, Point
+from .model import Indefinite, Linearisation, QuadraticModel
 
-_SECONDS_PER_ENTRY, _SLICE_SECONDS, _ENTRIES_IN_A_BLOCK = 5e-10, 0.01, 2**18
-# The start takes its columns in turn, so it leaves those that are nearly dependent to the gradient.
+# The cost of freeing or holding an unknown, for each entry of R. A larger value prefers block
+# pivoting, and a smaller value this method. The `nonnegative` benchmark runs both.
+_SECONDS_PER_ENTRY = 5e-10
+# The next two set how often the time limit and Ctrl-C are checked: in the kernel, and while A is
+# copied. Larger values react later, and smaller values spend more on Python. No benchmark is aimed
+# at them.
+_SECONDS_BETWEEN_DEADLINE_CHECKS = 0.01
+_ENTRIES_IN_A_BLOCK = 2**18
+# tests/engines/least_squares/bounded/test_bounded.py runs the next two.
+# The kernel starts by freeing unknowns in order, with no regard to their gradients. It skips one
+# whose column is within this distance of the span of the free ones. The gradient can free that one
+# later. A smaller value risks a nearly dependent start, and a larger value leaves more work.
 _LEAST_FIRST_PIVOT = 1e-4
+# Later, a column counts as dependent within the rounding cutoff divided by this. With a smaller
+# margin, what is left out would show in the gradient. A larger margin frees dependent columns.
+_PIVOT_MARGIN_BELOW_CUTOFF = 30
 
 
 def change_seconds(problem: Problem, height: int) -> float:
-    """To free or hold one unknown, with a matrix of that height."""
+    """The cost of freeing or holding one unknown, if R has `height` rows."""
     return _SECONDS_PER_ENTRY * height * problem.n + 2 * problem.backend.STEP_OVERHEAD
 
 
 def qr_seconds(problem: Problem) -> float:
+    """The cost of the factorisation that `QRModel` makes."""
     m, n, side = problem.m, problem.n, min(problem.m, problem.n)
     return OVERHEAD + m * n * (4 * COPY + 12 * FLOP * side) + 20 * FLOP * side * side * n
 
 
-def _steps(
+def _run_kernel(
     problem: Problem,
     deadline: Deadline,
     R: Array,
     rows: tuple[Array, Array, Array, Array],
     least_pivots: tuple[float, float],
 ) -> Array:
+    """Returns the steps, with a row for each right-hand side.
+
+    `rows` holds the targets c, the lower and upper bounds, and the noise of the gradients.
+    """
     kernel = problem.backend.ActiveSet(R, *rows, least_pivots)
-    while not kernel.advance(1 + int(_SLICE_SECONDS / change_seconds(problem, len(R)))):
+    changes = 1 + int(_SECONDS_BETWEEN_DEADLINE_CHECKS / change_seconds(problem, len(R)))
+    while not kernel.advance(changes):
         deadline.check()
     return kernel.steps
 
 
-class CholeskyModel(Model):
+class CholeskyModel(QuadraticModel):
+    """The active-set method on the Cholesky factor of the dense Gram matrix."""
+
     name = "active-set"
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
@@ -52,6 +77,7 @@ class CholeskyModel(Model):
         self.step_seconds = problem.n * change_seconds(problem, problem.n) / 2
 
     def factor(self, shift: float) -> Array:
+        """The upper triangular R with RᵀR = H + shift·I. The last one is kept."""
         if shift != self._shift:
             R = self._gram.factor(self._gram.order, shift, self._deadline)
             self._R, self._shift = np.ascontiguousarray(np.triu(R)), shift
@@ -63,45 +89,48 @@ class CholeskyModel(Model):
         except Indefinite:
             return 0.0
 
-    def step(self, point: Point, shift: float) -> Array:
+    def step(self, point: Linearisation, shift: float) -> Array:
         rows = point.gradient[None], point.lower[None], point.upper[None], np.array([point.noise])
         return self.steps(*rows, shift)[0]
 
     def steps(
         self, gradients: Array, lower: Array, upper: Array, noise: Array, shift: float
     ) -> Array:
-        """`step` for many right-hand sides, with a row for each."""
+        """Does `step` for many right-hand sides. Each array has a row for each of them."""
         R = self.factor(shift)
         targets = linalg.blas.dtrsm(1.0, R.T, gradients.T, lower=True).T
-        return _steps(self._problem, self._deadline, R, (targets, lower, upper, noise), (0, 0))
+        return _run_kernel(self._problem, self._deadline, R, (targets, lower, upper, noise), (0, 0))
 
 
-class _Orthogonal(NamedTuple):
-    """The unit columns in `order` are the product of `bases` and R, but for rounding."""
+class _QRFactors(NamedTuple):
+    """A pivoted QR factorisation: the unit columns in `order` are the product of `bases` and R."""
 
     bases: list[stepwise.Reflectors]
-    R: Array  # with a row for each direction that rounding does not hide
+    R: Array  # without the rows that are at the rounding level
     order: Array
     norms: Array
 
 
-class QRModel(Model):
-    """It keeps Q, and so has A's own condition number. It also suits a wide A."""
+class QRModel(QuadraticModel):
+    """The active-set method on a QR factorisation of A.
+
+    It keeps Q, and so does not square the condition number. It also suits a wide A.
+    """
 
     name, squares_condition = "active-set-qr", False
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self._problem, self._deadline = problem, deadline
-        self._factors = problem.work.once(QRModel, lambda: _orthogonal(problem, deadline), deadline)
+        self._factors = problem.work.once(QRModel, lambda: _qr_factors(problem, deadline), deadline)
         height, self.norms = len(self._factors.R), self._factors.norms
         self.step_seconds = height * change_seconds(problem, height)
 
-    def step(self, point: Point, shift: float) -> Array:
+    def step(self, point: Linearisation, shift: float) -> Array:
         problem, target, (bases, R, order, norms) = self._problem, point.residual, self._factors
         for Q in bases:
             target = Q.apply_adjoint(target, self._deadline)
         target = target[: len(R)]
-        if problem.damp or shift:
+        if problem.damp or shift:  # these become a diagonal block below R
             damping = (problem.damp / norms[order]) ** 2
             diagonal = np.sqrt(np.maximum(damping + shift, 1e-300))
             R = np.concatenate([R, np.diag(diagonal)])
@@ -110,16 +139,16 @@ class QRModel(Model):
         rows = target[None], *bounds, np.array([point.noise])
         least_pivots = _LEAST_FIRST_PIVOT, _least_pivot(problem)
         step = np.empty(problem.n)
-        step[order] = _steps(problem, self._deadline, R, rows, least_pivots)[0]
+        step[order] = _run_kernel(problem, self._deadline, R, rows, least_pivots)[0]
         return step
 
 
 def _least_pivot(problem: Problem) -> float:
-    """Well below the cutoff, so that what is left out hardly shows in the gradient."""
-    return max(rounding_cutoff(problem) / 30, 3 * problem.epsilon)
+    """The distance from the span of other unit columns within which a column is dependent."""
+    return max(rounding_cutoff(problem) / _PIVOT_MARGIN_BELOW_CUTOFF, 3 * problem.epsilon)
 
 
-def _orthogonal(problem: Problem, deadline: Deadline) -> _Orthogonal:
+def _qr_factors(problem: Problem, deadline: Deadline) -> _QRFactors:
     A, top = np.empty((problem.m, problem.n), order="F"), 0
     problem.matrix.list_entries(deadline)
     for block in problem.matrix.blocks(1 + _ENTRIES_IN_A_BLOCK // problem.n):
@@ -138,4 +167,4 @@ def _orthogonal(problem: Problem, deadline: Deadline) -> _Orthogonal:
     del bases[-1].R  # only the C-ordered copy below is kept
     least = _least_pivot(problem) * max(linalg.norm(R[0], check_finite=False), 1)
     rank = max(np.count_nonzero(np.abs(R.diagonal()) > least), 1)
-    return _Orthogonal(bases, np.ascontiguousarray(R[:rank]), order, norms)
+    return _QRFactors(bases, np.ascontiguousarray(R[:rank]), order, norms)

@@ -1,4 +1,4 @@
-"""The factors that can finish a bounded run with Newton steps, and their nominal costs."""
+"""The finishers: the ways to end a bounded run with Newton steps, and what each costs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,17 +11,24 @@ from ...._problem.system import System
 from .active_set import CholeskyModel, QRModel, change_seconds, qr_seconds
 from .block_pivoting import BlockPivoting
 from .gram import DenseGram, Gram, SparseUnitGram, dense_factor_seconds
-from .model import Model
+from .model import QuadraticModel
 
-# Block pivoting takes about so many factors to find out which bounds hold.
-_FACTORS, _SECONDS_PER_UNKNOWN = 15, 1e-7
-# A gradual run takes several steps, though each starts from a good guess.
+# These are part of the cost model. Larger values make `auto` iterate longer before Newton steps,
+# and smaller values make it factor sooner. The `nonnegative` benchmark shows them.
+# Block pivoting takes about this many factorisations to find the held unknowns. A larger value also
+# prefers the active-set method to it.
+_USUAL_FACTORISATIONS = 15
+# The work on vectors that goes with each of those factorisations.
+_SECONDS_PER_UNKNOWN = 1e-7
+# A gradual run costs this many times as much. It takes several steps, but each has a good guess.
 _GRADUAL_SLOWDOWN = 2
 
 
-class Task(NamedTuple):
+class Workload(NamedTuple):
+    """What the cost of a finisher depends on, besides A."""
+
     bounded_unknowns: int
-    is_gradual: bool
+    is_gradual: bool  # the run regularises: see `BoundedNewtonEngine`
 
     @property
     def slowdown(self) -> int:
@@ -29,49 +36,66 @@ class Task(NamedTuple):
 
 
 class Finisher(NamedTuple):
+    """One kind of `QuadraticModel`: its name, its cost, and how it is made."""
+
     name: str
     # The cost of what all right-hand sides share, and the seconds that each of them adds.
-    cost: Callable[[Problem, Deadline, Task], tuple[Cost, float]]
-    make: Callable[[System], Model]
+    cost: Callable[[Problem, Deadline, Workload], tuple[Cost, float]]
+    make: Callable[[System], QuadraticModel]
 
-    def model(self, system: System) -> Model | None:
+    def model(self, system: System) -> QuadraticModel | None:
+        """Makes the model, or returns None if memory runs out."""
         try:
             return self.make(system)
         except MemoryError:
             return None
 
 
-def _active_set_cost(problem: Problem, deadline: Deadline, task: Task) -> tuple[Cost, float]:
+def _active_set_cost(
+    problem: Problem, deadline: Deadline, workload: Workload
+) -> tuple[Cost, float]:
     changes = problem.n * change_seconds(problem, problem.n)
-    return CHOLESKY.first_cost(problem), task.slowdown * changes
+    return CHOLESKY.first_cost(problem), workload.slowdown * changes
 
 
-def _active_set_qr_cost(problem: Problem, deadline: Deadline, task: Task) -> tuple[Cost, float]:
+def _active_set_qr_cost(
+    problem: Problem, deadline: Deadline, workload: Workload
+) -> tuple[Cost, float]:
     m, n, listing = problem.m, problem.n, problem.matrix.listing
-    height = min(m, n) + (n if task.is_gradual or problem.damp else 0)
+    height = min(m, n) + (n if workload.is_gradual or problem.damp else 0)
     shared = Cost(qr_seconds(problem) + listing.seconds, 8 * n * (m + 5 * height) + listing.memory)
-    return shared, task.slowdown * (n + height) * change_seconds(problem, height)
+    return shared, workload.slowdown * (n + height) * change_seconds(problem, height)
 
 
-def _pivoting_seconds(problem: Problem, task: Task, factor_seconds: float) -> float:
+def _pivoting_seconds(problem: Problem, workload: Workload, factor_seconds: float) -> float:
     vectors = 2 * OVERHEAD + _SECONDS_PER_UNKNOWN * problem.n
-    return task.slowdown * min(1 + task.bounded_unknowns, _FACTORS) * (factor_seconds + vectors)
+    return (
+        workload.slowdown
+        * min(1 + workload.bounded_unknowns, _USUAL_FACTORISATIONS)
+        * (factor_seconds + vectors)
+    )
 
 
-def _dense_blocks_cost(problem: Problem, deadline: Deadline, task: Task) -> tuple[Cost, float]:
-    gram, changes = _active_set_cost(problem, deadline, task)
-    if gram.seconds + changes <= _FACTORS * OVERHEAD:
+def _dense_blocks_cost(
+    problem: Problem, deadline: Deadline, workload: Workload
+) -> tuple[Cost, float]:
+    gram, changes = _active_set_cost(problem, deadline, workload)
+    if gram.seconds + changes <= _USUAL_FACTORISATIONS * OVERHEAD:
         return IMPOSSIBLE, 0.0  # the active-set kernel is surer, and costs next to nothing
-    return gram, _pivoting_seconds(problem, task, dense_factor_seconds(problem.n))
+    return gram, _pivoting_seconds(problem, workload, dense_factor_seconds(problem.n))
 
 
-def _sparse_blocks_cost(problem: Problem, deadline: Deadline, task: Task) -> tuple[Cost, float]:
+def _sparse_blocks_cost(
+    problem: Problem, deadline: Deadline, workload: Workload
+) -> tuple[Cost, float]:
     factor = SPARSE_CHOLESKY.final_cost(problem, deadline)
-    return factor._replace(seconds=0.0), _pivoting_seconds(problem, task, factor.seconds)
+    return factor._replace(seconds=0.0), _pivoting_seconds(problem, workload, factor.seconds)
 
 
-def _pivoting(kind: Callable[[Problem, Deadline], Gram]) -> Callable[[System], Model]:
-    def make(system: System) -> Model:
+def _pivoting(kind: Callable[[Problem, Deadline], Gram]) -> Callable[[System], QuadraticModel]:
+    """A function that makes a `BlockPivoting` on that kind of Gram matrix, which is kept."""
+
+    def make(system: System) -> QuadraticModel:
         problem, deadline = system.problem, system.deadline
         return BlockPivoting(
             system, problem.work.once(kind, lambda: kind(problem, deadline), deadline)

@@ -19,27 +19,42 @@ from .model import Indefinite
 
 Solve = Callable[[Array], Array]
 
+# The fixed part of the cost of a dense factor. A larger value prefers the active-set method to
+# block pivoting on small problems. The `nonnegative` benchmark runs both.
+_PYTHON_SECONDS_PER_FACTOR = 3e-5
+
 
 class Gram:
-    """Its rows and columns are the unknowns in `order`. `norms` has the caller's order."""
+    """The Gram matrix H of unit columns, with the damping included. Its diagonal is 1.
+
+    Its rows and columns are the unknowns in `order`. The column norms, `norms`, are in the caller's
+    order.
+    """
 
     norms: Array
     order: Array
-    factor_seconds: float
+    factor_seconds: float  # the cost of factoring all of H
 
     def times(self, vector: Array) -> Array:
+        """H·vector"""
         raise NotImplementedError
 
     def solver(self, kept: Array, diagonal: Array, deadline: Deadline) -> Solve:
-        """For the rows and columns `kept`, in rising order, with `diagonal` added."""
+        """Factors a submatrix of H with `diagonal` added, and returns a function that solves.
+
+        `kept` lists its rows and columns, in rising order. Raises `Indefinite` on failure.
+        """
         raise NotImplementedError
 
 
 def dense_factor_seconds(n: int) -> float:
-    return 3e-5 + FLOP * n**3 / 2 + 3 * COPY * n * n
+    """The cost of copying and factoring a dense Gram matrix of order n."""
+    return _PYTHON_SECONDS_PER_FACTOR + FLOP * n**3 / 2 + 3 * COPY * n * n
 
 
 class DenseGram(Gram):
+    """H as a dense array, of which only the upper triangle is used."""
+
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         problem.matrix.list_entries(deadline)
         self._upper = upper = np.asfortranarray(gram_matrix(problem, deadline))
@@ -54,7 +69,7 @@ class DenseGram(Gram):
         return linalg.blas.dsymv(1.0, self._upper, vector)
 
     def factor(self, kept: Array, diagonal: Array | float, deadline: Deadline) -> Array:
-        """R, with anything below its diagonal."""
+        """The upper Cholesky factor of the submatrix of `solver`. Its lower part holds junk."""
         deadline.check()
         is_whole = len(kept) == len(self.order)
         upper = self._upper.copy("F") if is_whole else self._upper.T[np.ix_(kept, kept)].T
@@ -70,7 +85,11 @@ class DenseGram(Gram):
 
 
 class SparseUnitGram(Gram):
-    """In the order found for the whole matrix, no submatrix has more fill than that has."""
+    """H as a sparse matrix, plus a term of low rank for the dense rows of A.
+
+    The elimination order is found once, for all of H. In that order, no submatrix has more fill
+    than H has.
+    """
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
         self._problem, self._gram = problem, sparse_gram_matrix(problem, deadline)
@@ -96,7 +115,8 @@ class SparseUnitGram(Gram):
         scales[kept] = 1 / self.norms[kept]
         entries = self._gram.sparse_diagonal * scales**2 + self._added
         entries[kept] += diagonal
-        # The fallback leaves zeros out by itself, and is slow to find a new tree.
+        # The compiled backend gets an elimination tree for the kept unknowns alone. The fallback
+        # leaves out the zeros by itself, and would be slow to find a new tree.
         if problem.backend.IS_NATIVE and len(kept) < problem.n:
             order = tree.order[scales[tree.order] > 0]
             tree = problem.backend.elimination_tree(*matrix[1:], order, deadline.check)
