@@ -1,4 +1,4 @@
-"""The LU factorisation with row exchanges."""
+"""The LU factorisation with partial pivoting, split into steps by halving the columns."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def _fits_in_a_step(matrix: Array) -> bool:
 
 
 def lu(matrix: Array, deadline: Deadline) -> tuple[Array, Array, bool]:
-    """The factors and pivots as SciPy's getrf gives them, and whether a pivot is exactly zero."""
+    """Return the factors and pivots as SciPy's getrf does, and whether a pivot is exactly zero."""
     if not matrix.size:
         return matrix, np.zeros(0, np.int32), False
     deadline.check()
@@ -28,7 +28,11 @@ def lu(matrix: Array, deadline: Deadline) -> tuple[Array, Array, bool]:
 
 
 def _factor_by_halves(matrix: Array, pivots: Array, deadline: Deadline) -> bool:
-    """Here the pivots count from 1, as in LAPACK. Returns whether one of them is zero."""
+    """Factor the matrix in place, and return whether a pivot is exactly zero.
+
+    The left half of the columns is factored first. The right half is then updated and factored.
+    `pivots` receives the row exchanges, which count from 1 as in LAPACK.
+    """
     if _fits_in_a_step(matrix):
         deadline.check()
         call("getrf", matrix.dtype, *matrix.shape, matrix, pivots, zero_pivot := integers(1))
@@ -46,6 +50,7 @@ def _factor_by_halves(matrix: Array, pivots: Array, deadline: Deadline) -> bool:
 
 
 def _exchange_rows(matrix: Array, pivots: Array, deadline: Deadline) -> None:
+    """Apply LAPACK's row exchanges `pivots` to the matrix in place, some columns at a time."""
     width = count_in_a_step(0, 8 * len(pivots), matrix)  # each exchange fetches a cache line
     for start in range(0, matrix.shape[1], width):
         deadline.check()

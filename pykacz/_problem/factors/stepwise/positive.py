@@ -1,4 +1,9 @@
-"""Cholesky factors of positive definite and semidefinite matrices."""
+"""Cholesky factors of positive definite and semidefinite matrices.
+
+Each function takes a Hermitian matrix as its upper triangle, `upper`. Without pivoting, a large
+matrix is halved until the parts fit in a step. With pivoting, a group of pivots, called a panel, is
+taken at a time, and the rest of the matrix is then updated by one product.
+"""
 
 import math
 
@@ -10,27 +15,30 @@ from .products import add_gram, solve_in_place
 from .routines import call, integers, wrapped
 from .steps import half, steps_in
 
-# Pivots taken between two updates of the remaining matrix. With more of them the update runs
-# faster, but each pivot has to read more of the rows before it.
+# Both constants matter only for a pivoted factor that takes more than one step. No benchmark is
+# made to show them, and tests/problem/test_stepwise.py covers the code.
+# The pivots in a panel. With more of them the update runs faster, but each pivot has to read more
+# of the rows before it.
 _PANEL = 96
-# With pivoting, LAPACK takes about this many times as long. It only decides what fits in a step.
+# With pivoting, LAPACK takes about this many times as long. A larger value sends smaller matrices
+# to our slower loop, and a smaller one lets a single call delay Ctrl-C for longer.
 _PIVOTING_SLOWDOWN = 2
 
 
-def _steps(upper: Array) -> float:
+def _cholesky_steps(upper: Array) -> float:
     n = len(upper)
     return steps_in(n**3 / 3, n * n, upper) if n > 1 else 0
 
 
 def cholesky(upper: Array, deadline: Deadline) -> Array | None:
-    """R with RᴴR = the matrix, or None if that is not positive definite.
+    """Return R such that RᴴR is the matrix, or None if the matrix is not positive definite.
 
-    Whatever is below the diagonal is neither read nor changed.
+    The entries below the diagonal are neither read nor changed.
     """
     if not upper.size:
         return upper
     deadline.check()
-    if _steps(upper) <= 1:
+    if _cholesky_steps(upper) <= 1:
         R, failed = wrapped("potrf", upper.dtype)(upper, 0, 0, 1)  # lower, clean, overwrite
     else:
         R = np.asfortranarray(upper)
@@ -40,7 +48,8 @@ def cholesky(upper: Array, deadline: Deadline) -> Array | None:
 
 
 def _factor_by_halves(upper: Array, deadline: Deadline) -> bool:
-    if _steps(upper) <= 1:
+    """Factor the matrix in place, and return whether it is positive definite."""
+    if _cholesky_steps(upper) <= 1:
         deadline.check()
         call("potrf", upper.dtype, "U", len(upper), upper, failed := integers(1))
         return not failed[0]
@@ -56,7 +65,7 @@ def _factor_by_halves(upper: Array, deadline: Deadline) -> bool:
 def pivoted_cholesky(
     upper: Array, least_pivot: float, deadline: Deadline
 ) -> tuple[Array, Array, int]:
-    """R, order and rank, where R[:rank] is the factor of the matrix in that order.
+    """Return R, order and rank, where R[:rank] is the factor of the matrix permuted by `order`.
 
     Only the entries of R[:rank] on and above the diagonal mean anything. As in LAPACK's pstrf, the
     factorisation ends when no diagonal entry above `least_pivot` remains, but a positive first
@@ -66,7 +75,7 @@ def pivoted_cholesky(
     if not n:
         return upper, np.arange(0), 0
     deadline.check()
-    if _PIVOTING_SLOWDOWN * _steps(upper) <= 1:
+    if _PIVOTING_SLOWDOWN * _cholesky_steps(upper) <= 1:
         R, order, rank, _ = wrapped("pstrf", upper.dtype)(upper, least_pivot, 0, 1)
         return R, np.subtract(order, 1, dtype=np.intp), rank
     R, order, rank = np.asfortranarray(upper), np.arange(n), 0
@@ -82,9 +91,10 @@ def pivoted_cholesky(
 
 
 def _take_pivots(R: Array, order: Array, start: int, stop: int, least_pivot: float) -> int:
-    """Compute the rows of R from `start` to `stop`, or until the pivots end. Returns the rank.
+    """Compute the rows of R from `start` to `stop`, and return how many rows R then has in all.
 
-    LAPACK has no routine that stops part of the way, so this is a panel of its pstrf.
+    The result is below `stop` if no pivot above `least_pivot` remains. This is one panel of
+    LAPACK's pstrf, which is written out here because pstrf cannot stop part of the way.
     """
     rest, above, order = R[start:, start:], R[:start, start:], order[start:]
     diagonal, gemv = rest.diagonal().real.copy(), wrapped("gemv", R.dtype)
@@ -114,7 +124,10 @@ def _take_pivots(R: Array, order: Array, start: int, stop: int, least_pivot: flo
 
 
 def _bring_forward(upper: Array, i: int, best: int, row: Array) -> None:
-    """Exchange the unknowns i and `best` of a Hermitian matrix, but put the new row i in `row`."""
+    """Exchange the unknowns i and `best` in the upper triangle of a Hermitian matrix.
+
+    The new row i, right of the diagonal, is written to `row` and not to the matrix.
+    """
     row[best + 1 :] = upper[best, best + 1 :]
     if best != i:
         row[i + 1 : best], row[best] = upper[i + 1 : best, best].conj(), upper[i, best].conj()

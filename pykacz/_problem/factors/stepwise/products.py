@@ -1,4 +1,8 @@
-"""Products and triangular solves, which are halved until each part fits in a step."""
+"""Matrix products and triangular solves, which are halved until each part fits in a step.
+
+`product` and `solve_upper` take arrays of any layout, and return new ones. `add_product`,
+`add_gram` and `solve_in_place` work in place, on blocks of one dtype; see `routines.is_block`.
+"""
 
 import numpy as np
 
@@ -7,12 +11,17 @@ from ...deadline import Deadline
 from .routines import call, is_block, wrapped
 from .steps import half, steps_in
 
-# Up to this many entries, letting SciPy's wrapper copy a matrix is quicker than a call by ctypes.
-_MOST_ENTRIES_TO_COPY, _MOST_WITH_THE_GIL = 2**14, 2**22
+# Up to this many entries, letting SciPy's wrapper copy a matrix is quicker than a call by ctypes. A
+# larger value copies more, and a smaller one pays for ctypes on small problems. The `overhead` and
+# `matrices` benchmarks show it.
+_MOST_ENTRIES_TO_COPY = 2**14
+# If a matrix needs no copy, the wrapper also multiplies it by a vector up to this many entries. The
+# wrapper holds the GIL, so a larger value would hold up other threads for longer.
+_MOST_ENTRIES_WITH_THE_GIL = 2**22
 
 
 def product(A: Array, B: Array, deadline: Deadline, adjoint: bool = False) -> Array:
-    """AB, or AᴴB, as a new array. B is a vector or a matrix, and any layout will do."""
+    """Return AB, or AᴴB, as a new array. B is a vector or a matrix."""
     dtype = A.dtype if A.dtype == B.dtype else np.promote_types(A.dtype, B.dtype)
     height, inner = A.shape[::-1] if adjoint else A.shape
     if inner != len(B):
@@ -32,7 +41,7 @@ def product(A: Array, B: Array, deadline: Deadline, adjoint: bool = False) -> Ar
 
 
 def solve_upper(R: Array, B: Array, deadline: Deadline, adjoint: bool = False) -> Array:
-    """R⁻¹B, or R⁻ᴴB, as a new array. Anything may be below the diagonal of R."""
+    """Return R⁻¹B, or R⁻ᴴB, as a new array. The entries below the diagonal of R are ignored."""
     dtype = R.dtype if R.dtype == B.dtype else np.promote_types(R.dtype, B.dtype)
     if R.shape != (len(B), len(B)):
         raise ValueError(f"cannot solve a system of shape {R.shape} for {len(B)} rows")
@@ -47,22 +56,31 @@ def solve_upper(R: Array, B: Array, deadline: Deadline, adjoint: bool = False) -
 
 
 def _needs_no_copy(matrix: Array, dtype: np.dtype) -> bool:
-    """And it is small enough that SciPy's wrapper may hold the GIL for a product with a vector."""
-    return matrix.flags.f_contiguous and matrix.dtype == dtype and matrix.size <= _MOST_WITH_THE_GIL
+    """Return whether SciPy's wrapper takes the matrix as it is, and holds the GIL only briefly."""
+    return (
+        matrix.flags.f_contiguous
+        and matrix.dtype == dtype
+        and matrix.size <= _MOST_ENTRIES_WITH_THE_GIL
+    )
 
 
 def as_columns(array: Array) -> Array:
-    """A view of a vector as a matrix with one column. A matrix stays as it is."""
+    """Return a vector as a view with one column, and a matrix as it is."""
     return array[:, None] if array.ndim == 1 else array
 
 
 def _as_block(matrix: Array, dtype: np.dtype) -> Array:
+    """Return the matrix if it is a block of this dtype, and otherwise a Fortran-ordered copy."""
     is_ready = matrix.dtype == dtype and is_block(matrix)
     return matrix if is_ready else np.array(matrix, dtype, order="F")
 
 
 def _operand(matrix: Array, dtype: np.dtype, adjoint: bool) -> tuple[Array, str]:
-    """A block, and the BLAS's letter for what to do to it. This spares most C-ordered copies."""
+    """Return a block and the BLAS's letter (N, T or C) that make the matrix, or its adjoint.
+
+    A C-ordered matrix is passed as its transpose, which spares a copy. That fails only for a
+    complex adjoint, since the BLAS has no letter for conjugating alone.
+    """
     if not is_block(matrix) and is_block(matrix.T) and not (adjoint and dtype.kind == "c"):
         return _as_block(matrix.T, dtype), "N" if adjoint else "T"
     return _as_block(matrix, dtype), "C" if adjoint else "N"
@@ -75,9 +93,10 @@ def _halves(matrix: Array, cut: int, of_rows: bool) -> tuple[Array, Array]:
 def add_product(
     C: Array, sign: float, A: Array, B: Array, deadline: Deadline, forms: str = "NN"
 ) -> None:
-    """C += sign·AB.
+    """Add sign·AB to C in place.
 
-    `forms` has a letter for each of A and B: as it is (N), transposed (T) or its adjoint (C).
+    `forms` has a letter for each of A and B: take it as it is (N), transposed (T), or as its
+    adjoint (C).
     """
     is_plain_A, is_plain_B = forms[0] == "N", forms[1] == "N"
     (m, n), k = C.shape, A.shape[1 if is_plain_A else 0]
@@ -128,10 +147,11 @@ def add_gram(
 
 
 def solve_in_place(T: Array, B: Array, deadline: Deadline, kind: str) -> None:
-    """Overwrite B with the solution of a triangular system.
+    """Overwrite B with T⁻¹B or T⁻ᴴB, for a triangular T.
 
-    `kind` has the BLAS's three letters: the upper (U) or lower (L) triangle of T, as it is (N) or
-    its adjoint (C), with its own diagonal (N) or with ones there (U).
+    `kind` has the BLAS's three letters. The first picks the upper (U) or lower (L) triangle of T.
+    The second takes it as it is (N) or as its adjoint (C). The third uses its own diagonal (N) or
+    ones (U).
     """
     n, count = B.shape
     if not B.size:

@@ -1,4 +1,8 @@
-"""The QR factorisation, with Q kept as Householder reflectors."""
+"""The QR factorisation, with Q kept as Householder reflectors.
+
+Reflectors are found and applied in groups, called panels. The product of a panel's reflectors is
+I − VTVᴴ, where V holds their vectors. We call the small triangle T the panel's coupling.
+"""
 
 import functools
 import math
@@ -13,28 +17,37 @@ from .products import as_columns
 from .routines import call, integers, wrapped
 from .steps import count_in_a_step, steps_in
 
-# Reflectors are applied a panel at a time. Wide panels make faster products, but take more work to
-# set up, which pays only on a matrix with many times as many columns.
-_NARROW_PANEL, _WIDE_PANEL, _PANELS_IN_A_MATRIX = 32, 128, 16
-# Up to this many entries, a call by ctypes would cost more than the work that it saves.
+# These constants affect only speed. No benchmark is made to show them, and
+# tests/problem/test_stepwise.py covers the code.
+# A wide panel makes faster products, but takes more work to set up, which pays only on a matrix
+# with many panels. So the width is about min(m, n)/_PANELS_IN_A_MATRIX, within the two limits.
+_PANELS_IN_A_MATRIX = 16
+_NARROW_PANEL_WIDTH = 32
+_WIDE_PANEL_WIDTH = 128
+# A matrix with up to this many entries avoids calls by ctypes, which would cost more than the work
+# that they save. A larger value would apply reflectors one by one to larger matrices.
 _MOST_ENTRIES_IF_TINY = 2**10
 
 
 class Reflectors:
-    """matrix[:, order] = QR, where Q has min(m, n) orthonormal columns.
+    """The factorisation matrix[:, order] = QR, where Q has min(m, n) orthonormal columns.
 
-    Q is applied by gemqrt, which only reads the reflectors. The better known ormqr writes to them
-    for a moment, so threads could not share them.
+    Q is applied by LAPACK's gemqrt, which only reads the reflectors. The better known ormqr writes
+    to them for a moment, so threads could not share them.
     """
 
     def __init__(self, factors: Array, couplings: Array, order: Array) -> None:
-        """`factors` has R and the reflectors, and `couplings` has geqrt's T of each panel."""
+        """Take the results of LAPACK's geqrt.
+
+        `factors` has R on and above the diagonal, and the reflectors' vectors below it. `couplings`
+        has the T of each panel, side by side.
+        """
         self._factors, self._couplings, self.order = factors, couplings, order
         self._vectors = factors[:, : len(factors)]
 
     @cached_property
     def R(self) -> Array:
-        """Fortran-ordered, with min(m, n) rows and zeros below the diagonal."""
+        """The triangle R, in Fortran order, with min(m, n) rows and zeros below the diagonal."""
         top = self._factors[: self._vectors.shape[1]]
         R = np.zeros(top.shape, top.dtype, order="F")
         if R.size <= _MOST_ENTRIES_IF_TINY:
@@ -44,23 +57,28 @@ class Reflectors:
         return R
 
     def apply_adjoint(self, B: Array, deadline: Deadline) -> Array:
-        """QᴴB as a new array, for a vector or a matrix B with m rows."""
+        """Return QᴴB as a new array, for a vector or a matrix B with m rows."""
         m, count = self._vectors.shape
-        result = self._padded(B, m, deadline, adjoint=True)
+        result = self._apply_square_Q(B, m, deadline, adjoint=True)
         return result if m == count else result[:count].copy("F")
 
     def apply(self, Y: Array, deadline: Deadline) -> Array:
-        """QY as a new array, for a vector or a matrix Y with min(m, n) rows."""
-        return self._padded(Y, self._vectors.shape[1], deadline, adjoint=False)
+        """Return QY as a new array, for a vector or a matrix Y with min(m, n) rows."""
+        return self._apply_square_Q(Y, self._vectors.shape[1], deadline, adjoint=False)
 
-    def _padded(self, B: Array, height: int, deadline: Deadline, adjoint: bool) -> Array:
-        """The product of the square Q, or its adjoint, and B with zeros below it."""
+    def _apply_square_Q(self, B: Array, height: int, deadline: Deadline, adjoint: bool) -> Array:
+        """Return the full m×m Q, or its adjoint, times B padded with zeros to m rows.
+
+        `height` is the number of rows that B must have.
+        """
         vectors, couplings = self._vectors, self._couplings
         (m, count), dtype = vectors.shape, vectors.dtype
         if len(B) != height:
             raise ValueError(f"expected {height} rows, but got {len(B)}")
         if B.dtype.kind == "c" and dtype.kind != "c":
-            real, imaginary = (self._padded(P, height, deadline, adjoint) for P in (B.real, B.imag))
+            real, imaginary = (
+                self._apply_square_Q(P, height, deadline, adjoint) for P in (B.real, B.imag)
+            )
             return real + 1j * imaginary
         result = np.zeros((m, *B.shape[1:]), dtype, order="F")
         result[:height] = B
@@ -88,7 +106,11 @@ def _adjoint_letter(dtype: np.dtype) -> str:
 
 
 def qr(matrix: Array, deadline: Deadline, pivoting: bool = False) -> Reflectors:
-    """With `pivoting`, the diagonal of R falls in size and so reveals the rank."""
+    """Return the QR factorisation of the matrix, which is overwritten.
+
+    With `pivoting` the columns are reordered so that the diagonal of R falls in size, which reveals
+    the rank.
+    """
     if not matrix.size:
         return Reflectors(matrix, matrix, np.arange(matrix.shape[1]))
     deadline.check()
@@ -96,10 +118,13 @@ def qr(matrix: Array, deadline: Deadline, pivoting: bool = False) -> Reflectors:
 
 
 def _panel_width(matrix: Array) -> int:
+    """Return the number of reflectors in a panel, few enough to be found in one step."""
     m, count = len(matrix), min(matrix.shape)
     if matrix.size <= _MOST_ENTRIES_IF_TINY:
-        return min(count, _NARROW_PANEL)
-    preferred = min(max(count // _PANELS_IN_A_MATRIX // 16 * 16, _NARROW_PANEL), _WIDE_PANEL)
+        return min(count, _NARROW_PANEL_WIDTH)
+    preferred = min(
+        max(count // _PANELS_IN_A_MATRIX // 16 * 16, _NARROW_PANEL_WIDTH), _WIDE_PANEL_WIDTH
+    )
     # A panel of width w takes about 3mw² operations, and fetches its entries several times.
     return min(preferred, count, math.isqrt(count_in_a_step(3 * m, m / 2, matrix)))
 
@@ -134,7 +159,7 @@ def _reflect(panel: Array, coupling: Array, B: Array, form: str, deadline: Deadl
 def _with_pivoting(matrix: Array, deadline: Deadline) -> Reflectors:
     (m, n), count, dtype = matrix.shape, min(matrix.shape), matrix.dtype
     if steps_in(2 * m * n * count, m * n * count / 2, matrix) <= 1:
-        room = 2 * n + (n + 1) * _NARROW_PANEL  # with less, geqp3 takes no panels
+        room = 2 * n + (n + 1) * _NARROW_PANEL_WIDTH  # with less, geqp3 takes no panels
         factors, order, scalars, _, _ = wrapped("geqp3", dtype)(matrix, room, 1)  # overwrite
         order = np.subtract(order, 1, dtype=np.intp)
     else:
@@ -153,19 +178,22 @@ def _with_pivoting(matrix: Array, deadline: Deadline) -> Reflectors:
 
 
 def _pivot_by_panels(matrix: Array, deadline: Deadline) -> tuple[Array, Array]:
-    """The loop of LAPACK's geqp3. Returns the order of the columns, and each reflector's scalar."""
+    """Factor the matrix in place, as LAPACK's geqp3 does, but check the deadline for each panel.
+
+    Returns the order of the columns, and the scalar τ of each reflector I − τvvᴴ.
+    """
     (m, n), count, dtype = matrix.shape, min(matrix.shape), matrix.dtype
     order, scalars = integers(n), np.zeros(count, dtype)
     order[:] = np.arange(n)
     # laqps updates the first row of norms, and uses the second to tell when they have lost digits.
     norms = np.tile(_column_norms(matrix, deadline), (2, 1))
-    work = np.empty(_NARROW_PANEL, dtype)
-    updates = np.empty((n, min(_NARROW_PANEL, count)), dtype, order="F")
+    work = np.empty(_NARROW_PANEL_WIDTH, dtype)
+    updates = np.empty((n, min(_NARROW_PANEL_WIDTH, count)), dtype, order="F")
     start, taken = 0, integers(1)
     while start < count:
         deadline.check()
         remaining = (m - start) * (n - start)  # each pivot reads all of these entries
-        width = min(_NARROW_PANEL, count - start, count_in_a_step(0, remaining / 2, matrix))
+        width = min(_NARROW_PANEL_WIDTH, count - start, count_in_a_step(0, remaining / 2, matrix))
         state = matrix[:, start:], order[start:], scalars[start:], *norms[:, start:]
         call("laqps", dtype, m, n - start, start, width, taken, *state, work, updates)
         start += int(taken[0])
@@ -173,7 +201,7 @@ def _pivot_by_panels(matrix: Array, deadline: Deadline) -> tuple[Array, Array]:
 
 
 def _column_norms(matrix: Array, deadline: Deadline) -> Array:
-    """By the BLAS, whose norm is right even where the squares would overflow or underflow."""
+    """Return the column norms by the BLAS, which is right even if the squares leave the range."""
     norm, norms = get_blas_funcs("nrm2", (matrix,)), np.empty(matrix.shape[1], matrix.real.dtype)
     for j, column in enumerate(matrix.T):
         deadline.check()

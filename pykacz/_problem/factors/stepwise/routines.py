@@ -14,7 +14,9 @@ from scipy.linalg import blas, cython_blas, cython_lapack, lapack
 
 from ...._support import Array
 
+# LAPACK's prefix for each of NumPy's type characters.
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+# Callers name the complex routine. These are the real routines whose names differ from it.
 _REAL_NAMES = {"herk": "syrk", "unmbr": "ormbr"}
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
@@ -31,13 +33,14 @@ def _full_name(name: str, dtype: np.dtype) -> str:
 
 @functools.cache
 def wrapped(name: str, dtype: np.dtype) -> Any:
-    """SciPy's wrapper of a routine, such as `dpotrf` for "potrf" and float64."""
+    """Return SciPy's wrapper of a routine, such as `dpotrf` for "potrf" and float64."""
     name = _full_name(name, dtype)
     return getattr(lapack, name, None) or getattr(blas, name)
 
 
 @functools.cache
 def _exported(name: str) -> Any:
+    """Return a ctypes function for a routine such as "dpotrf". All its arguments are pointers."""
     capsule = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
     signature = _capsule_name(capsule)
     pointers = [ctypes.c_void_p] * (signature.count(b",") + 1)
@@ -46,19 +49,27 @@ def _exported(name: str) -> Any:
 
 @functools.cache
 def _integer() -> Any:
-    """SciPy can be built with 32-bit or 64-bit integers. We see how many bytes a routine writes."""
+    """Return the ctypes integer type of SciPy's LAPACK, which may have 32 or 64 bits.
+
+    To find out, ilaver writes LAPACK's version over 64-bit integers that have all bits set. If four
+    bytes stay untouched, the integers have 32 bits.
+    """
     version = [ctypes.c_int64(-1) for _ in range(3)]
     _exported("ilaver")(*map(ctypes.byref, version))
     return ctypes.c_int32 if b"\xff" * 4 in bytes(version[0]) else ctypes.c_int64
 
 
 def integers(count: int) -> Array:
-    """Zeros of LAPACK's integer type."""
+    """Return an array of `count` zeros of LAPACK's integer type."""
     return np.zeros(count, _integer())
 
 
 def is_block(matrix: Array) -> bool:
-    """Whether the matrix is laid out like a block of a Fortran-ordered array."""
+    """Return whether the matrix is laid out like a block of a Fortran-ordered array.
+
+    Each column of a block is contiguous, and the columns are evenly spaced. LAPACK can work on a
+    block in place.
+    """
     (m, n), (down, across), size = matrix.shape, matrix.strides, matrix.itemsize
     has_whole_columns = n <= 1 or (across >= m * size and across % size == 0)
     return (m <= 1 or down == size) and has_whole_columns and matrix.flags.aligned
@@ -67,8 +78,9 @@ def is_block(matrix: Array) -> bool:
 def call(name: str, dtype: np.dtype, *arguments: str | int | float | Array) -> None:
     """Call a routine in place and without the GIL, with the arguments that its manual lists.
 
-    A matrix stands for two arguments: its address and its leading dimension. A float becomes a
-    number of `dtype`. A complex number begins with its real part, so it also serves as a real one.
+    A matrix stands for two arguments: its address and its leading dimension. A float is passed as a
+    number of `dtype`. That also suits a complex routine that wants a real number, such as herk,
+    because a complex number begins with its real part.
     """
     pointers: list[Any] = []
     for argument in arguments:
