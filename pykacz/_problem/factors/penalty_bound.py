@@ -1,4 +1,13 @@
-"""A proof of optimality from a diagonal penalty, which may leave a few unknowns free."""
+"""A proof of optimality from a diagonal penalty, without a factorisation of A.
+
+If the penalty of every x is at least ‖diag(d)·x‖, then H is at least diag(d²). So √excess is at
+most ‖g/d‖, for the gradient g.
+
+An unknown with d = 0, such as an intercept, is called free. The free unknowns are eliminated from H
+exactly, by a small Cholesky factorisation. What remains of H is still at least diag(d²).
+
+This factor only proves, and cannot solve.
+"""
 
 import math
 
@@ -9,14 +18,16 @@ from ..._support import Array
 from ..problem import Problem
 from .base import Factor, inverse_or_zero
 
-# Each free unknown costs a pass, and a vector to keep.
-_MOST_FREE = 8
+# Each free unknown costs a pass over A, and a vector to keep. A larger limit would spend more on
+# this proof, and a smaller one would leave more problems to a more expensive proof. The `stacking`
+# benchmark has problems with one free unknown, and tests/forms/test_costs.py checks the bound.
+_MOST_FREE_UNKNOWNS = 8
 
 
 class PenaltyBound(Factor):
-    """With the free unknowns eliminated, what is left of H is at least the penalty's diag(d²).
+    """The bound for the excess from the diagonal d and the indices `free` of its zeros.
 
-    `coupling` is C⁻¹·H[free], for the Cholesky factor C of H[free, free].
+    With CCᴴ = H[free, free], `inverse_factor` is C⁻¹ and `coupling` is C⁻¹·H[free, :].
     """
 
     def __init__(self, d: Array, free: Array, inverse_factor: Array, coupling: Array) -> None:
@@ -31,8 +42,13 @@ class PenaltyBound(Factor):
 
 
 def penalty_bound(problem: Problem) -> PenaltyBound | None:
+    """Return the bound, or None if the problem is refused.
+
+    It is refused if the penalty gives no diagonal d, if too many unknowns are free, or if the free
+    columns of A are nearly dependent.
+    """
     d = problem.penalty_floor
-    if d is None or len(free := np.flatnonzero(d == 0)) > _MOST_FREE:
+    if d is None or len(free := np.flatnonzero(d == 0)) > _MOST_FREE_UNKNOWNS:
         return None
     columns, r = np.empty((len(free), problem.n), problem.dtype), np.empty(problem.m, problem.dtype)
     for j, column in zip(free, columns, strict=True):
@@ -40,10 +56,13 @@ def penalty_bound(problem: Problem) -> PenaltyBound | None:
         unit[j] = 1
         problem.matrix.kernel.normal(unit, None, r, column)
         problem.group.add(column)
-    return problem.group.from_leader(lambda: _eliminated(problem, d, free, columns))
+    return problem.group.from_leader(lambda: _eliminate_free_unknowns(problem, d, free, columns))
 
 
-def _eliminated(problem: Problem, d: Array, free: Array, columns: Array) -> PenaltyBound | None:
+def _eliminate_free_unknowns(
+    problem: Problem, d: Array, free: Array, columns: Array
+) -> PenaltyBound | None:
+    """Return the bound, given the free columns of H as the rows of `columns`."""
     rows = columns.conj().astype(np.promote_types(problem.dtype, float))
     scales = inverse_or_zero(np.abs(rows[:, free].diagonal()) ** 0.5)
     block = rows[:, free] * scales * scales[:, None]

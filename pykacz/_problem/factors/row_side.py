@@ -1,4 +1,11 @@
-"""Factors of AAᴴ, which for a wide A is the smaller Gram matrix."""
+"""Factors of AAᴴ, which for a wide A is smaller than AᴴA.
+
+`adjoint_problem` poses a problem whose matrix is Aᴴ, and an ordinary factor is made of that
+problem. `RowSide` then turns the factor into one that solves with A. It refuses what the ordinary
+factor refuses, and gives no bound for the excess.
+
+The module also has the helpers that turn a `LinearMap` into one array.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,11 +23,12 @@ from .base import Factor
 
 
 def densified(block: Any) -> Array:
+    """Return a NumPy array as it is, and a SciPy sparse array as a dense copy."""
     return block if isinstance(block, np.ndarray) else block.toarray()
 
 
 def whole(matrix: LinearMap) -> Any:
-    """All of a matrix as one array, which is a view if the matrix is stored as it is."""
+    """Return all of a matrix as one dense or sparse array, without a copy where possible."""
     blocks = list(matrix.blocks(max(matrix.m, 1)))
     if len(blocks) == 1:
         return blocks[0]
@@ -30,7 +38,11 @@ def whole(matrix: LinearMap) -> Any:
 
 
 def as_dense(matrix: LinearMap) -> Array:
-    """For a small matrix, making a SciPy array first would take longer than its factorisation."""
+    """Return all of a matrix as a dense array, which may be the caller's own.
+
+    Stored sparse rows are scattered directly. For a small matrix, making a SciPy array first would
+    take longer than the factorisation.
+    """
     if not isinstance(matrix, StoredMatrix):
         return densified(whole(matrix))
     data, indices, indptr, shape = matrix.stored
@@ -42,7 +54,7 @@ def as_dense(matrix: LinearMap) -> Array:
 
 
 class _Adjoint(LinearMap):
-    """Aᴴ, with only as much as a factorisation needs."""
+    """The matrix Aᴴ, with only the methods that a factorisation needs."""
 
     def __init__(self, matrix: LinearMap) -> None:
         self._matrix, self.m, self.n, self.dtype = matrix, matrix.n, matrix.m, matrix.dtype
@@ -67,20 +79,30 @@ class _Adjoint(LinearMap):
 
 
 def adjoint_bytes(problem: Problem) -> float:
-    """The transpose of a plain dense A is a view. Any other is a copy, and may be made from one."""
+    """Return the bytes that listing the rows of Aᴴ takes.
+
+    The transpose of a dense A in memory is a view, unless A has weights or a penalty. Any other
+    transpose is a copy, which may itself be made from a copy of A.
+    """
     is_view = problem.matrix is problem.plain and not problem.matrix.is_sparse
     is_view &= not problem.matrix.has_dear_passes
     return 0 if is_view else 2 * (problem.dtype.itemsize + 8) * problem.total_entries
 
 
 def adjoint_problem(problem: Problem) -> Problem:
+    """Return the problem with Aᴴ in place of A, and the same damping."""
     adjoint = Problem(_Adjoint(problem.matrix), problem.settings, problem.group, problem.exponent)
     adjoint.damp = problem.damp
     return adjoint
 
 
 class RowSide(Factor):
-    """(AᴴA + δI)⁻¹Aᴴ is Aᴴ(AAᴴ + δI)⁻¹, so the step comes from the residual."""
+    """A factor for A, made from `of_adjoint`, which is a factor of AAᴴ + damp²I.
+
+    It rests on (AᴴA + damp²I)⁻¹Aᴴ = Aᴴ(AAᴴ + damp²I)⁻¹. Without damping the step is Aᴴ(AAᴴ)⁺r. With
+    damping the solution is found from b, and the step is that solution less x. Either way a step
+    takes one pass over A and needs no gradient.
+    """
 
     needs_gradient = False
 

@@ -1,4 +1,8 @@
-"""Preconditioners that need no factorisation: unit columns, and the caller's own."""
+"""Preconditioners that need no factorisation: unit columns, and the caller's own.
+
+Neither is exact, and neither proves anything. Their steps can leave the row space of A, so on a
+rank-deficient A they need not lead to the minimum-norm solution.
+"""
 
 from typing import Any
 
@@ -8,34 +12,51 @@ from ..._support import Array
 from ..problem import Problem
 from ..system import System
 from .base import Factor, inverse_or_zero
+from .costs import APPLY_CALL_SECONDS
+
+# The estimated seconds for scaling a gradient: for the call, and for each entry. They add to the
+# cost of an iteration, so larger figures leave fewer iterations before a direct route. The `real`
+# benchmark shows it, where `auto` ran unit-columns.
+_SCALING_CALL_SECONDS = 2e-6
+_SCALING_ENTRY_SECONDS = 1e-9
+# The caller's M is tested only on gradients with an entry above this size. The squares of smaller
+# entries come near underflow in single precision, where a good M could fail the test. A larger
+# value would let a bad M pass for longer. No test covers the value.
+_LEAST_TESTED_GRADIENT = 1e-18
 
 
 class UnitColumns(Factor):
+    """The diagonal of H as a preconditioner, which amounts to iterating on unit columns."""
+
     name = "unit-columns"
     is_diagonal, is_exact, keeps_row_space = True, False, False
 
     def __init__(self, problem: Problem, norms: Array | None = None) -> None:
-        """`norms` may stand in for those of the columns, at any scale."""
+        """If `norms` is given, it stands in for the column norms. Only its ratios matter."""
         norms = problem.column_norms if norms is None else norms
-        # Relative to the largest, so that single precision can hold them.
+        # The norms are divided by the largest, so that single precision can hold the weights.
         squares = inverse_or_zero(norms / (norms.max(initial=0) or 1)) ** 2
         real = np.finfo(problem.dtype)
         self._inverse_weights = np.minimum(squares, float(real.max) ** 0.5).astype(real.dtype)
-        self.apply_seconds = 2e-6 + 1e-9 * problem.n
+        self.apply_seconds = _SCALING_CALL_SECONDS + _SCALING_ENTRY_SECONDS * problem.n
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         return self._inverse_weights * gradient
 
 
-class Given(Factor):
-    """The caller's M, which stands for the inverse of the Gram matrix, at any scale."""
+class GivenPreconditioner(Factor):
+    """The caller's argument `M`, which is close to a positive multiple of H⁻¹.
+
+    As in SciPy, this M is the inverse of the M of `Factor`. Each product is checked, and an error
+    is raised if it has the wrong size or type, or shows that M is not positive definite.
+    """
 
     name = "preconditioned-cgls"
     is_exact = keeps_row_space = False
 
     def __init__(self, M: Any, problem: Problem) -> None:
         self._apply = M.matvec if hasattr(M, "matvec") else M.__matmul__
-        self.apply_seconds = 2e-5 + problem.pass_seconds
+        self.apply_seconds = APPLY_CALL_SECONDS + problem.pass_seconds
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
         z = np.asarray(self._apply(gradient.copy()))
@@ -49,15 +70,19 @@ class Given(Factor):
             z = z.real  # the real part of a Hermitian positive definite matrix is one too
         z = z.reshape(-1)
         along = np.einsum("i,i", z, gradient.conj()).real
-        if not along > 0 and np.isfinite(gradient).all() and np.abs(gradient).max() > 1e-18:
+        if (
+            not along > 0
+            and np.isfinite(gradient).all()
+            and np.abs(gradient).max() > _LEAST_TESTED_GRADIENT
+        ):
             cause = "is not positive definite" if np.isfinite(z).all() else "gave NaN or infinity"
             raise ValueError(f"M {cause}: it should be close to the inverse of A^H A")
         return z
 
 
 def asked_for(problem: Problem) -> Factor | None:
-    """The preconditioner that the argument M names, if it names one."""
+    """Return the preconditioner that the argument `M` names, or None if it names none."""
     M = problem.settings.M
     if M is None or isinstance(M, str):
         return problem.shared(UnitColumns) if M == "columns" else None
-    return Given(M, problem)
+    return GivenPreconditioner(M, problem)

@@ -1,6 +1,12 @@
-"""The Cholesky factor of a Hermitian A itself, if A or −A is positive definite or semidefinite.
+"""The Cholesky factor of a Hermitian A itself, where A or −A is positive definite or semidefinite.
 
-Semidefinite matrices are common: the Laplacian of a graph, or the stiffness of a free body.
+`lu` tries this first on a square A that passes the quick tests of `unit_diagonal_scales`. If no
+pivot is dropped, A is definite and the factor simply inverts it.
+
+Semidefinite matrices are common too: the Laplacian of a graph, or the stiffness matrix of a free
+body. Their factorisation drops a pivot for each null vector. `SemidefiniteFactor` then applies the
+pseudoinverse, and bounds the excess. A is refused if the dropped pivots do not stand for null
+vectors, because A is indefinite or merely ill-conditioned. `lu` then turns to SuperLU.
 """
 
 import math
@@ -14,22 +20,31 @@ from ...._support import Array
 from ...deadline import Deadline
 from ...problem import Problem
 from ...system import System
-from ..base import Factor
+from ..base import EXCESS_MARGIN, Factor
 from ..stepwise.products import as_columns
-from .arrays import one_for_each, safe_lengths, with_entries
+from .arrays import one_for_each, safe_norms_of, with_entries
 from .inverse import Inverse
 from .null_space import DroppedPivots
 from .projection import Projection
 
-# With a unit diagonal, a pivot is dropped if A shrinks its direction below the first figure.
-# The direction counts as null only if rounding errors of the second size explain what is left of
-# it. Otherwise A is merely ill-conditioned, and is left to SuperLU.
-_LEAST_RESOLVED, _ROUNDING = 1e-13, 2e-15
-_SLACK = 2.0  # how many times the estimate of the excess its bound is
+# Both constants refer to A scaled to a unit diagonal. tests/problem/test_sparse_factors.py covers
+# them.
+# A pivot is dropped if its direction v has vᴴAv at most this value times ‖v‖². A larger value sends
+# more definite matrices to SuperLU, and a smaller one takes rounding errors for pivots.
+_LEAST_DEFINITE_EIGENVALUE = 1e-13
+# The rounding error that an entry may have. A counts as Hermitian, and a direction as null, only if
+# errors of this size explain what is left. A larger value would take weak directions for null, and
+# a smaller one would refuse semidefinite matrices.
+_ENTRY_ROUNDING = 2e-15
 
 
 def unit_diagonal_scales(A: Any, diagonal: Array) -> tuple[Array, Array] | None:
-    """For the rows and for the columns. None if A plainly is not semidefinite."""
+    """Return the scales for the rows and for the columns that give A a unit diagonal.
+
+    The two differ only in sign, if the diagonal is negative. Returns None if A fails a quick test
+    that every semidefinite matrix passes. The diagonal must have one sign, A must be Hermitian, and
+    no scaled entry may exceed 1.
+    """
     sign, is_zero = np.sign(diagonal.real.sum()), diagonal == 0
     if not ((sign * diagonal.real > 0) | is_zero).all() or np.diff(A.indptr)[is_zero].any():
         return None
@@ -43,13 +58,14 @@ def unit_diagonal_scales(A: Any, diagonal: Array) -> tuple[Array, Array] | None:
     scales = 1 / np.sqrt(np.abs(diagonal) + is_zero)
     # In a semidefinite matrix no entry exceeds the geometric mean of its two diagonal entries.
     units = scales[A.indices] * np.repeat(scales, np.diff(A.indptr))
-    is_dominated = np.max(np.abs(A.data) * units) < 1 + _LEAST_RESOLVED
-    is_hermitian = np.max(np.abs(A.data - transposed.data.conj()) * units) < _ROUNDING
+    is_dominated = np.max(np.abs(A.data) * units) < 1 + _LEAST_DEFINITE_EIGENVALUE
+    is_hermitian = np.max(np.abs(A.data - transposed.data.conj()) * units) < _ENTRY_ROUNDING
     return (sign * scales, scales) if is_hermitian and is_dominated else None
 
 
 def factorise(problem: Problem, scaled: Any, tree: Tree, deadline: Deadline) -> Inverse:
-    rows, tolerance = Compressed.of(scaled), max(_LEAST_RESOLVED, 2 * problem.epsilon)
+    """Return the Cholesky factor of `scaled`, which is A with a unit diagonal."""
+    rows, tolerance = Compressed.of(scaled), max(_LEAST_DEFINITE_EIGENVALUE, 2 * problem.epsilon)
     diagonal = (np.diff(rows.indptr) > 0).astype(float)
     return Inverse(problem, rows, tree, np.ones(problem.n), diagonal, tolerance, deadline)
 
@@ -62,12 +78,17 @@ def singular_factor(
     inverse: Inverse,
     deadline: Deadline,
 ) -> Factor | None:
-    """None unless the dropped pivots stand for a null space, as they do not for an indefinite A."""
+    """Return the factor of a semidefinite A, given a factorisation that has dropped pivots.
+
+    Returns None unless the dropped pivots stand for a null space that can be removed from x.
+    `scales` are those of the columns. This changes `inverse` to the caller's units.
+    """
     inverse.rescale(scales)
     A = with_entries(scaled, scaled.data / scales[scaled.indices])
     # The errors of all rows add up in the row of a dropped pivot.
-    cutoff = max(_ROUNDING * math.sqrt(problem.n + 64), 4 * problem.epsilon)
-    cutoff *= math.sqrt(len(inverse.dropped))  # which the test of their mixture divides by
+    cutoff = max(_ENTRY_ROUNDING * math.sqrt(problem.n + 64), 4 * problem.epsilon)
+    # `DroppedPivots` divides the cutoff by the root of the number of pivots, so this cancels that.
+    cutoff *= math.sqrt(len(inverse.dropped))
     try:
         found = DroppedPivots(problem, A, 1 / scales, cutoff, inverse, deadline).null_space()
     except linalg.LinAlgError:
@@ -80,7 +101,11 @@ def singular_factor(
 
 
 class SemidefiniteFactor(Factor):
-    """(AᴴA)⁺Aᴴr is A⁺r. The range of a Hermitian A is all that is orthogonal to its null space."""
+    """The pseudoinverse A⁺ of a semidefinite A. The step (AᴴA)⁺Aᴴr is A⁺r.
+
+    The range of a Hermitian A is all that is orthogonal to its null space. So one projection serves
+    twice: it brings r into the range, and it makes the result the minimum-norm solution.
+    """
 
     name = "sparse-lu"
     needs_gradient = False
@@ -103,10 +128,10 @@ class SemidefiniteFactor(Factor):
         return self._projection(as_columns(vector)).reshape(vector.shape)
 
     def excess_in(self, r: Array) -> Any:
-        """The part of the residual that lies in the range of A."""
-        return one_for_each(r, safe_lengths(self._projection(as_columns(r))))
+        """Return the norm of the part of the residual that lies in the range of A."""
+        return one_for_each(r, safe_norms_of(self._projection(as_columns(r))))
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
-        estimate = safe_lengths(self._pseudoinverse_times(as_columns(gradient)))
+        estimate = safe_norms_of(self._pseudoinverse_times(as_columns(gradient)))
         estimate[np.isnan(estimate) | is_projected] = math.inf
-        return one_for_each(gradient, estimate), one_for_each(gradient, _SLACK * estimate)
+        return one_for_each(gradient, estimate), one_for_each(gradient, EXCESS_MARGIN * estimate)

@@ -18,5 +18,9 @@ _ANALYSES: weakref.WeakKeyDictionary[LinearMap, SharedWork] = weakref.WeakKeyDic
 def kept_for_matrix(
     problem: Problem, key: Hashable, make: Callable[[], Analysis], deadline: Deadline | None = None
 ) -> Analysis:
-    """Work that does not depend on the damping, so that `with_damp` copies share it too."""
+    """Return what `make` returns, which is computed once for each matrix and `key`.
+
+    The result is kept with the matrix and not with the problem, so the copies from `with_damp`
+    share it. It must therefore not depend on the damping.
+    """
     return _ANALYSES.setdefault(problem.matrix, SharedWork()).once(key, make, deadline)

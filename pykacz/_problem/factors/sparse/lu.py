@@ -1,8 +1,17 @@
-"""The sparse LU factors of a square A itself, cheaper and more accurate than a Gram matrix's.
+"""The sparse LU factors of a square A, which are cheaper and more accurate than a Gram matrix's.
 
-There are three ways to them, from cheap to dear: a Cholesky factorisation if A may be definite,
-pivots from the diagonal if none of it is tiny, and partial pivoting. The costs are those of the
-first way that applies. If that fails the next is tried, provided that it fits into `max_memory`.
+A is scaled, and then factored in one of three ways. From cheap to expensive, they are:
+
+1. A Cholesky factorisation, if A is Hermitian and may be definite; see `definite`.
+2. SuperLU with pivots from the diagonal, if no diagonal entry is tiny.
+3. SuperLU with partial pivoting, which is the most stable and has the most fill.
+
+`factor_cost` is the cost of the first way that applies. Its factor is tested by a solve in its
+weakest direction. If it fails, the next way is tried, provided that it fits into `max_memory`.
+
+For an invertible A the step is A⁻¹r. The factor gives no bound for the excess, and needs none: the
+least residual is zero. A is refused if it is singular but for rounding, unless it is semidefinite.
+The factor does not apply to a problem with damping.
 """
 
 import enum
@@ -17,62 +26,72 @@ from ...._support import Array
 from ...deadline import Deadline
 from ...problem import Problem
 from ...system import System
-from ..base import Factor
+from ..base import MOST_ERROR_LEFT, Factor
 from ..costs import IMPOSSIBLE, OVERHEAD, Cost
 from ..inverse_iteration import start_vector
 from ..stepwise.products import as_columns
 from . import definite, superlu
 from .arrays import (
-    MOST_LINES,
+    MOST_ROWS_OR_COLUMNS,
+    as_csr,
     entry_bytes,
-    lengths,
+    norms_of,
     one_for_each,
     patterns,
-    rows_of,
     with_entries,
 )
 from .elimination import (
     Elimination,
-    cholesky_cost,
-    most_seconds,
+    allowed_seconds,
     ordering_cost,
     solve_seconds,
+    sparse_cholesky_cost,
     superlu_cost,
     within,
 )
 from .kept import kept_for_matrix
 from .null_space import null_space_bytes
 
-# Pivots are taken from the diagonal if each entry of it has this share of its equilibrated column.
-# A lower share would spare more matrices the fill of partial pivoting, and waste more attempts.
-_LEAST_DIAGONAL = 1e-5
-# Without partial pivoting, factors may have this backward error. Refinement then gains five digits
-# in a step up to a condition number of 1e6, and a factor is still tested on its weakest direction.
+# These three constants trade safety, and tests/problem/test_sparse_factors.py covers them.
+# Pivots are taken from the diagonal only if each diagonal entry is at least this large, once the
+# rows and columns are equilibrated. A smaller value would spare more matrices the fill of partial
+# pivoting, and would waste more attempts.
+_LEAST_SCALED_DIAGONAL = 1e-5
+# Factors without partial pivoting may have this backward error. A step then gains five digits up to
+# a condition number of 1e6. A larger value would need more steps, and a smaller one would more
+# often pay for partial pivoting.
 _MOST_BACKWARD_ERROR = 1e-11
-# A solve in the weakest direction may leave this share of its right-hand side. For a matrix that is
-# singular but for rounding, it leaves about all of it.
-_MOST_LEFT = 0.1
-# A Cholesky factor is stable, and needs no such test while its inverse times the precision is below
-# this figure.
-_FAR_FROM_SINGULAR = 1e-4
-_SCALING_SECONDS = 2e-8  # for an entry of A, with the test for symmetry
+# A Cholesky factor is stable, so a solve has a relative error of about ε times the trace of the
+# inverse. Below this value the factor is not tested. A larger value could pass a singular A, and a
+# smaller one spends two more solves on more matrices.
+_MOST_UNTESTED_ERROR = 1e-4
 
-Solve = Callable[[Array, bool], Array]  # a block, and whether the adjoint is to be inverted
+# The model of the analysis. Larger figures make the plan iterate for longer before it. The `real`
+# benchmark shows it, on sherman3.
+_SCALING_SECONDS = 2e-8  # for scaling one entry of A, and testing it for symmetry
+_PATTERN_ENTRIES_PER_ENTRY = 1.5  # A + Aᵀ has between 1 and 2 entries for each of A's
+
+# A function that solves for a 2-D block: with the adjoint if its flag is set, and else with A.
+Solve = Callable[[Array, bool], Array]
 
 
 class _Way(enum.Enum):
+    """The three ways to factor A, in the order in which they are tried."""
+
     CHOLESKY, DIAGONAL, PIVOTED = range(3)
 
 
 def analysis_cost(problem: Problem) -> Cost:
+    """Return the cost of scaling and ordering A, or IMPOSSIBLE if the factor does not apply."""
     n, entries = problem.n, problem.total_entries
-    is_square = problem.total_rows == n and 0 < n <= MOST_LINES and problem.holds_all_rows
+    is_square = problem.total_rows == n and 0 < n <= MOST_ROWS_OR_COLUMNS and problem.holds_all_rows
     if not (problem.matrix.is_sparse and is_square) or problem.damp:
         return IMPOSSIBLE
     # Partial pivoting orders the Gram matrix of the short rows. That is the worst case for memory.
     products = kept_for_matrix(problem, analysis_cost, lambda: _short_row_products(problem))
     most_entries = max(products, 2 * entries)
-    seconds = ordering_cost(problem, n, 1.5 * entries).seconds + _SCALING_SECONDS * entries
+    seconds = ordering_cost(problem, n, _PATTERN_ENTRIES_PER_ENTRY * entries).seconds
+    seconds += _SCALING_SECONDS * entries
     memory = ordering_cost(problem, n, most_entries).memory + 12 * most_entries
     return Cost(3 * OVERHEAD + seconds, memory + entry_bytes(problem) * 8 * (entries + n))
 
@@ -84,73 +103,82 @@ def _short_row_products(problem: Problem) -> float:
 
 
 def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None) -> Cost:
-    """IMPOSSIBLE if the factor would take longer than `limit` seconds, or is hopeless."""
-    if (
-        analysis_cost(problem).seconds == math.inf
-        or not (square := _square(problem, deadline)).ways
-    ):
+    """Make the analysis, and return the cost of the first way that applies.
+
+    Returns IMPOSSIBLE if the factorisation would take longer than `allowed_seconds` with this
+    `limit`.
+    """
+    if analysis_cost(problem).seconds == math.inf:
         return IMPOSSIBLE
-    return square.plan(problem, square.ways[0], deadline, most_seconds(problem, limit))[1]
+    if not (analysis := _analysis(problem, deadline)).ways:
+        return IMPOSSIBLE
+    return analysis.tree_and_cost(
+        problem, analysis.ways[0], deadline, allowed_seconds(problem, limit)
+    )[1]
 
 
 def factor(problem: Problem, deadline: Deadline) -> Factor | None:
-    """None if A with its rows and columns equilibrated is singular but for rounding.
-
-    A semidefinite A is the exception. Its factor applies the pseudoinverse.
-    """
+    """Return the factor, or None if A is refused or the next way to try is too expensive."""
     if analysis_cost(problem).seconds == math.inf:
         return None
-    square = _square(problem, deadline)
-    for way in square.ways:
-        tree, cost = square.plan(problem, way, deadline, most_seconds(problem))
-        is_allowed = way is square.ways[0] or problem.settings.allows(cost.memory)
+    analysis = _analysis(problem, deadline)
+    for way in analysis.ways:
+        tree, cost = analysis.tree_and_cost(problem, way, deadline, allowed_seconds(problem))
+        is_allowed = way is analysis.ways[0] or problem.settings.allows(cost.memory)
         if not (tree and cost.seconds < math.inf and is_allowed):
             return None
         with np.errstate(all="ignore"):
-            found, is_final = _attempt(problem, square, way, tree, deadline)
+            found, is_final = _attempt(problem, analysis, way, tree, deadline)
         if found or is_final:
             return found
     return None
 
 
 def _attempt(
-    problem: Problem, square: "_Square", way: _Way, tree: Tree, deadline: Deadline
+    problem: Problem, analysis: "_Analysis", way: _Way, tree: Tree, deadline: Deadline
 ) -> tuple[Factor | None, bool]:
-    """A factor if that way leads to one, and whether it is certain that no other way will."""
-    A, scales = square.scaled, (square.row_scales, square.column_scales)
+    """Factor A in one way. Return the factor or None, and whether to try no further way.
+
+    A failure is final if the solve was accurate and still showed A to be singular.
+    """
+    A, scales = analysis.scaled, (analysis.row_scales, analysis.column_scales)
     if way is _Way.CHOLESKY:
         inverse = definite.factorise(problem, A, tree, deadline)
         if len(inverse.dropped):
             return definite.singular_factor(problem, A, *scales, inverse, deadline), False
         solve, seconds = lambda block, is_adjoint: inverse.solve(block), inverse.seconds
-        if inverse.trace * problem.epsilon < _FAR_FROM_SINGULAR:
+        if inverse.trace * problem.epsilon < _MOST_UNTESTED_ERROR:
             return SparseSquareFactor(solve, seconds, *scales), True
     elif factors := superlu.factorise(problem, A, tree.order, way is _Way.PIVOTED, deadline):
         solve, seconds = factors.solve, factors.seconds
     else:
         return None, False
-    left, stretch = _probe(A, solve)
-    is_stable = way is _Way.PIVOTED or left * stretch <= _MOST_BACKWARD_ERROR
-    if is_stable and left <= _MOST_LEFT and stretch > 2 * problem.epsilon:
+    left, least = _probe(A, solve)
+    is_stable = way is _Way.PIVOTED or left * least <= _MOST_BACKWARD_ERROR
+    if is_stable and left <= MOST_ERROR_LEFT and least > 2 * problem.epsilon:
         found = SparseSquareFactor(solve, seconds, *scales)
-        found.least_singular_value = stretch
+        found.least_singular_value = least
         return found, True
-    return None, left * stretch <= 4 * problem.epsilon and stretch <= _MOST_BACKWARD_ERROR
+    return None, left * least <= 4 * problem.epsilon and least <= _MOST_BACKWARD_ERROR
 
 
 def _probe(A: Any, solve: Solve) -> tuple[float, float]:
-    """‖b − Ax‖/‖b‖ and ‖b‖/‖x‖ for a solve in about the weakest direction of A.
+    """Solve Ax = b for a b in about the weakest direction. Return ‖b − Ax‖/‖b‖ and ‖b‖/‖x‖.
 
-    The second is about the least singular value, and their product is the backward error.
+    The second number is about the least singular value. The product of the two is the backward
+    error.
     """
     b = solve(start_vector(A.shape[0])[:, None], True)
-    b /= lengths(b)
+    b /= norms_of(b)
     x = solve(b, False)
-    return lengths(b - A @ x)[0], 1 / lengths(x)[0]
+    return norms_of(b - A @ x)[0], 1 / norms_of(x)[0]
 
 
 class SparseSquareFactor(Factor):
-    """(AᴴA)⁻¹Aᴴr is A⁻¹r. `solve_scaled` inverts A with its rows and columns scaled."""
+    """The factor of an invertible A, whose step (AᴴA)⁻¹Aᴴr is A⁻¹r.
+
+    `solve_scaled` solves with diag(row_scales)·A·diag(column_scales).
+    """
 
     name = "sparse-lu"
     needs_gradient = False
@@ -172,20 +200,23 @@ class SparseSquareFactor(Factor):
         return self._inverse_times(r).reshape(vector.shape)
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
-        """The least residual is zero, so only the residual itself can show that x is done."""
+        """Return no bound. The least residual is zero, so the residual itself shows convergence."""
         unknown = one_for_each(gradient, np.full(as_columns(gradient).shape[1], math.inf))
         return unknown, unknown
 
 
-def _square(problem: Problem, deadline: Deadline) -> "_Square":
-    return kept_for_matrix(problem, _Square, lambda: _Square(problem, deadline), deadline)
+def _analysis(problem: Problem, deadline: Deadline) -> "_Analysis":
+    return kept_for_matrix(problem, _Analysis, lambda: _Analysis(problem, deadline), deadline)
 
 
-class _Square:
-    """A with its rows and columns scaled, the ways that apply to it, and their orderings."""
+class _Analysis:
+    """A with its rows and columns scaled, the ways that apply to it, and their orderings.
+
+    `ways` is empty if A cannot be scaled, for example because a row or a column is zero.
+    """
 
     def __init__(self, problem: Problem, deadline: Deadline) -> None:
-        A, self.ways = rows_of(problem), list[_Way]()
+        A, self.ways = as_csr(problem), list[_Way]()
         self._symmetric: Elimination | None = None
         self._pivoted: superlu.PivotedElimination | None = None
         with np.errstate(all="ignore"):
@@ -198,16 +229,21 @@ class _Square:
                 return
             self.row_scales, self.column_scales = rows, columns = scales
             data = A.data * np.repeat(rows, np.diff(A.indptr)) * columns[A.indices]
-            has_diagonal = (np.abs(diagonal * rows * columns) >= _LEAST_DIAGONAL).all()
+            has_diagonal = (np.abs(diagonal * rows * columns) >= _LEAST_SCALED_DIAGONAL).all()
         deadline.check()
         self.scaled = with_entries(A, data)
         if is_definite:
             self._symmetric = Elimination(*Compressed.of(A)[1:])
         self.ways = list(_Way)[0 if is_definite else 1 if has_diagonal else 2 :]
 
-    def plan(
+    def tree_and_cost(
         self, problem: Problem, way: _Way, deadline: Deadline, seconds: float
     ) -> tuple[Tree | None, Cost]:
+        """Return the elimination tree of one way, and the cost of its factor with the test.
+
+        If the way would take longer than `seconds`, the cost is IMPOSSIBLE and the tree may be
+        None.
+        """
         A, n = self.scaled, problem.n
         if way is _Way.PIVOTED:
             self._pivoted = self._pivoted or superlu.PivotedElimination(problem, A, deadline)
@@ -217,19 +253,22 @@ class _Square:
             tree = self._symmetric.tree(problem, deadline, seconds)
         if not tree:
             return None, IMPOSSIBLE
-        share = superlu.PIVOTED_SHARE if way is _Way.PIVOTED else 1.0
+        fraction = superlu.PIVOTED_FILL_FRACTION if way is _Way.PIVOTED else 1.0
         if way is _Way.CHOLESKY:
-            cost = cholesky_cost(problem, tree, len(A.data))
+            cost = sparse_cholesky_cost(problem, tree, len(A.data))
         else:
-            cost = superlu_cost(problem, tree, len(A.data), share)
-        probe = 2 * solve_seconds(problem, n, 2 * share * float(tree.counts.sum(dtype=float)))
+            cost = superlu_cost(problem, tree, len(A.data), fraction)
+        probe = 2 * solve_seconds(problem, n, 2 * fraction * float(tree.counts.sum(dtype=float)))
         memory = cost.memory + entry_bytes(problem) * (2 * len(A.data) + 8 * n)
         memory += null_space_bytes(problem) if way is _Way.CHOLESKY else 0
         return tree, within(Cost(cost.seconds + probe, memory), seconds)
 
 
 def _equilibration(A: Any) -> tuple[Array, Array] | None:
-    """Scales that give the rows, and then the columns, a sum of 1. None if one of them is zero."""
+    """Return scales that give the rows of |A|, and then its columns, a sum of 1.
+
+    Returns None if a row or a column is zero, or a row's sum is not finite.
+    """
     sizes = with_entries(A, np.abs(A.data))
     rows = 1 / (sizes @ np.ones(A.shape[1]))
     columns = 1 / (sizes.T @ rows)
