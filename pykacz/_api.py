@@ -444,7 +444,9 @@ class _Prepared:
     ) -> tuple[Result, Problem]:
         # "auto" and "cgls" need no row norms, and can finish in less time than the pass that
         # computes the norms and looks for NaN. So at first only a sample of A's rows is checked.
-        trust_sample = is_only_call and self.method._minimises and request.callback is None
+        trust_sample = (
+            is_only_call and self.method._needs_only_products and request.callback is None
+        )
         trust_sample &= request.sides is None
         problem = self.problem(request.dtype, request.is_real, trust_sample)
         run = drive_without_proofs if problem.inexact_adjoint else drive

@@ -14,7 +14,7 @@ from ._findings import Diagnosis
 from ._input.request import Request
 from ._methods import Method
 from ._model.model import Model
-from ._model.products import lengths, residual
+from ._model.products import residual, safe_norms
 from ._problem.deadline import Deadline, OutOfTime
 from ._problem.problem import Problem
 from ._result import ConvergenceWarning, Result
@@ -90,7 +90,7 @@ def _diagnosis(
             r = residual(plain, x if x.ndim == 1 else x[:, k], request.b[k])
             r = r if weights is None else (r * np.sqrt(weights))[weights > 0]
             if extras.loss == "squares":
-                noise[place] = lengths(r) / np.sqrt(freedom[place])
+                noise[place] = safe_norms(r) / np.sqrt(freedom[place])
             else:
                 noise[place] = robust_noise(extras.loss, r, freedom[place])
         return noise

@@ -25,7 +25,7 @@ from ._input.sparse_formats import densified
 from ._input.stores import largest_entry
 from ._methods import Auto
 from ._problem.deadline import Deadline, OutOfTime
-from ._problem.factors.costs import FLOP
+from ._problem.factors.costs import FLOP_SECONDS
 from ._problem.factors.reduction import Reduction, safe_column_norms
 from ._problem.system import System
 from ._result import ConvergenceWarning, Result
@@ -189,7 +189,7 @@ class Stream:
             request = check_request(A.shape, prepared.dtype, b, real, **options)
             problem = prepared.problem(request.dtype, request.is_real)
             problem.summed_rows = state.observations + _LEAST_ROWS_PER_COLUMN * n
-            problem.pass_seconds += _CLAIMED_COST_OF_A_PASS * FLOP * n**3
+            problem.pass_seconds += _CLAIMED_COST_OF_A_PASS * FLOP_SECONDS * n**3
             problem.matrix.can_sweep, problem.is_weighted = False, state.plain is not None
             result = drive(prepared.method, problem, request, began)
             if indices is not None:

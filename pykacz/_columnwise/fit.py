@@ -13,7 +13,7 @@ from .._input.request import Request
 from .._methods import Method
 from .._model.columns import Collector, end_unfinished, one_column
 from .._model.model import Model
-from .._model.products import lengths, residual
+from .._model.products import residual, safe_norms
 from .._problem.deadline import Deadline, OutOfTime
 from .._result import Plan, Result, Stage
 from .._support import Array
@@ -37,7 +37,7 @@ def fit_columns(
     is_unwanted = False
 
     def norm_of(k: int, x: Array) -> float:
-        return float(lengths(residual(plain, x, request.b[k])[weights[k] > 0]))
+        return float(safe_norms(residual(plain, x, request.b[k])[weights[k] > 0]))
 
     def report(k: int, iterations: Iterator[int], x: Array) -> None:
         """Record x and call back. The inner solve's own history would count the gaps in b."""

@@ -15,7 +15,7 @@ from .._input.request import Request, rows_of
 from .._methods import Method
 from .._model.columns import Collector
 from .._model.model import Model
-from .._model.products import lengths, times
+from .._model.products import safe_norms, times
 from .._problem.deadline import Deadline
 from .._problem.factors import stepwise
 from .._problem.factors.costs import rounding_cutoff
@@ -73,7 +73,7 @@ def solve_in_groups(
         passed = group.columns[group.has_passed]
         collector.x[passed] = group.x[group.has_passed]
         r = request.b[passed] - _products_with_A(plain, collector.x[passed], deadline)
-        collector.residual_norm[passed] = lengths((r * (weights[passed] > 0)).T)
+        collector.residual_norm[passed] = safe_norms((r * (weights[passed] > 0)).T)
         plan = Plan([Stage("qr", _REASON, 1, time.perf_counter() - began)])
         for status, mask in (Status.CONVERGED, group.fits), (Status.LEAST_SQUARES, ~group.fits):
             collector.store(

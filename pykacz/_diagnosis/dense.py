@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .._model.products import lengths, triangle, triangle_bytes, wide_dtype
+from .._model.products import safe_norms, triangle, triangle_bytes, wide_dtype
 from .._model.svd import svd
 from .._problem.deadline import Deadline
 from .._problem.factors import recipes, stepwise
@@ -24,7 +24,7 @@ from .analysis import Spread
 # The SVD cannot be interrupted. So for a k×n triangle, k²n must be at most this, which takes about
 # half a second. A larger limit would delay Ctrl-C and `max_time`, and a smaller one would give
 # estimates more often.
-_MOST_WORK = 1e9
+_MOST_SVD_WORK = 1e9
 # If mn² is above this, R is taken from a Cholesky factor, which is quicker than QR but less
 # accurate. A smaller value would give up digits to save very little time.
 _LEAST_WORK_FOR_CHOLESKY = 1e7
@@ -49,7 +49,7 @@ def suits(whole: Problem) -> bool:
     side, matrix = min(whole.m, whole.n), whole.matrix
     memory = _COPIES_IN_AN_SVD * wide_dtype(matrix).itemsize * side * whole.n
     fits = whole.settings.allows(memory + triangle_bytes(matrix))
-    return fits and side * side * whole.n <= _MOST_WORK
+    return fits and side * side * whole.n <= _MOST_SVD_WORK
 
 
 class DenseAnalysis:
@@ -74,7 +74,7 @@ class DenseAnalysis:
         self.rank = len(values)
         self.condition = float(values[0] / values[-1]) if self.rank else math.inf
         # The standard deviations of the unknowns on unit columns, without damping or bounds.
-        self._unit_deviations = lengths((V / values).T)
+        self._unit_deviations = safe_norms((V / values).T)
         self.unidentified = np.zeros(data.n, bool)
         if self.rank < data.n:
             rounding = cutoff * magnified * values.max(initial=0) * self._unit_deviations
@@ -85,7 +85,7 @@ class DenseAnalysis:
 
     def _decomposed(self, matrix: Array) -> tuple[Array, Array, Array, Array]:
         """The scales that give `matrix` unit columns, and then its U, σ and V above the cutoff."""
-        scales = inverse_or_zero(lengths(matrix))
+        scales = inverse_or_zero(safe_norms(matrix))
         U, values, V = svd(matrix * scales, self._deadline)
         rank = np.count_nonzero(values > self._cutoff * values.max(initial=0))
         return scales, U[:, :rank], values[:rank], V[:, :rank]
@@ -97,17 +97,17 @@ class DenseAnalysis:
         # The noise enters through the rows of the data, and not through those of the penalty.
         of_data, places = U[: len(self._R)], (np.cumsum(free) - 1)[wanted]
         response = stepwise.product(of_data, (V[places] / values).conj().T, self._deadline)
-        unknowns = float(np.sum(lengths(of_data) ** 2)) if len(self._L) else len(values)
-        return Spread(scales[places] * lengths(response), unknowns)
+        unknowns = float(np.sum(safe_norms(of_data) ** 2)) if len(self._L) else len(values)
+        return Spread(scales[places] * safe_norms(response), unknowns)
 
 
 def _null_components(V: Array, deadline: Deadline) -> Array:
     """The distance of each unit vector eⱼ from the span of V's orthonormal columns."""
-    components = np.sqrt(np.maximum(1 - lengths(V.T) ** 2, 0))
+    components = np.sqrt(np.maximum(1 - safe_norms(V.T) ** 2, 0))
     near = np.flatnonzero(components < 0.01)  # for these the subtraction has lost too many digits
     outside = stepwise.product(V, V[near].conj().T, deadline)
     outside[near, np.arange(len(near))] -= 1
-    components[near] = lengths(outside)
+    components[near] = safe_norms(outside)
     return components
 
 

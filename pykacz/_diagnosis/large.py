@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._model.products import lengths
+from .._model.products import safe_norms
 from .._problem.deadline import Deadline
 from .._problem.factors.row_side import RowSide
 from .._problem.problem import Problem
@@ -76,7 +76,7 @@ class LargeAnalysis:
             part = part - normal.solve(normal.adjoint_times(normal.times(part)), 1e-12)
             if normal.factor:  # once more, for the rounding errors of the Gram matrix
                 part -= normal.solve(normal.adjoint_times(normal.times(part)), 1e-3)
-            squares += lengths(part.T) ** 2 / count
+            squares += safe_norms(part.T) ** 2 / count
         error = normal.epsilon * self.condition
         if not normal.factor:
             error = max(1e-12, 10 * normal.epsilon) * self.condition**2
@@ -118,7 +118,7 @@ class LargeAnalysis:
                 if factor:
                     deviations[part] = factor.excess(units, False)[0]
                 else:
-                    deviations[part] = lengths(normal.times(normal.solve(units, 1e-7))[:rows])
+                    deviations[part] = safe_norms(normal.times(normal.solve(units, 1e-7))[:rows])
         in_caller_units = np.ldexp(deviations * normal.matrix.scales[places], -whole.exponent)
         return Spread(in_caller_units, unknowns, estimated)
 
@@ -146,7 +146,7 @@ def _by_drawing(normal: NormalEquations, rows: int, count: int) -> tuple[Array, 
         noise[rows:] = 0
         gradients = normal.adjoint_times(noise)
         fits = normal.solve(gradients, 1e-6)
-        squares += lengths(fits.T) ** 2
+        squares += safe_norms(fits.T) ** 2
         trace += float(np.einsum("ij,ij", gradients.conj(), fits).real)
     return np.sqrt(squares / count), trace / count
 
@@ -164,20 +164,20 @@ def _condition(normal: NormalEquations) -> float:
     # Inverse iteration. Each vector is a solution, so it stays in the row space.
     inverse = 0.0
     for _ in range(_STEPS_FOR_SMALLEST):
-        start = normal.solve(start / lengths(start), 1e-4)
-        inverse = float(lengths(start)[0])
+        start = normal.solve(start / safe_norms(start), 1e-4)
+        inverse = float(safe_norms(start)[0])
     return math.sqrt(largest * inverse)
 
 
 def _largest_eigenvalue(apply: Callable[[Array], Array], vector: Array, steps: int) -> float:
     """The largest eigenvalue of the positive semidefinite matrix `apply`, by Lanczos steps."""
-    vector, before, coupling = vector / lengths(vector), 0 * vector, 0.0
+    vector, before, coupling = vector / safe_norms(vector), 0 * vector, 0.0
     diagonal, beside = [], []
     for _ in range(steps):
         image = apply(vector) - coupling * before
         diagonal.append(float(np.einsum("ij,ij", vector.conj(), image).real))
         image -= diagonal[-1] * vector
-        if (coupling := float(lengths(image)[0])) <= 1e-6 * diagonal[0]:
+        if (coupling := float(safe_norms(image)[0])) <= 1e-6 * diagonal[0]:
             break
         beside.append(coupling)
         vector, before = image / coupling, vector

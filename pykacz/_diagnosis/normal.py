@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .._model.products import adjoint_times, lengths, times, wide_dtype
+from .._model.products import adjoint_times, safe_norms, times, wide_dtype
 from .._problem.deadline import Deadline
 from .._problem.factors import recipes
 from .._problem.factors.base import Factor
@@ -85,7 +85,7 @@ class NormalEquations:
                 self.solve_seconds = step * step_seconds
                 return x
             image = self.times(direction)
-            length = size / lengths(image) ** 2
+            length = size / safe_norms(image) ** 2
             x[:, going] += length * direction
             rest -= length * self.adjoint_times(image)
             turned = self._preconditioned(rest)

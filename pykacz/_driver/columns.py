@@ -15,7 +15,7 @@ from .._problem.block_products import BlockProducts
 from .._problem.deadline import Deadline
 from .._problem.gathering import together
 from .._problem.interval_system import IntervalSystem
-from .._problem.passes import Look, Work
+from .._problem.passes import UpcomingCheck, Work
 from .._problem.problem import Problem
 from .._problem.system import System
 from .._result import Status
@@ -25,7 +25,7 @@ from .noise_runs import run_class
 from .outcome import Outcomes
 from .progress import ProgressBar
 from .row_fits import fit_rows
-from .run import SLICE_SECONDS, Run
+from .run import BATCH_SECONDS, Run
 from .wave_size import WaveSize
 from .waves import SharingWave, Wave
 
@@ -135,7 +135,7 @@ class WaveScheduler:
     def _join(self, wave: Wave, k: int) -> Work[None]:
         """Add the run of right-hand side k to the wave, sharing the pass of its first check."""
         system = self._system(k, True)
-        yield Look(system, system.start(), 0)  # a run begins with a check
+        yield UpcomingCheck(system, system.start(), 0)  # a run begins with a check
         wave.runs[k] = self._new_run(k, system)
 
     def _system(self, k: int, shares_passes: bool) -> System:
@@ -160,7 +160,7 @@ class WaveScheduler:
         now = time.perf_counter()
         moment = now + fraction * (self._end - now)
         while wave.runs and (left := self._deadline.moment - time.perf_counter()) > 0:
-            wave.advance(self._next_call, min(SLICE_SECONDS, fraction * left / len(wave.runs)))
+            wave.advance(self._next_call, min(BATCH_SECONDS, fraction * left / len(wave.runs)))
             self._collect(wave)
             if not wave.runs or wave.iteration >= self._next_call or self._is_past(moment):
                 break

@@ -62,7 +62,7 @@ def take_direct_route(
         width = max(_ENTRIES_IN_A_BLOCK // length, _LEAST_BLOCK_WIDTH)
         if not problem.settings.allows(_BYTES_PER_ENTRY * length * width + start.memory):
             width = max(1, int(reserved_memory // (_BYTES_PER_ENTRY * length)))
-        if problem.matrix.has_dear_passes:
+        if problem.matrix.has_expensive_passes:
             width = max(width, _LEAST_BLOCK_WIDTH_FOR_STORE)
         for first in range(0, request.count, width):
             deadline.check()

@@ -35,7 +35,7 @@ def drive_quietly(
     """
     # MPI processes must all take the same steps, so none may stop by its own clock. For them the
     # deadline is infinite, and they compare the time with max_time together.
-    _, seconds = problem.group.slice_limits(min(request.max_time, 1e12), math.inf, 0)
+    _, seconds = problem.group.batch_limits(min(request.max_time, 1e12), math.inf, 0)
     deadline, waves = Deadline(began + seconds), plan_waves(method, problem, request)
     outcomes = Outcomes(problem, request)
     recorders: dict[int, Recorder] = {}

@@ -9,12 +9,12 @@ import math
 from .._engines.base import Engine, Goal, Iteration
 from .._input.request import Request
 from .._methods import Auto, Method
-from .._problem.passes import Look, Work, alone
+from .._problem.passes import UpcomingCheck, Work, alone
 from .._problem.system import System
 from .._result import Status
 from .._support import Array
 from .history import NoRecorder
-from .run import SLICE_SECONDS, Run
+from .run import BATCH_SECONDS, Run
 from .stopping.criteria import Verdict
 from .stopping.noise import BestIterate, CrossValidation, Scored, cannot_be_fitted, fits_only_noise
 from .stopping.stalls import Stall
@@ -39,7 +39,7 @@ _LIMITS = Status.MAX_ITER, Status.MAX_TIME
 def run_class(method: Method, request: Request) -> type[Run]:
     if not request.stop_on_noise:
         return Run
-    return ConjugateNoiseRun if method._minimises else GuidedNoiseRun
+    return ConjugateNoiseRun if method._needs_only_products else GuidedNoiseRun
 
 
 class NoiseRun(Run):
@@ -51,7 +51,7 @@ class NoiseRun(Run):
 
     def _score(self, x: Array) -> Work[Scored]:
         best = self._iterates.best if self._iterates else None
-        return (yield from self._validation.score(self.iteration, x, best, SLICE_SECONDS))
+        return (yield from self._validation.score(self.iteration, x, best, BATCH_SECONDS))
 
     def _ending_after_best(self, iterates: BestIterate) -> Status | Stall | None:
         """Return how to end now that the wait for a better iterate is over, or None to go on."""
@@ -186,7 +186,7 @@ class GuidedNoiseRun(NoiseRun):
         if not self.guide or not self.guide.iteration:
             return (yield from super().stop(status))
         x = self._system.agreed(self._system.own_x(self.guide.current_x()))
-        yield Look(self._system, x, 0)
+        yield UpcomingCheck(self._system, x, 0)
         self._ran = self.guide._ran
         return self._end(status, x, self._judge(x)._replace(status=None))
 

@@ -17,7 +17,7 @@ from .._problem.system import System
 from .._result import Status
 from .._support import Array
 from .history import NoRecorder
-from .run import SLICE_SECONDS, Run
+from .run import BATCH_SECONDS, Run
 
 
 def fit_rows(system: System, rows: Array, r: Array, x: Array, tolerance: float) -> RowFit:
@@ -36,7 +36,7 @@ def fit_rows(system: System, rows: Array, r: Array, x: Array, tolerance: float) 
     run = Run(Auto(ill_posed=False), part, request, NoRecorder())
     while not run.outcome:
         system.deadline.check()
-        alone(run.advance(math.inf, SLICE_SECONDS))
+        alone(run.advance(math.inf, BATCH_SECONDS))
     if run.outcome.status == Status.MAX_TIME:
         system.deadline.check()
     return RowFit(run.outcome.x, run.outcome.status == Status.LEAST_SQUARES)

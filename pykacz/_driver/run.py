@@ -10,7 +10,7 @@ from .._input.request import Request
 from .._kernels.interface.control import Exit
 from .._methods import Auto, Method
 from .._problem.deadline import OutOfTime
-from .._problem.passes import Look, Work, alone
+from .._problem.passes import UpcomingCheck, Work, alone
 from .._problem.system import System
 from .._result import Status
 from .._support import Array
@@ -26,7 +26,7 @@ from .stopping.stalls import Stall, StallDetector
 # The longest that a batch of iterations should take. Python sees Ctrl-C and max_time only between
 # batches, so a larger value responds later. A smaller one spends more time in Python, which any
 # long solve would show, as in the `greedy` benchmark.
-SLICE_SECONDS = 0.05
+BATCH_SECONDS = 0.05
 # After a failed proof, the engine must lower its gradient by the margin times the factor by which
 # the proof missed. A smaller margin risks another failed proof, and a larger one costs iterations.
 # The factor is capped, because by then the budget may allow a proof that needs no smaller gradient.
@@ -133,14 +133,14 @@ class Run:
         system, recorder = self._system, self._recorder
         try:
             if self._engine is None and system.shares_passes:
-                yield Look(system, self._best.x, 0)
+                yield UpcomingCheck(system, self._best.x, 0)
             engine = self._engine or self._start()
             yield from self._advance(engine, until, seconds)
             # The record comes last, so that it cannot change how the run's passes are grouped.
             if recorder.wants_x and not self.outcome:
                 x = engine.shown_solution()
                 if system.shares_passes and recorder.wants_residual:
-                    yield Look(system, x, self.iteration, is_for_history=True)
+                    yield UpcomingCheck(system, x, self.iteration, is_for_history=True)
                 recorder.record(self.iteration, x)
         except OutOfTime:
             yield from self.stop(Status.MAX_TIME)
@@ -150,9 +150,9 @@ class Run:
         system, recorder = self._system, self._recorder
         due = self._stalls.next_check
         # The engine is told neither `until` nor the time, so that no watcher can steer it.
-        leaf, length = engine.next_leg(due - self.iteration)
+        leaf, length = engine.next_batch(due - self.iteration)
         last = min(until, recorder.last_iteration_of_batch(engine, self.iteration))
-        most, seconds = system.problem.group.slice_limits(
+        most, seconds = system.problem.group.batch_limits(
             seconds, engine.step_seconds + 1e-8 * system.problem.n, self.iteration
         )
         count = 1 if self._checks_error else int(min(length, last - self.iteration, most))
@@ -162,8 +162,8 @@ class Run:
         if done:
             recorder.end_batch(engine, self._monitor, self.iteration)
         if system.shares_passes and (reason or done == length):
-            yield Look(system, leaf.solution(), self.iteration)
-        reason = engine.end_leg(done, reason)
+            yield UpcomingCheck(system, leaf.solution(), self.iteration)
+        reason = engine.end_batch(done, reason)
         self._ran = engine.name
         is_near = (
             self._checks_error and system.error_norm(engine.solution()) <= self._criterion.tolerance
@@ -219,7 +219,7 @@ class Run:
         if engine:
             x = engine.shown_solution() if status == Status.STOPPED else engine.best_solution()
         if self._system.shares_passes:
-            yield Look(self._system, x, self.iteration)
+            yield UpcomingCheck(self._system, x, self.iteration)
         verdict = self._judge(x := self._system.agreed(x))
         if engine and engine.is_provisional:
             verdict = verdict._replace(status=None)
@@ -287,5 +287,5 @@ class _LeastSquaresProbe:
         until = run.iteration + _EXTRA_PROBE_ITERATIONS + affordable
         while not run.outcome and run.iteration < until:
             self._system.deadline.check()
-            alone(run.advance(until, SLICE_SECONDS))
+            alone(run.advance(until, BATCH_SECONDS))
         return run.outcome.status if run.outcome else None

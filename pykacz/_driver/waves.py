@@ -8,7 +8,7 @@ from .._problem.deadline import Deadline
 from .._problem.gathering import together
 from .._problem.passes import Work, alone
 from .._result import Status
-from .run import SLICE_SECONDS, Run
+from .run import BATCH_SECONDS, Run
 
 
 class Wave:
@@ -62,7 +62,7 @@ class SharingWave(Wave):
     def _reach(self, run: Run, iteration: float) -> Work[None]:
         """Advance the run until it reaches `iteration`, ends, or meets the deadline."""
         while not run.outcome and run.iteration < iteration:
-            yield from run.advance(iteration, SLICE_SECONDS)
+            yield from run.advance(iteration, BATCH_SECONDS)
             if time.perf_counter() >= self._deadline.moment:
                 return
 

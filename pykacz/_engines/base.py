@@ -75,13 +75,13 @@ class Engine:
 
     The driver runs an engine in batches of iterations. For each batch it calls:
 
-    1. `next_leg`, which returns the leaf: the engine that will take the iterations. Most engines
+    1. `next_batch`, which returns the leaf: the engine that will take the iterations. Most engines
        are their own leaf. The executor of `auto` returns the engine of its current stage.
     2. The leaf's `iterate`.
-    3. `end_leg`, which returns the reason for a check, if there is one.
+    3. `end_batch`, which returns the reason for a check, if there is one.
 
     A leaf implements `advance`, or `iterate` if it can share its passes over A with other
-    right-hand sides. An engine that delegates to leaves implements `next_leg` and `end_leg`.
+    right-hand sides. An engine that delegates to leaves implements `next_batch` and `end_batch`.
 
     In a check, the driver recomputes the residual from x. If the run has to go on, the driver says
     why, through `resume`, `tighten`, `retarget`, `finish` or `escalate`.
@@ -104,7 +104,7 @@ class Engine:
     slope = math.inf  # the relative gradient ‖Aᴴr‖ / (‖A‖‖r‖), for the preconditioned A
     has_all_digits = False  # rounding limits the accuracy, and not the engine
 
-    def next_leg(self, count: int) -> tuple["Engine", int]:
+    def next_batch(self, count: int) -> tuple["Engine", int]:
         """Returns the leaf for the next batch, and how many of `count` iterations it may take.
 
         The driver may ask the leaf for fewer, because of a callback, a history, the clock or other
@@ -112,7 +112,7 @@ class Engine:
         """
         return self, count
 
-    def end_leg(self, done: int, reason: Exit) -> Exit:
+    def end_batch(self, done: int, reason: Exit) -> Exit:
         """Takes the leaf's count, which may be 0, and its reason. Returns the reason to act on.
 
         A leaf that is started here shares its first passes with the other right-hand sides that
@@ -172,7 +172,10 @@ class Engine:
         self.resume(reason, ratio)
 
     def retarget(self, goal: Goal) -> None:
-        """Takes a new goal, because the stopping test needs a smaller residual after all."""
+        """Takes a new goal, because the stopping test needs a smaller residual after all.
+
+        Only the test without damping does that.
+        """
         self.target = goal.residual
 
     def finish(self) -> None:

@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 class Group:
     """A group of one process. `pykacz.mpi` has the subclass for several processes.
 
-    In that subclass, each method but `slice_limits` is one MPI collective, and returns the same
+    In that subclass, each method but `batch_limits` is one MPI collective, and returns the same
     bits on every process. If one process has raised an exception instead of making the call, the
     others raise too. Processes may round differently, so any number that steers a run must come
     from one of these calls. The *leader* is the process of rank 0.
@@ -48,7 +48,7 @@ class Group:
             raise error
         return stop
 
-    def slice_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
+    def batch_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
         """The most iterations and the most seconds for the next batch.
 
         One process can simply watch the clock for `seconds`. Several must end their batches

@@ -29,12 +29,12 @@ class Method:
     _takes_prox: ClassVar[bool] = False
     _stops_at_noise: ClassVar[bool] = False
     _takes_interval: ClassVar[bool] = False
-    # It minimises the residual with products of A alone, so it needs neither single rows nor their
-    # norms. True for "auto" and "cgls".
-    _minimises: ClassVar[bool] = False
-    # It steps on single rows or columns, and still finds a least-squares solution. True for
-    # `Extended` and `Coordinate`.
-    _fits_noisy_b: ClassVar[bool] = False
+    # It can do with products of A alone, without single rows or their norms. So it takes operators,
+    # penalty matrices and preconditioners. True for "auto" and "cgls".
+    _needs_only_products: ClassVar[bool] = False
+    # It converges also if the system has no exact solution. True for "auto", "cgls", `Extended` and
+    # `Coordinate`.
+    _finds_least_squares: ClassVar[bool] = False
     # It minimises a weighted residual instead of ‖b − Ax‖. True for SIRT and SART.
     _weights_residual: ClassVar[bool] = False
     # The rows that it reads do not depend on b, so several right-hand sides can share a pass.
@@ -89,7 +89,7 @@ class Method:
 
     def _reads_in_order(self) -> bool:
         """Whether the method reads A only from top to bottom, so that A can stay on disk."""
-        return self._minimises
+        return self._needs_only_products
 
     def _trusted_share(self) -> float | None:
         """The fraction of the rows that the method trusts, or None if it skips no outliers."""
@@ -128,15 +128,15 @@ class Method:
         return _Values(np.repeat(value, 2).tolist()) if isinstance(value, tuple) else value
 
     def _check_problem(self, is_operator: bool, has_penalty: bool, settings: Settings) -> None:
-        if is_operator and not self._minimises:
+        if is_operator and not self._needs_only_products:
             raise TypeError(
                 f"A is a LinearOperator, but method {self._name!r} needs its rows: use 'auto' or "
                 "'cgls', or pass a dense array or a sparse matrix"
             )
-        if has_penalty and not self._minimises:
+        if has_penalty and not self._needs_only_products:
             self._refuse("damp as a vector, a matrix or an operator", "'auto' or 'cgls'")
         self._check_damp(settings.damp)
-        if settings.names_preconditioner and not self._minimises:
+        if settings.names_preconditioner and not self._needs_only_products:
             self._refuse("M", "'auto' or 'cgls'")
 
     def _check_request(self, request: Request) -> None:

@@ -22,7 +22,7 @@ class Wrapper(Method):
     # `check_method`. The package's __init__ sets it, since importing it here would make a circle.
     _check_method: ClassVar[Callable[[Any], Method]]
     _takes_damp = False
-    _fits_noisy_b = True
+    _finds_least_squares = True
 
     def __post_init__(self) -> None:
         method = Wrapper._check_method(self.method)

@@ -13,12 +13,12 @@ from .._engines.auto.plan import is_ill_posed
 from .._engines.auto.wishes import Wishes
 from .._engines.base import DEFAULT_TOLERANCE, Engine, Goal, Iteration
 from .._engines.least_squares.conjugate import ConjugateEngine
-from .._engines.least_squares.inequalities import NewtonEngine
+from .._engines.least_squares.inequalities import InequalityNewtonEngine
 from .._input.request import Request
 from .._input.scalars import flag
 from .._input.settings import Settings
 from .._problem.deadline import Deadline
-from .._problem.factors.simple import asked_for
+from .._problem.factors.simple import requested_preconditioner
 from .._problem.interval_system import IntervalSystem
 from .._problem.problem import Problem
 from .._problem.system import System
@@ -27,10 +27,10 @@ from .base import Method
 
 class LeastSquaresMethod(Method):
     _iteration = Iteration.PASS
-    _minimises = _shares_passes = _stops_at_noise = True
+    _finds_least_squares = _needs_only_products = _shares_passes = _stops_at_noise = True
 
     def _first_name(self, request: Request) -> str:
-        return "cgls" if request.sides is None else NewtonEngine.name
+        return "cgls" if request.sides is None else InequalityNewtonEngine.name
 
     def _resumes(self, is_damped: bool) -> bool:
         return True
@@ -51,7 +51,9 @@ class CGLS(LeastSquaresMethod):
     _name = "cgls"
 
     def _engine(self, system: System, goal: Goal) -> Engine:
-        return ConjugateEngine(system, goal, system.start(), asked_for(system.problem))
+        return ConjugateEngine(
+            system, goal, system.start(), requested_preconditioner(system.problem)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Auto(LeastSquaresMethod):
 
     def _engine(self, system: System, goal: Goal) -> Engine:
         if isinstance(system, IntervalSystem):
-            return NewtonEngine(system, goal)
+            return InequalityNewtonEngine(system, goal)
         wishes = Wishes(
             goal.tolerance,
             goal.maxiter,

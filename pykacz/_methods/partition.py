@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.sweeps.simultaneous import Blocks
+from .._engines.sweeps.simultaneous import Partition
 from .._input.scalars import integer
 from .._problem.problem import Problem
 from .base import Method, _Values, row_indices, split_rows
@@ -38,18 +38,18 @@ class Partitioned(Method):
             return _Values(map(split_rows, value))
         return 2 * value if isinstance(value, int) else value
 
-    def _partition(self, problem: Problem) -> Blocks:
+    def _partition(self, problem: Problem) -> Partition:
         if isinstance(self.blocks, tuple):
             edges = np.cumsum([0, *map(len, self.blocks)], dtype=np.intp)
-            return Blocks(np.concatenate(self.blocks, dtype=np.intp), edges)
+            return Partition(np.concatenate(self.blocks, dtype=np.intp), edges)
         m = problem.m
         if isinstance(self.blocks, int):
             edges = np.array([*range(0, m, self.blocks), m], np.intp)
-            return Blocks(np.arange(m, dtype=np.intp), edges)
+            return Partition(np.arange(m, dtype=np.intp), edges)
         per_column = np.count_nonzero(problem.rows.stored.data) / max(problem.n, 1)
         count = int(max(1, min(per_column / _ENTRIES_PER_COLUMN, math.sqrt(m))))
         # The rows are dealt out at random. Taking every k-th row would give a block the same few
         # detectors at every angle, whenever k divides the number of detectors.
         labels = np.random.default_rng(0).permutation(m) % count
         edges = np.append(0, np.bincount(labels, minlength=1).cumsum()).astype(np.intp)
-        return Blocks(np.argsort(labels, kind="stable"), edges)
+        return Partition(np.argsort(labels, kind="stable"), edges)

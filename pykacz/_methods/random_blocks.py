@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._engines.base import Iteration
 from .._engines.family.parts import Parts
 from .._engines.greedy.engine import Update
-from .._engines.sweeps.simultaneous import Blocks
+from .._engines.sweeps.simultaneous import Partition
 from .._input.scalars import choice
 from .._problem.problem import Problem
 from .._problem.system import System
@@ -57,14 +57,14 @@ class RBK(Partitioned, SteppingMethod):
     def _across_processes(self, is_named: bool) -> Method:
         raise ValueError("method 'rbk' does not run across MPI ranks: use 'fdbk' or 'auto'")
 
-    def _usable_blocks(self, problem: Problem) -> Blocks:
+    def _usable_blocks(self, problem: Problem) -> Partition:
         """The partition, less its zero rows, repeats within a block, and blocks left empty."""
         rows, edges = self._partition(problem)
         owners = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         pairs = np.sort((owners * problem.m + rows)[problem.rows.weights[rows] > 0])
         owners, rows = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], problem.m)
         edges = np.append(np.flatnonzero(np.diff(owners, prepend=-1)), len(rows))
-        return Blocks(rows.astype(np.intp), edges.astype(np.intp))
+        return Partition(rows.astype(np.intp), edges.astype(np.intp))
 
     def _parts(self, system: System) -> Parts | None:
         problem = system.problem

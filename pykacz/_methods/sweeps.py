@@ -50,14 +50,14 @@ class SweepMethod(SteppingMethod):
         is_damped_within_bounds = system.problem.damp and system.lower is not None
         if option and is_damped_within_bounds:
             self._refuse(f"{option} together with both damp and bounds", "'auto'")
-        if system.sides is not None and system.problem.rows.unscaled.has_dear_passes:
+        if system.sides is not None and system.problem.rows.unscaled.has_expensive_passes:
             self._refuse("an Interval while A is read from a store", "'auto', or raise max_memory")
         if not parts or parts.rows is None or option or system.sides is not None:
             return composed_engine(self._name, parts, system, goal)
         sweeps: Any = functools.partial(
             SweepEngine, self._name, parts.rule, parts.rows, parts.rows_read, self.relaxation
         )
-        if system.problem.rows.unscaled.has_dear_passes:
+        if system.problem.rows.unscaled.has_expensive_passes:
             sweeps = functools.partial(ChunkedSweepEngine, self._name, parts.rows, self.relaxation)
         if is_damped_within_bounds:
             return WithinBounds(sweeps(without_bounds(system), goal), system)

@@ -18,7 +18,7 @@ from .._problem.problem import Problem
 from .._result import WORST_FIRST, History, Plan, Result, Status
 from .._support import Array
 from .model import Model
-from .products import lengths, times
+from .products import safe_norms, times
 
 _CONVERGED = Status.CONVERGED, Status.LEAST_SQUARES, Status.NOISE_LEVEL
 # `end_unfinished` computes residuals for as many columns at once as have this many entries in x and
@@ -110,7 +110,7 @@ class Collector:
         if not self._request.history:
             return
         x_true, records = rows_of(self._request.x_true, k), self._records[k]
-        error = 0.0 if x_true is None else lengths(x - x_true)
+        error = 0.0 if x_true is None else safe_norms(x - x_true)
         if records and records[-1][0] == iteration:
             records.pop()
         records.append((iteration, time.perf_counter() - self._began, residual_norm, error))
@@ -202,7 +202,9 @@ def end_unfinished(
         if x.any():
             images = times(plain.plain, x.astype(plain.plain.dtype), Deadline())
             r = r - images * np.ldexp(1.0, plain.plain_exponent)
-        collector.residual_norm[some] = lengths(r if is_counted is None else r * is_counted[some].T)
+        collector.residual_norm[some] = safe_norms(
+            r if is_counted is None else r * is_counted[some].T
+        )
     for k in columns.tolist() if request.history else ():
         collector.record(k, 0, collector.x[k], collector.residual_norm[k])
     if collector.is_stopped:

@@ -84,7 +84,7 @@ def residual(problem: Problem, x: Array, b: Array) -> Array:
     return b - shifted(image.astype(wide_dtype(plain), copy=False), problem.plain_exponent)
 
 
-def lengths(block: Array) -> Array:
+def safe_norms(block: Array) -> Array:
     """The 2-norm of a vector, or of each column, even if the squares overflow or underflow."""
     sizes = np.abs(block).astype(float, copy=False)
     largest = sizes.max(axis=0, initial=0)

@@ -15,7 +15,7 @@ from .._input.request import Request, check_request
 from .._input.settings import Settings
 from .._methods import Auto
 from .._model.model import Model
-from .._model.products import lengths, times
+from .._model.products import safe_norms, times
 from .._path_result import DampingPath
 from .._problem.deadline import Deadline, OutOfTime
 from .._problem.problem import Problem
@@ -222,7 +222,7 @@ def _path(model: Model, request: Request, given: Array | None, began: float) -> 
         strengths=strengths[places] if given is None else given,
         x=np.ascontiguousarray(x[:, places]),
         residual_norms=residual_norms[places],
-        penalty_norms=(_norms(penalty, x, np.zeros(1)) if penalty else lengths(x))[places],
+        penalty_norms=(_norms(penalty, x, np.zeros(1)) if penalty else safe_norms(x))[places],
         effective_unknowns=unknowns[places],
         gcv=choice.scores(residual_norms, unknowns, observations)[places],
         converged=converged[places],
@@ -239,7 +239,7 @@ def _norms(problem: Problem, x: Array, b: Array) -> Array:
     for start in range(0, x.shape[1], width):
         part = x[:, start : start + width]
         images = times(problem.matrix, part, Deadline()) if part.any() else 0 * part[:1]
-        norms.append(lengths(b[:, None] - images * np.ldexp(1.0, problem.exponent)))
+        norms.append(safe_norms(b[:, None] - images * np.ldexp(1.0, problem.exponent)))
     return np.concatenate(norms)
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._model.products import adjoint_times, lengths, triangle, triangle_bytes, wide_dtype
+from .._model.products import adjoint_times, safe_norms, triangle, triangle_bytes, wide_dtype
 from .._model.svd import svd
 from .._problem.deadline import Deadline
 from .._problem.factors import stepwise
@@ -32,7 +32,7 @@ from .choice import ABOVE_LARGEST, BELOW_SMALLEST, Solutions, grid
 # An SVD cannot be interrupted. So for a k×n triangle, k²n must be at most this, which takes about a
 # second. A larger limit would delay Ctrl-C and `max_time`. A smaller one would send more problems
 # to the iterative routes, whose scores are estimates.
-_MOST_WORK = 1200**3
+_MOST_SVD_WORK = 1200**3
 # At most this many arrays of the triangle's size exist at once. A smaller count could overrun
 # `max_memory`, and a larger one would refuse problems that fit.
 _COPIES_OF_THE_TRIANGLE = 12
@@ -71,7 +71,7 @@ def suits(data: Problem, penalty: Problem | None) -> bool:
     # Listing an operator's entries costs n products. That is cheaper than a solve for each
     # strength, but not than the one Krylov run that serves if there is no penalty.
     may_list = matrix.is_stored or penalty is not None
-    return may_list and side * side * data.n <= _MOST_WORK and data.settings.allows(memory)
+    return may_list and side * side * data.n <= _MOST_SVD_WORK and data.settings.allows(memory)
 
 
 def factored_path(
@@ -122,13 +122,13 @@ def _by_triangle(
     """Separate by the SVD or the generalised SVD of R, where A = QR and c = Qᴴb."""
     n, cutoff, reduced = data.n, rounding_cutoff(data), triangle(data.matrix, deadline, b)
     R, c = reduced[:n, :n], reduced[:n, n]
-    norms = lengths(R)
+    norms = safe_norms(R)
     if penalty:
         return _generalised(R, c, triangle(penalty.matrix, deadline), cutoff, deadline)
     is_uneven = norms.max() > _MOST_COLUMN_NORM_RATIO * norms.min(initial=math.inf, where=norms > 0)
     if (
         is_uneven
-        and n**3 <= _MOST_WORK
+        and n**3 <= _MOST_SVD_WORK
         and data.settings.allows(_COPIES_OF_THE_TRIANGLE * R.itemsize * n * n)
     ):
         return _generalised(R, c, np.eye(n), cutoff, deadline)
@@ -136,7 +136,7 @@ def _by_triangle(
     # As in `solve`, a direction counts as null if it is lost in rounding on unit columns.
     sigma[
         sigma
-        <= cutoff * np.maximum(lengths(V * norms[:, None]), sigma[0] / _MOST_COLUMN_NORM_RATIO)
+        <= cutoff * np.maximum(safe_norms(V * norms[:, None]), sigma[0] / _MOST_COLUMN_NORM_RATIO)
     ] = 0
     sigma[sigma <= 8 * np.finfo(float).eps * sigma[0]] = 0
     pull = sigma * stepwise.product(U, c, deadline, adjoint=True)
@@ -150,11 +150,11 @@ def _generalised(R: Array, c: Array, L: Array, cutoff: float, deadline: Deadline
     top and the bottom of Q have the same right singular vectors W. Their singular values are σ and
     λ, with σ² + λ² = 1.
     """
-    norms, of_penalty = lengths(R), lengths(L)
+    norms, of_penalty = safe_norms(R), safe_norms(L)
     ratios = (norms / of_penalty)[(norms > 0) & (of_penalty > 0)]
     balance = math.sqrt(ratios.min()) * math.sqrt(ratios.max()) if len(ratios) else 1.0
     stacked = np.vstack([R, balance * L])
-    scales = inverse_or_zero(lengths(stacked))
+    scales = inverse_or_zero(safe_norms(stacked))
     Q, values, V = svd(stacked * scales, deadline, full=len(stacked) < len(scales))
     rank = np.count_nonzero(values > cutoff * values.max(initial=0))
     top, bottom = Q[: len(R), :rank], Q[len(R) :, :rank]
@@ -164,13 +164,13 @@ def _generalised(R: Array, c: Array, L: Array, cutoff: float, deadline: Deadline
     turn = svd(stepwise.product(bottom, W[:, :near], deadline), deadline, full=True)[2]
     W[:, :near] = stepwise.product(W[:, :near], turn, deadline)
     images = stepwise.product(top, W, deadline)
-    sigma, lam = lengths(images), lengths(stepwise.product(bottom, W, deadline))
+    sigma, lam = safe_norms(images), safe_norms(stepwise.product(bottom, W, deadline))
     on_unit_columns = stepwise.product(V[:, :rank] / values[:rank], W, deadline)
     directions = on_unit_columns * scales[:, None]
     # A σ or a λ counts as 0 if rounding errors can explain it.
-    rounding = 8 * np.finfo(float).eps * lengths(on_unit_columns)
-    sigma[sigma <= np.maximum(rounding, cutoff * lengths(directions * norms[:, None]))] = 0
-    rounding = np.maximum(rounding, cutoff * lengths(directions * balance * of_penalty[:, None]))
+    rounding = 8 * np.finfo(float).eps * safe_norms(on_unit_columns)
+    sigma[sigma <= np.maximum(rounding, cutoff * safe_norms(directions * norms[:, None]))] = 0
+    rounding = np.maximum(rounding, cutoff * safe_norms(directions * balance * of_penalty[:, None]))
     lam[(lam <= _PENALTY_ROUNDING_MARGIN * rounding) & (sigma > 0)] = 0
     if rank < len(scales):  # keep the common null space of R and L out of x
         unseen = V[:, rank:] * np.where(scales > 0, scales, 1)[:, None]

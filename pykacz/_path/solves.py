@@ -17,7 +17,7 @@ from .._input.request import Request
 from .._kernels.stored import Stored
 from .._methods import Auto
 from .._model.model import Model
-from .._model.products import lengths, residual
+from .._model.products import residual, safe_norms
 from .._problem.deadline import Deadline
 from .._result import Result, Status
 from .._support import Array
@@ -91,7 +91,7 @@ def path_by_solves(
         x[:, k], fits = result.x, np.ascontiguousarray(probed.x.T)
         left = np.array([residual(plain, *pair) for pair in zip(fits, noise, strict=True)]) * roots
         unknowns[k] = np.sum((probes.conj() * (probes - left)).real) / len(probes)
-        norms[k] = lengths(residual(plain, result.x, request.b[0]) * roots)
+        norms[k] = safe_norms(residual(plain, result.x, request.b[0]) * roots)
         converged[k] = result.converged and probed.status not in (Status.MAX_TIME, Status.MAX_ITER)
         iterations += result.iterations
         if Status.MAX_TIME in (result.status, probed.status):

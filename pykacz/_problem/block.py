@@ -94,7 +94,7 @@ class Block(System):
     def residual(self, x: Array) -> Array:
         return self._minus_product(self.b, self.problem.matrix, x)
 
-    def residual_of(self, x: Array, with_gradient: bool = False) -> Array:
+    def read_only_residual(self, x: Array, with_gradient: bool = False) -> Array:
         return self.b if is_zero(x.ravel("K")) else self.residual(x)
 
     def adjoint(self, r: Array) -> Array:

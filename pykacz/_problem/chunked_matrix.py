@@ -20,7 +20,7 @@ from .._support import Array
 from .._support.cached import cached_property
 from .._support.scaling import shifted, shifted_number
 from .deadline import Deadline
-from .linear_map import GivenMatrix, Listing, spread
+from .linear_map import GivenMatrix, Listing, spread_indices
 from .pass_watch import report_pass
 from .stored_matrix import SAMPLED_ROWS, StoredMatrix, scaled_rows
 
@@ -80,7 +80,7 @@ class ChunkedMatrix(GivenMatrix):
     `sampled` is a `StoredMatrix` with a few rows of the middle block.
     """
 
-    fuses_products = has_dear_passes = True
+    fuses_products = has_expensive_passes = True
 
     def __init__(self, store: Store, dtype: np.dtype, backend: Backend) -> None:
         self.store, self._backend, self.dtype = store, backend, dtype
@@ -289,7 +289,7 @@ def _sampled_rows(first_row: int, block: Any) -> tuple[float, Any]:
     affordable = max(
         _MOST_SAMPLED_ENTRIES * block.shape[0] // max(block.size, 1), _LEAST_SAMPLED_ROWS
     )
-    rows = spread(min(SAMPLED_ROWS, affordable), block.shape[0])
+    rows = spread_indices(min(SAMPLED_ROWS, affordable), block.shape[0])
     return largest_entry(block, first_row), block[rows]
 
 

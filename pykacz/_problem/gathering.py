@@ -19,7 +19,7 @@ import numpy as np
 from .._support import Array
 from .block_products import BlockProducts
 from .lookahead import Lookahead
-from .passes import Draw, Look, PassRequest, Product, Steps, Sweep, Work, by_argument
+from .passes import Draw, PassRequest, Product, RowSteps, Sweep, UpcomingCheck, Work, by_argument
 
 
 def together(works: Iterable[Work[None]], products: BlockProducts) -> None:
@@ -56,10 +56,10 @@ class _Gathering:
                 groups[_group_key(request)][column] = request
         for group in groups.values():
             leader = next(iter(group.values()))
-            if isinstance(leader, Look):
+            if isinstance(leader, UpcomingCheck):
                 self._check_together(group)
                 continue
-            if isinstance(leader, Steps):
+            if isinstance(leader, RowSteps):
                 answers = self._steps(leader, group)
             elif isinstance(leader, Draw):
                 answers = dict.fromkeys(group, _draw(leader, group.values()))
@@ -81,7 +81,7 @@ class _Gathering:
         norms = getattr(products, leader.name)(*blocks, *leader.shared)
         return [None] * len(blocks[0]) if norms is None else norms.tolist()
 
-    def _steps(self, leader: Steps, group: dict[int, Steps]) -> dict[int, Any]:
+    def _steps(self, leader: RowSteps, group: dict[int, RowSteps]) -> dict[int, Any]:
         """Take row steps for those of the group that ask for the same rows as `leader`.
 
         The others get no answer yet. The steps end at the next iteration at which some other
@@ -90,7 +90,8 @@ class _Gathering:
         ahead = [
             request.iteration - leader.iteration
             for request in self.requests.values()
-            if isinstance(request, Steps | Look) and request.iteration > leader.iteration
+            if isinstance(request, RowSteps | UpcomingCheck)
+            and request.iteration > leader.iteration
         ]
         count = min([request.length for request in group.values()] + ahead)
         sequence = leader.sequence(count)
@@ -102,7 +103,7 @@ class _Gathering:
         sums = leader.take(count, self._products.of(leader.matrix).panels, list(alike.values()))
         return {column: (count, own) for column, own in zip(alike, sums, strict=True)}
 
-    def _check_together(self, group: dict[int, Look]) -> None:
+    def _check_together(self, group: dict[int, UpcomingCheck]) -> None:
         """Resume each generator in turn, with a `Lookahead` that they all share."""
         problem = next(iter(group.values())).system.problem
         lookahead = Lookahead(self._products.of(problem.matrix), self._products.of(problem.plain))
@@ -131,20 +132,20 @@ def _priority(request: PassRequest) -> tuple[int, ...]:
     3. Checks and row steps, by iteration, so that the right-hand sides that are behind catch up.
        At one iteration checks come first, so that one that is being checked stays with the others.
     """
-    if isinstance(request, Look):
+    if isinstance(request, UpcomingCheck):
         return (0,) if request.is_for_history else (2, request.iteration, 0)
-    return (2, request.iteration, 1) if isinstance(request, Steps) else (1,)
+    return (2, request.iteration, 1) if isinstance(request, RowSteps) else (1,)
 
 
 def _group_key(request: PassRequest) -> Hashable:
     """A key that is equal for requests that differ only in their own vectors."""
-    if isinstance(request, Look):
+    if isinstance(request, UpcomingCheck):
         return None
     if isinstance(request, Draw):
         return request.length, pickle.dumps(request.rng.bit_generator.state)
     missing = tuple(vector is None for vector in request.vectors)
     if isinstance(request, Sweep):
         return request.matrix, missing, id(request.ranges)
-    if isinstance(request, Steps):
+    if isinstance(request, RowSteps):
         return request.matrix, missing  # all right-hand sides of a call use the same method
     return request.matrix, missing, request.name, *map(id, request.shared)

@@ -61,7 +61,7 @@ class IntervalSystem(System):
         self.problem.matrix.kernel.residual(x, None, products)
         return products
 
-    def room(self, x: Array) -> tuple[Array, Array]:
+    def gaps_to_sides(self, x: Array) -> tuple[Array, Array]:
         """lower − Ax and upper − Ax. `nearest_zero` turns the two into the residual."""
         lower, upper = self.sides
         if self.problem.is_double:
@@ -77,9 +77,9 @@ class IntervalSystem(System):
         return below, above
 
     def residual(self, x: Array) -> Array:
-        return nearest_zero(*self.room(x))
+        return nearest_zero(*self.gaps_to_sides(x))
 
-    def residual_of(self, x: Array, with_gradient: bool = False) -> Array:
+    def read_only_residual(self, x: Array, with_gradient: bool = False) -> Array:
         return self.residual(x)
 
 

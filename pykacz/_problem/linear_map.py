@@ -41,7 +41,7 @@ class LinearMap:
     entries = 0  # how many entries `blocks` yields in all
     is_sparse = False
     is_stored = True  # False for an operator, which is known only by its products
-    has_dear_passes = False  # each pass reads A from a store, so passes should be few
+    has_expensive_passes = False  # each pass reads A from a store, so passes should be few
     listing = Listing()
     fuses_products = False  # `kernel.normal` reads A once, not once for each of its two products
     can_sweep = False  # whether `sweep` is available
@@ -116,10 +116,10 @@ class GivenMatrix(LinearMap):
         raise NotImplementedError
 
     def some_rows(self, count: int) -> Any:
-        return self.rows_at(spread(count, self.m))
+        return self.rows_at(spread_indices(count, self.m))
 
 
-def spread(count: int, length: int) -> Array:
+def spread_indices(count: int, length: int) -> Array:
     """Up to `count` ascending indices that are spread evenly over range(length).
 
     The range is cut into `count` equal spans, and each span gives one index. The place within the

@@ -57,7 +57,7 @@ class Sweep(NamedTuple):
         return self.matrix.sweep(x, b, self.ranges, lower, upper)
 
 
-class Steps(NamedTuple):
+class RowSteps(NamedTuple):
     """A request for steps of a row method.
 
     Without `edges`, step k is a Kaczmarz projection onto row rows[k]. With `edges`, step k is
@@ -110,7 +110,7 @@ class Draw(NamedTuple):
         return self.rule.take(self.length)
 
 
-class Look(NamedTuple):
+class UpcomingCheck(NamedTuple):
     """A notice that this right-hand side is about to ask for the residual or the gradient at x.
 
     Those that give notice at the same iteration get a common `Lookahead`. Each keeps it until it
@@ -127,7 +127,7 @@ class Look(NamedTuple):
         """Do nothing, since a right-hand side that runs alone has no pass to share."""
 
 
-PassRequest = Product | Sweep | Steps | Draw | Look
+PassRequest = Product | Sweep | RowSteps | Draw | UpcomingCheck
 Work = Generator[PassRequest, Any, Value]
 
 

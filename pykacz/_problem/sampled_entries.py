@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import Array
 from .chunked_matrix import ChunkedMatrix
-from .linear_map import spread
+from .linear_map import spread_indices
 from .problem import Problem
 from .stored_matrix import StoredMatrix
 
@@ -49,15 +49,17 @@ def sampled_entries(problem: Problem) -> SampledEntries:
     affordable = plain.m / _ROWS_PER_SAMPLED_ROW + _FREE_ENTRIES * m / max(stored.data.size, 1)
     count = int(min(max(affordable, _LEAST_ROWS), _MOST_ROWS, m))
     if stored.indices is None or stored.indptr is None:
-        values = stored.data[spread(count, m)].ravel()
+        values = stored.data[spread_indices(count, m)].ravel()
         rows, columns = np.arange(count).repeat(n), np.tile(np.arange(n), count)
     else:
-        chosen = spread(count, m)
+        chosen = spread_indices(count, m)
         places, rows = stored.entries_of(chosen)
         if not len(places) and stored.data.size:
             # All the chosen rows are empty. Spread the choice over the entries instead, and take
             # the rows that hold those entries.
-            chosen = np.searchsorted(stored.indptr, spread(count, stored.data.size), "right") - 1
+            chosen = (
+                np.searchsorted(stored.indptr, spread_indices(count, stored.data.size), "right") - 1
+            )
             places, rows = stored.entries_of(chosen)
         values, columns = stored.data[places], stored.indices[places]
     if np.count_nonzero(values) < len(values):

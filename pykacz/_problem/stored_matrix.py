@@ -28,7 +28,7 @@ _SECONDS_PER_ROW = 2e-9
 # `column_weights` reads A in kernel calls of this many entries, and Python sees Ctrl-C between the
 # calls. More entries delay Ctrl-C, and fewer mean more calls. No benchmark isolates this;
 # tests/problem/test_gram.py runs it with a small value.
-_ENTRIES_IN_A_SLICE = 2**24
+_ENTRIES_PER_KERNEL_CALL = 2**24
 
 
 class StoredMatrix(GivenMatrix):
@@ -74,7 +74,7 @@ class StoredMatrix(GivenMatrix):
         weights = np.zeros(self.n)
         if row_scales is not None:
             row_scales = np.ascontiguousarray(row_scales, float)
-        height = 1 + _ENTRIES_IN_A_SLICE * self.m // max(self.entries, 1)
+        height = 1 + _ENTRIES_PER_KERNEL_CALL * self.m // max(self.entries, 1)
         with np.errstate(all="ignore"):
             for start in range(0, self.m, height):
                 stop = min(start + height, self.m)

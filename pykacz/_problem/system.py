@@ -120,7 +120,7 @@ class System:
         self.problem.matrix.kernel.residual(x, self.b, r)
         return r
 
-    def residual_of(self, x: Array, with_gradient: bool = False) -> Array:
+    def read_only_residual(self, x: Array, with_gradient: bool = False) -> Array:
         """b − Ax, which must not be modified: for x = 0 it is b itself, and takes no pass.
 
         Pass `with_gradient` if `adjoint` or `gradient` of this residual will follow. Where it can,
@@ -141,7 +141,7 @@ class System:
 
     def linearised(self, x: Array, with_gradient: bool = True) -> tuple[Array, Array]:
         """The residual and the `gradient` at x. Without `with_gradient`, the residual twice."""
-        r = self.residual_of(x, with_gradient)
+        r = self.read_only_residual(x, with_gradient)
         return r, self.gradient(x, r) if with_gradient else r
 
     def size_on_unit_columns(self, x: Array) -> Any:

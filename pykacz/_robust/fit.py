@@ -11,7 +11,7 @@ from .._input.scalars import choice
 from .._methods import Method
 from .._model.columns import Collector, end_unfinished, one_column
 from .._model.model import Model
-from .._model.products import lengths, residual
+from .._model.products import residual, safe_norms
 from .._problem.deadline import Deadline
 from .._result import Result, Status
 from .._support import Array
@@ -22,7 +22,7 @@ from .system import RobustSystem
 def check_loss(loss: Any, method: Method, request: Request) -> None:
     """Raise an error if the loss is unknown, or does not suit the method or the request."""
     choice("loss", loss, "squares", "huber", "absolute")
-    if not method._minimises:
+    if not method._needs_only_products:
         raise ValueError(f"method {method._name!r} does not support loss={loss!r}: use 'auto'")
     if request.stop_on_error or request.stop_on_noise:
         raise ValueError(f"loss={loss!r} ends at its own minimum, so stop must be 'residual'")
@@ -50,7 +50,7 @@ def fit_robustly(
             counts = slice(None) if weights is None else weights[k] > 0
 
             def norm_of(x: Array, b: Array = own_request.b[0], counts: Any = counts) -> float:
-                return float(lengths(residual(plain, x, b)[counts]))
+                return float(safe_norms(residual(plain, x, b)[counts]))
 
             system = RobustSystem(own_model, method, own_request, plain, penalty, deadline)
             run = RobustRun(loss, system, request, collector, k, norm_of)

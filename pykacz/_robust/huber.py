@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.products import lengths
+from .._model.products import safe_norms
 from .losses import ABSOLUTE, Candidate, Loss
 from .scale import huber_threshold, huber_weights
 from .system import Point, RobustSystem
@@ -143,11 +143,11 @@ def _step(
         outlier_fraction = min(_OUTLIER_FRACTION_RISE * outlier_fraction, 1.0)
     else:
         outlier_fraction = max(outlier_fraction / _OUTLIER_FRACTION_FALL, _LEAST_OUTLIER_FRACTION)
-    change = float(lengths(target.r * huber_weights(target.r, threshold) - duals))
+    change = float(safe_norms(target.r * huber_weights(target.r, threshold) - duals))
     rounding = _ROUNDING_ERRORS_IN_NO_MOVE * system.rounding(point) * math.sqrt(len(duals))
-    moved = max(change - rounding, 0) / (lengths(duals) or threshold)
+    moved = max(change - rounding, 0) / (safe_norms(duals) or threshold)
     # A step that is nearly whole is taken whole, which leaves x exactly on the bounds that it met.
-    is_whole = abs(length - 1) < 0.05 or change <= 1e-7 * lengths(duals)
+    is_whole = abs(length - 1) < 0.05 or change <= 1e-7 * safe_norms(duals)
     reached = target if is_whole else system.point(point.x + length * (target.x - point.x))
     return reached, outlier_fraction, float(moved)
 

@@ -17,7 +17,7 @@ from .._driver.loop import drive_quietly
 from .._input.request import Request
 from .._methods import Method
 from .._model.model import Model
-from .._model.products import lengths, residual
+from .._model.products import residual, safe_norms
 from .._problem.deadline import Deadline, OutOfTime
 from .._problem.problem import Problem
 from .._result import Status
@@ -47,7 +47,7 @@ class Point(NamedTuple):
     @property
     def penalty(self) -> float:
         """‖Lx‖²"""
-        return float(lengths(self.penalised)) ** 2
+        return float(safe_norms(self.penalised)) ** 2
 
 
 Solve = Callable[[Point, Array], Point]
@@ -96,7 +96,7 @@ class RobustSystem:
         if not len(at.r):
             return 0.0
         plain = self._plain
-        terms = np.ldexp(lengths(plain.column_norms * at.x), plain.exponent)
+        terms = np.ldexp(safe_norms(plain.column_norms * at.x), plain.exponent)
         typical = self.typical_b + self._typical_root * terms / math.sqrt(plain.m)
         return plain.epsilon * float(typical)
 

@@ -90,7 +90,7 @@ class Ranks(Collectives, Group):
         self._broadcast_bytes(0, _pickled((value, None)))
         return value
 
-    def slice_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
+    def batch_limits(self, seconds: float, step_seconds: float, done: int) -> tuple[float, float]:
         # All ranks must end a batch at the same iteration. Their clocks differ, so the limit is a
         # count and not a time. A network can be far slower than estimated, so the batches start
         # with one iteration and at most double.

@@ -21,7 +21,7 @@ def variants(method):
     if kind._takes_bounds:
         yield {"bounds": (0, None)}
         yield {"bounds": (-1e-300, 1e300)}
-    if kind._minimises:
+    if kind._needs_only_products:
         yield {"damp": np.geomspace(1e-200, 1, 6), "M": "columns"}
     if kind._stops_at_noise:
         yield {"stop": "noise"}

@@ -337,10 +337,10 @@ class TwoLegs(Engine):
         self._system, self._goal, self._left = system, goal, 3
         self._leaf = ConjugateEngine(system, goal, system.start())
 
-    def next_leg(self, count):
+    def next_batch(self, count):
         return self._leaf, min(count, self._left or count)
 
-    def end_leg(self, done, reason):
+    def end_batch(self, done, reason):
         if 0 < self._left == done:
             self._leaf = ProjectedEngine(self._system, self._goal, self.solution())
         self._left = max(self._left - done, 0)

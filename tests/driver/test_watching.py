@@ -51,7 +51,7 @@ def random_case(method, seed, backend):
         "bounds": (kind._takes_bounds, pick((0, None), (-1, 1))),
         "prox": (kind._takes_prox, lambda x: 0.999 * x),
         "stop": (kind._stops_at_noise, "noise"),
-        "M": (kind._minimises, "columns"),
+        "M": (kind._needs_only_products, "columns"),
     }
     for name, (is_accepted, value) in extras.items():
         if is_accepted and rng.random() < 0.25:
@@ -116,7 +116,7 @@ def test_a_progress_bar_and_a_clock_that_cuts_every_slice_short(method, monkeypa
         unwatched = solve_quietly(A, b, method, **options)
         with monkeypatch.context() as patch:
             for module in (columns, noise_runs, run, waves):
-                patch.setattr(module, "SLICE_SECONDS", 1e-6)
+                patch.setattr(module, "BATCH_SECONDS", 1e-6)
             watched = solve_quietly(A, b, method, progress=True, **options)
         assert_array_equal(watched.x, unwatched.x)
         assert watched.status == unwatched.status

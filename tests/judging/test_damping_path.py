@@ -44,7 +44,7 @@ def test_against_a_solve_for_each_strength(shape, penalty, form, backend, monkey
     given = {"none": None, "diagonal": L.diagonal(), "operator": aslinearoperator(L)}.get(
         penalty, L
     )
-    monkeypatch.setattr(factored, "_MOST_WORK", 0 if form == "large" else 1e9)
+    monkeypatch.setattr(factored, "_MOST_SVD_WORK", 0 if form == "large" else 1e9)
     matrix = sparse.csr_array(A) if form == "sparse" else A
     options = {"penalty": given, "row_weights": weights, "backend": backend, "rtol": 1e-9}
     path = pykacz.damping_path(matrix, b, STRENGTHS, **options)
@@ -65,7 +65,7 @@ def test_against_a_solve_for_each_strength(shape, penalty, form, backend, monkey
 
 @pytest.mark.parametrize("kind", ["matrix", "operator", "penalty", "large penalty", "single"])
 def test_the_choice_on_a_blur(kind, monkeypatch):
-    monkeypatch.setattr(factored, "_MOST_WORK", 0 if kind == "large penalty" else 1e9)
+    monkeypatch.setattr(factored, "_MOST_SVD_WORK", 0 if kind == "large penalty" else 1e9)
     for seed in range(20 if kind == "matrix" else 2):
         A, b, x = blurred(seed=seed)
         L = np.diff(np.eye(len(x)), axis=0) if "penalty" in kind else None

@@ -38,7 +38,7 @@ def textbook(A, b, x, weights=None, L=None, free=slice(None)):
 @pytest.fixture(params=["small", "large"])
 def size(request, monkeypatch):
     if request.param == "large":
-        monkeypatch.setattr(dense, "_MOST_WORK", 0)
+        monkeypatch.setattr(dense, "_MOST_SVD_WORK", 0)
     return request.param
 
 
@@ -89,7 +89,7 @@ def test_without_memory_for_a_factor_the_figures_are_marked_as_estimates():
 
 
 def test_too_many_errors_are_estimated_by_drawing_noise(monkeypatch):
-    monkeypatch.setattr(dense, "_MOST_WORK", 0)
+    monkeypatch.setattr(dense, "_MOST_SVD_WORK", 0)
     monkeypatch.setattr(large, "_MOST_EXACT_SECONDS", 0)
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((400, 210)), rng.standard_normal(400)

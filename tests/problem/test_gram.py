@@ -72,9 +72,9 @@ def either_way(request, monkeypatch):
         monkeypatch.setattr(steps, "STEP_FLOPS", 3e4)
         monkeypatch.setattr(gram, "_MOST_FLOPS_IF_SMALL", 0)
         monkeypatch.setattr(gram, "_ENTRIES_IN_A_BLOCK", 64)
-        monkeypatch.setattr(gram, "_LEAST_HEIGHT", 13)
+        monkeypatch.setattr(gram, "_LEAST_ROWS_IN_A_BLOCK", 13)
         monkeypatch.setattr(fallback_gram, "_ROWS_IN_A_SLICE", 50)
-        monkeypatch.setattr(stored_matrix, "_ENTRIES_IN_A_SLICE", 500)
+        monkeypatch.setattr(stored_matrix, "_ENTRIES_PER_KERNEL_CALL", 500)
 
 
 @pytest.mark.parametrize("single", [False, True])

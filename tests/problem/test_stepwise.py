@@ -24,7 +24,7 @@ def small_steps(monkeypatch):
     monkeypatch.setattr(steps, "STEP_FLOPS", 3e4)
     monkeypatch.setattr(products, "_MOST_ENTRIES_TO_COPY", 0)
     monkeypatch.setattr(singular, "_MOST_ENTRIES_IF_SMALL", 0)
-    monkeypatch.setattr(positive, "_PANEL", 8)
+    monkeypatch.setattr(positive, "_PIVOTS_IN_A_PANEL", 8)
 
 
 @pytest.fixture(params=["one call", "steps"])

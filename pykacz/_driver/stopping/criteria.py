@@ -159,7 +159,7 @@ class Criterion:
         # Where the gradient is likely to be needed too, one pass gives both.
         evidence = context.evidence
         is_inverted = evidence and evidence.factor and not evidence.factor.needs_gradient
-        r = system.residual_of(x, with_gradient=bool(evidence and not is_inverted))
+        r = system.read_only_residual(x, with_gradient=bool(evidence and not is_inverted))
         return r, system.b_norm if r is system.b else self._problem.norm(r, over_rows=True)
 
     def _judge_as_is(self, x: Array, context: CheckContext) -> Verdict:

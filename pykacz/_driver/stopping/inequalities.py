@@ -8,8 +8,8 @@ from ..._support import Array
 from .conditions import allowed_excess_fraction
 from .criteria import CheckContext, ResidualCriterion
 
-# tests/engines/family/test_inequalities.py covers both constants, and the `family` benchmark runs
-# the proof on an infeasible system.
+# tests/engines/family/test_inequalities.py covers both constants, and the `inequalities` benchmark
+# runs the proof on an infeasible system.
 #
 # How many least-squares fits one proof may make. With fewer, proofs fail that one more fit would
 # have completed. With more, a proof that fails anyway takes longer.
@@ -46,7 +46,7 @@ class IntervalCriterion(ResidualCriterion):
         allowed = allowed_excess_fraction(tolerance)
         fit_tolerance = max(_FIT_TOLERANCE_FRACTION * tolerance, 10 * problem.epsilon)
         is_equation = system.sides[0] == system.sides[1]
-        r = nearest_zero(*system.room(x))
+        r = nearest_zero(*system.gaps_to_sides(x))
         rows = (r != 0) | is_equation
         for _ in range(_MOST_FITS):
             fit = system.fit_rows(system, rows, r, x, fit_tolerance)

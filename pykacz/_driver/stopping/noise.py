@@ -26,7 +26,7 @@ import numpy as np
 
 from ..._engines.auto.ill_posed import looks_ill_posed
 from ..._engines.base import Engine
-from ..._problem.passes import Look, Product, Work
+from ..._problem.passes import Product, UpcomingCheck, Work
 from ..._problem.system import System
 from ..._support import Array
 from .duality import duality_gap
@@ -251,7 +251,7 @@ class CrossValidation:
         self._back_projection = np.empty(problem.n, problem.dtype)
         yield Product(problem.matrix, "adjoint", (noise, self._back_projection))
         problem.group.add(self._back_projection)
-        yield Look(twin, twin.start(), 0)
+        yield UpcomingCheck(twin, twin.start(), 0)
         self._twin, self._noise = self._make_engine(twin), None
 
     def score(self, iteration: int, x: Array, best: Scored | None, seconds: float) -> Work[Scored]:
@@ -264,7 +264,7 @@ class CrossValidation:
         if self._noise is not None:
             yield from self._start_twin(self._noise)
         yield from self._catch_up(iteration, seconds)
-        yield Look(system, x, iteration)
+        yield UpcomingCheck(system, x, iteration)
         change = (self._twin.solution() - x) / self._noise_size
         (fitted,) = problem.group.share(None, problem.backend.inner(self._back_projection, change))
         freedom, r = self._measurements - max(fitted, 0), system.residual(x)
@@ -302,10 +302,10 @@ class CrossValidation:
         twin, group = self._twin, self._system.problem.group
         while self._iteration < iteration:
             self._system.deadline.check()
-            most, limit = group.slice_limits(seconds, twin.step_seconds + 1e-8, self._iteration)
-            leaf, length = twin.next_leg(iteration - self._iteration)
+            most, limit = group.batch_limits(seconds, twin.step_seconds + 1e-8, self._iteration)
+            leaf, length = twin.next_batch(iteration - self._iteration)
             self._monitor.start(limit)
             done, reason = yield from leaf.iterate(int(min(length, most)), self._monitor)
-            reason = twin.end_leg(done, reason)
+            reason = twin.end_batch(done, reason)
             # A twin that cannot move any more stays where it is.
             self._iteration = iteration if reason and not done else self._iteration + done

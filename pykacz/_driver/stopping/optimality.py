@@ -41,6 +41,7 @@ from ..._problem.factors.base import Factor, inverse_or_zero
 from ..._problem.factors.costs import rounding_cutoff
 from ..._problem.factors.penalty_bound import penalty_bound
 from ..._problem.factors.recipes import CHOLESKY, ORTHOGONAL, ROW_SAMPLE
+from ..._problem.factors.row_sample import is_cheap_proof
 from ..._problem.system import System
 from ..._support import Array
 from ..._support.cached import cached_property
@@ -49,7 +50,7 @@ from ..._support.scaling import is_zero
 from .conditions import allowed_excess_fraction
 from .duality import duality_gap
 
-# The next three constants set the budget of a proof, in estimated seconds. A larger budget makes
+# The next two constants set the budget of a proof, in estimated seconds. A larger budget makes
 # factors where a few more iterations would have been cheaper. A smaller one iterates where a factor
 # would have been cheaper. The `real` and `auto` benchmarks show both, on their problems with noise.
 #
@@ -58,8 +59,6 @@ from .duality import duality_gap
 _BUDGET_PER_SECOND_RUN = 1.2
 # A factor this cheap is always allowed.
 _LEAST_BUDGET_SECONDS = 5e-4
-# The factor of a sample of rows may not prove anything, so it may cost at most this many passes.
-_MOST_PASSES_FOR_ROW_SAMPLE = 40
 
 # A leak d (see `Proof._may_leak`) is ignored if d·F(x) is below this fraction of the allowed
 # excess. A larger value risks a false proof. A smaller one costs an extra solve more often.
@@ -134,11 +133,12 @@ class Proof:
         if problem.has_penalty:
             yield from self._by_factor(problem.shared(penalty_bound))
         has_factor = bool(factor and not factor.is_diagonal)
-        limit = min(
-            budget, _MOST_PASSES_FOR_ROW_SAMPLE * problem.pass_seconds + _LEAST_BUDGET_SECONDS
-        )
-        if not has_factor and ROW_SAMPLE.seconds(problem, system.reserved_memory) <= limit:
-            yield from self._by_factor(ROW_SAMPLE.factor(problem, system.deadline))
+        if not has_factor:
+            # A sample of rows may prove nothing, so its factor has to be cheap as well as in
+            # budget.
+            seconds = ROW_SAMPLE.seconds(problem, system.reserved_memory)
+            if seconds <= budget and is_cheap_proof(problem, seconds):
+                yield from self._by_factor(ROW_SAMPLE.factor(problem, system.deadline))
         if not self._may_leak(factor):
             yield self._by_unit_columns(self._gradient, 0.0)
             if self._from_engine_residual:

@@ -164,7 +164,7 @@ class StallDetector:
             self._best_at_restart = min(self._best_at_restart, verdict.measure)
         if has_moved and self._fruitless < _MOST_FRUITLESS_RESTARTS:
             return None
-        if self._method._minimises or self._method._fits_noisy_b:
+        if self._method._finds_least_squares:
             is_unproven = verdict.unproven_by and not self._is_fixed_count
             return Stall.UNPROVEN if is_unproven else Stall.PRECISION
         return Stall.PRECISION if self._criterion.is_rounding(x, verdict) else Stall.INCONSISTENT
@@ -199,7 +199,7 @@ class StallDetector:
             return Stall.PRECISION
         if engine.leaves_rows_out and engine.estimate <= system.rounding_level(x):
             return Stall.LEFT_OUT
-        if self._method._fits_noisy_b:
+        if self._method._finds_least_squares and not self._method._needs_only_products:
             return self._cause_of_least_squares_plateau(x, verdict)
         if criterion.ignores_outliers:
             return (

@@ -49,7 +49,7 @@ class Candidates:
         self._by_cost: list[_Candidate] = []
         unbounded: tuple[Route, ...]
         unbounded = routes.FOR_A_SQUARE if facts.can_be_inverted else routes.FOR_ANY_SHAPE
-        if facts.has_dear_passes:
+        if facts.has_expensive_passes:
             unbounded = routes.FOR_EXPENSIVE_PASSES
         for route in among or (routes.WITHIN_BOUNDS if wishes.has_bounds else unbounded):
             self._add_if_it_applies(route)

@@ -94,18 +94,18 @@ class Executor(Engine):
         if self._stage.route.strength == ITERATIVE:
             self._begin(self._stage)
 
-    def next_leg(self, count: int) -> tuple[Engine, int]:
+    def next_batch(self, count: int) -> tuple[Engine, int]:
         if self._leaf is None:
             self._begin(self._stage)
         while self._is_stage_over:
             self._begin(self._next_stage_or_last())
         assert self._leaf
-        return self._leaf.next_leg(int(min(count, self._allowance.until_next_review)))
+        return self._leaf.next_batch(int(min(count, self._allowance.until_next_review)))
 
-    def end_leg(self, done: int, reason: Exit) -> Exit:
+    def end_batch(self, done: int, reason: Exit) -> Exit:
         leaf = self._leaf
         assert leaf
-        reason = leaf.end_leg(done, reason)
+        reason = leaf.end_batch(done, reason)
         self._x, self._iterations = leaf.solution(), self._iterations + done
         self._allowance.done += done
         self._log.count(done)
@@ -185,9 +185,11 @@ class Executor(Engine):
         x = self._x if stage.route.strength == ITERATIVE else self._x.copy()
         if stage.route is routes.SWEEPS:
             self._before_sweeps = x.copy()
-        elif (stage.reach or stage.is_trial) and self._smooth_iterate is None:
+        elif (stage.relative_damp or stage.is_trial) and self._smooth_iterate is None:
             self._smooth_iterate = self._x.copy()
-        handover = Handover(system, self._goal, x, self._matrix_norm, stage.reach, stage.sample)
+        handover = Handover(
+            system, self._goal, x, self._matrix_norm, stage.relative_damp, stage.sample
+        )
         if (leaf := stage.route.start(handover)) is None:
             self._log.note_failure(stage.route.name, UNSUITABLE)
             self._is_stage_over = True
@@ -215,7 +217,7 @@ class Executor(Engine):
         """
         route, current = stage.route, self._stage.route
         if route.strength > ITERATIVE:
-            return route is current and stage.reach == self._stage.reach
+            return route is current and stage.relative_damp == self._stage.relative_damp
         return route is current or current.strength > ITERATIVE
 
     def _may_replace_leaf(self) -> bool:
@@ -355,13 +357,13 @@ class Executor(Engine):
         No x meets the residual test then, so the answer is the exact least-squares solution.
         """
         if reason in (Exit.STATIONARY, Exit.EXHAUSTED) and self._is_regularising:
-            self._stages = (stage for stage in self._stages if not stage.reach)
+            self._stages = (stage for stage in self._stages if not stage.relative_damp)
             self._is_stage_over = True
 
     @property
     def _is_regularising(self) -> bool:
         """Whether the leaf is CGLS with a shifted factor."""
-        return bool(self._stage.reach) and not self._heeds_bounds
+        return bool(self._stage.relative_damp) and not self._heeds_bounds
 
     def resume(self, reason: Exit, ratio: float) -> None:
         leaf = self._leaf

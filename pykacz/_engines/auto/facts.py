@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._problem.deadline import Deadline
-from ..._problem.factors.costs import OVERHEAD
+from ..._problem.factors.costs import OVERHEAD_SECONDS
 from ..._problem.factors.inverse_iteration import start_vector
 from ..._problem.factors.recipes import ROW_SAMPLE, SAMPLED_GRAM
 from ..._problem.factors.row_sample import is_cheap_proof
@@ -51,7 +51,7 @@ class Facts:
         self.problem, self.deadline = problem, deadline
         self.m, self.n = problem.total_rows, problem.n
         self.is_stored, self.is_sparse = problem.matrix.is_stored, problem.matrix.is_sparse
-        self.has_dear_passes = problem.matrix.has_dear_passes
+        self.has_expensive_passes = problem.matrix.has_expensive_passes
 
     @property
     def is_wide(self) -> bool:
@@ -103,7 +103,7 @@ class Facts:
 
     @property
     def _is_small(self) -> bool:
-        return self.problem.pass_seconds < OVERHEAD / 2
+        return self.problem.pass_seconds < OVERHEAD_SECONDS / 2
 
     @property
     def has_unlike_units(self) -> bool:

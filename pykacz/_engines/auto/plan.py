@@ -54,7 +54,7 @@ class PlannedStage(NamedTuple):
     overtime: float = 0.0
     # Set if the stage regularises. It is δ/‖A‖₂ for a factor of AᴴA + δ²I. With bounds, δ starts
     # there and falls with each Newton step.
-    reach: float | None = None
+    relative_damp: float | None = None
     # The factor of a sample of rows. It shows that A has full rank, and can prove the answer.
     sample: Triangular | None = None
     # If the x of a trial meets the residual test, it may be amplified noise and is discarded.
@@ -153,7 +153,7 @@ def _direct_routes_in_turn(
     iterative: Route,
     cheap_seconds: float,
     spent_seconds: float,
-    reach: float | None = None,
+    relative_damp: float | None = None,
 ) -> Iterator[PlannedStage]:
     """Yields the direct routes from the cheapest up, and at last `iterative` without a limit.
 
@@ -180,7 +180,7 @@ def _direct_routes_in_turn(
             reason = "it costs less than iterating"
         # If the cost was provisional, this only refines it, and the loop decides again.
         if route := candidates.take_cheapest():
-            yield _direct_stage(route, reason, reach)
+            yield _direct_stage(route, reason, relative_damp)
             candidates.drop_up_to(route)
     yield _iterating_stage(candidates, iterative, math.inf, 0)
 
@@ -332,14 +332,14 @@ def _shifted_factors(facts: Facts, wishes: Wishes, reason: str) -> Iterator[Plan
             return
         if route := candidates.take_cheapest():
             break
-    reach = 1.0
-    while reach > tuning.LEAST_RELATIVE_DAMP:
-        reach = max(reach / iterations, tuning.LEAST_RELATIVE_DAMP)
+    relative_damp = 1.0
+    while relative_damp > tuning.LEAST_RELATIVE_DAMP:
+        relative_damp = max(relative_damp / iterations, tuning.LEAST_RELATIVE_DAMP)
         iterations = max(int(cost / (2 * step_seconds)), tuning.LEAST_ITERATIONS_PER_SHIFT)
         iterations = min(iterations, tuning.MOST_ITERATIONS_PER_SHIFT)
-        shift = f"a factor shifted by {reach:.0e} of its norm"
+        shift = f"a factor shifted by {relative_damp:.0e} of its norm"
         reason = f"A is ill-posed: {shift} spares the noise"
-        yield PlannedStage(route, reason, iterations, reach=reach)
+        yield PlannedStage(route, reason, iterations, relative_damp=relative_damp)
 
 
 def _noise_stop_stage(facts: Facts, wishes: Wishes, plain: Route) -> PlannedStage:
@@ -359,12 +359,12 @@ def _final_stage(route: Route, reason: str) -> PlannedStage:
     return PlannedStage(route, reason, math.inf, may_leave_row_space=True, may_factor_to_prove=True)
 
 
-def _direct_stage(route: Route, reason: str, reach: float | None = None) -> PlannedStage:
+def _direct_stage(route: Route, reason: str, relative_damp: float | None = None) -> PlannedStage:
     """A stage that takes a direct route. If it regularises, it gets twice the iterations."""
     iterations = tuning.NEWTON_ITERATIONS if route.finisher else tuning.ITERATIONS_WITH_A_FACTOR
-    if reach is not None:
+    if relative_damp is not None:
         iterations *= 2
-    return PlannedStage(route, reason, iterations, reach=reach)
+    return PlannedStage(route, reason, iterations, relative_damp=relative_damp)
 
 
 def _iterating_stage(

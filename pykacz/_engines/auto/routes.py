@@ -12,7 +12,8 @@ from ..._problem.factors import recipes
 from ..._problem.factors.base import Factor
 from ..._problem.factors.costs import Cost
 from ..._problem.factors.recipes import Recipe
-from ..._problem.factors.simple import UnitColumns, asked_for
+from ..._problem.factors.simple import ColumnScaling, requested_preconditioner
+from ..._problem.factors.sparse.gram import LEAST_ROWS_PER_COLUMN
 from ..._problem.factors.triangular import Triangular
 from ..._problem.system import System
 from ..._support import Array
@@ -52,9 +53,6 @@ _ANALYSIS_SECONDS_PER_ENTRY = 8e-9
 # A matrix with a larger fraction of nonzeros has full factors, however it is stored. A larger value
 # wastes analyses on such matrices, and a smaller value misses sparse factors.
 _MOST_SPARSE_DENSITY = 0.25
-# With fewer rows for each column, only AAᴴ gets a sparse Cholesky factor. From here to a square A,
-# AᴴA is a candidate too. That can cost a second analysis, and can find less fill.
-_LEAST_ROWS_PER_COLUMN = 0.8
 
 # The strengths of the routes. A stronger route copes with a worse A. After a route has failed, only
 # a stronger one is worth its cost.
@@ -78,7 +76,7 @@ class Handover(NamedTuple):
     goal: Goal
     x: Array  # the best so far, which the route may move in place
     matrix_norm: float  # a lower bound for ‖A‖₂
-    reach: float | None  # see `PlannedStage`
+    relative_damp: float | None  # see `PlannedStage`
     sample: Triangular | None  # see `PlannedStage`
 
 
@@ -177,18 +175,18 @@ def _direct(
     recipe: Recipe,
     successor: Route | None = None,
 ) -> Route:
-    """A direct route without bounds. With `reach`, its factor preconditions CGLS."""
+    """A direct route without bounds. With `relative_damp`, its factor preconditions CGLS."""
 
     def cost(facts: Facts, wishes: Wishes) -> Cost:
         return _per_right_hand_side(recipe.final_cost(facts.problem, facts.deadline), wishes)
 
     def start(handover: Handover) -> Engine | None:
-        system, goal, x, norm, reach, _ = handover
+        system, goal, x, norm, relative_damp, _ = handover
         problem = system.problem
-        if reach is None:
+        if relative_damp is None:
             factor = recipe.factor_for(system)
             return DirectEngine(system, goal, factor, norm) if factor else None
-        damp = reach * Facts(problem, system.deadline).norm
+        damp = relative_damp * Facts(problem, system.deadline).norm
         factor = recipe.shifted_factor(problem, system.deadline, damp)
         return ConjugateEngine(system, goal, x, factor, norm) if factor else None
 
@@ -208,10 +206,10 @@ def _bounded(strength: int, applies: Callable[[Facts], bool], finisher: Finisher
         return _per_right_hand_side(factor, wishes, own_seconds)
 
     def start(handover: Handover) -> Engine | None:
-        system, goal, x, norm, reach, _ = handover
+        system, goal, x, norm, relative_damp, _ = handover
         model = finisher.model(system)
         norm = max(norm, system.problem.norm_lower_bound)
-        return BoundedNewtonEngine(system, goal, x, model, norm, reach) if model else None
+        return BoundedNewtonEngine(system, goal, x, model, norm, relative_damp) if model else None
 
     provisional_costs = (
         _provisional_costs(recipes.SPARSE_CHOLESKY) if finisher is finishers.SPARSE_BLOCKS else ()
@@ -223,15 +221,15 @@ def _bounded(strength: int, applies: Callable[[Facts], bool], finisher: Finisher
 
 def _callers_preconditioner(handover: Handover) -> Factor | None:
     """The preconditioner that the argument `M` names, if any."""
-    return asked_for(handover.system.problem)
+    return requested_preconditioner(handover.system.problem)
 
 
 def _unit_columns(handover: Handover) -> Factor:
     """The scaling to unit columns. The norms of a sample are near enough, and save a pass."""
     problem = handover.system.problem
     if handover.sample and not problem.is_damped:
-        return UnitColumns(problem, handover.sample.column_norms)
-    return problem.shared(UnitColumns)
+        return ColumnScaling(problem, handover.sample.column_norms)
+    return problem.shared(ColumnScaling)
 
 
 def _is_wide(facts: Facts) -> bool:
@@ -246,7 +244,7 @@ def _is_sparse(facts: Facts) -> bool:
     """Whether a sparse factor is worth considering. One process must have all of A in memory."""
     problem = facts.problem
     is_mostly_zeros = problem.total_entries <= _MOST_SPARSE_DENSITY * facts.m * facts.n
-    is_at_hand = problem.holds_all_rows and not facts.has_dear_passes
+    is_at_hand = problem.holds_all_rows and not facts.has_expensive_passes
     return facts.is_sparse and is_mostly_zeros and is_at_hand
 
 
@@ -255,7 +253,7 @@ def _is_sparse_and_wide(facts: Facts) -> bool:
 
 
 def _is_sparse_and_not_very_wide(facts: Facts) -> bool:
-    return _is_sparse(facts) and facts.m >= _LEAST_ROWS_PER_COLUMN * facts.n
+    return _is_sparse(facts) and facts.m >= LEAST_ROWS_PER_COLUMN * facts.n
 
 
 # The iterative routes.

@@ -39,7 +39,7 @@ class SteppingEngine(RowActionEngine):
         self.epoch = max(each.epoch for each in steppers)
         self.step_seconds = sum(each.step_seconds for each in steppers)
 
-    def next_leg(self, count: int) -> tuple[Engine, int]:
+    def next_batch(self, count: int) -> tuple[Engine, int]:
         """End the batch at the step where a stepper is to turn to the Gram matrix."""
         return self, int(min(count, *(each.prepare_batch() for each in self._steppers)))
 

@@ -40,7 +40,7 @@ class FittingEngine(SteppingEngine):
     def __init__(self, system: System, goal: Goal, columns: System, fit: Array) -> None:
         """`columns` is the system Aᴴu = 0, and the steps on it move `fit`."""
         self._system, self._goal, self._fit = system, goal, fit
-        self._u = -system.residual_of(fit)
+        self._u = -system.read_only_residual(fit)
         self._column_equations = system.problem.backend.Equations(
             columns.problem.rows.kernel, self._u, columns.b, 0.0, None
         )

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..._kernels.interface.family import Motion
 from ..._support import Array
 from ..greedy.engine import Update
-from ..sweeps.simultaneous import Blocks
+from ..sweeps.simultaneous import Partition
 
 CustomStep = Callable[[Array, Array, Array], ArrayLike]
 
@@ -26,7 +26,7 @@ class Parts(NamedTuple):
     motion: Motion  # relaxation, momentum and shrinkage
     rows: Array | None = None  # the rows that a row rule may take
     rows_read: int = 0  # how many rows a row rule reads for each choice
-    partition: Blocks | None = None  # if given, the row rule draws one of its blocks
+    partition: Partition | None = None  # if given, the row rule draws one of its blocks
     custom_step: CustomStep | None = None  # the caller's function, which replaces `update`
 
     @property

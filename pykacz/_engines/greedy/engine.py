@@ -231,7 +231,7 @@ class GreedyEngine(RowActionEngine):
         self._kernel.refresh(recompute)
         self._refresh_at = self.estimate * self._system.problem.epsilon**_REFRESH_POWER
 
-    def next_leg(self, count: int) -> tuple[Engine, int]:
+    def next_batch(self, count: int) -> tuple[Engine, int]:
         """Review the strategy if that is due, and end the batch at the next review."""
         if self._may_review and self._kernel.steps == self._review_at:
             self._review()

@@ -103,16 +103,16 @@ class DirectEngine(Engine):
         self.target = goal.thresholds.gradient if system.problem.is_damped else goal.residual
         self.step_seconds = 3 * system.problem.pass_seconds + factor.apply_seconds
 
-    def next_leg(self, count: int) -> tuple[Engine, int]:
+    def next_batch(self, count: int) -> tuple[Engine, int]:
         if self.factor.is_exact and not self._is_solved:
             return self, 1
         if self._conjugate is None:
             self._conjugate = ConjugateEngine(
                 self._system, self._tighter_goal(), self._x, self.factor, self.matrix_norm
             )
-        return self._conjugate.next_leg(int(min(count, self._patience - self._since_check)))
+        return self._conjugate.next_batch(int(min(count, self._patience - self._since_check)))
 
-    def end_leg(self, done: int, reason: Exit) -> Exit:
+    def end_batch(self, done: int, reason: Exit) -> Exit:
         """Ends a long run of CGLS as EXHAUSTED. With a good factor it converges in a few steps."""
         self._since_check += done
         if not reason and self._since_check >= self._patience:

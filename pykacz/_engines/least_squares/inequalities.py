@@ -17,9 +17,10 @@ from ..base import DEFAULT_TOLERANCE, Engine, Evidence, Goal
 # driver's limits, and not the steps.
 _PASSES_PER_STEP = 30
 _PYTHON_SECONDS_PER_STEP = 1e-3
-# tests/engines/family/test_inequalities.py covers the rest, and the `family` benchmark times them.
-# If a step lowers ‖r‖ by less than this fraction, the engine offers x as the minimiser. A larger
-# value asks for proofs that fail, and a smaller value takes more steps on an infeasible system.
+# tests/engines/family/test_inequalities.py covers the rest, and the `inequalities` benchmark times
+# them. If a step lowers ‖r‖ by less than this fraction, the engine offers x as the minimiser. A
+# larger value asks for proofs that fail, and a smaller value takes more steps on an infeasible
+# system.
 _SETTLED_FALL_FRACTION = 1e-4
 # After a failed check, the tolerance of the inner solves falls by this ratio. A larger ratio makes
 # them longer than they need be, and a smaller one needs more checks. No case in that test file
@@ -31,7 +32,7 @@ _LINE_SEARCH_TOLERANCE = 1e-14
 _MOST_LINE_SEARCH_STEPS = 100
 
 
-class NewtonEngine(Engine):
+class InequalityNewtonEngine(Engine):
     """The engine of `auto` when b is an `Interval`."""
 
     name = "newton"
@@ -47,7 +48,7 @@ class NewtonEngine(Engine):
 
     def _linearise(self) -> None:
         """Finds the residual and the violated rows at the current x."""
-        self._below, self._above = self._system.room(self._x)
+        self._below, self._above = self._system.gaps_to_sides(self._x)
         self._r = nearest_zero(self._below, self._above)
         self._norm = self._system.problem.norm(self._r)
         # As in Han's method, a row that is met with equality counts as violated.

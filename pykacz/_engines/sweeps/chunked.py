@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._problem.chunked_matrix import ChunkedMatrix, as_stored
-from ..._problem.passes import Steps
+from ..._problem.passes import RowSteps
 from ..._problem.stored_matrix import StoredMatrix
 from ..._problem.system import System
 from ..._support import Array
@@ -62,7 +62,9 @@ class ChunkedSweepEngine(RowActionEngine):
         in_block, scales = slice(self._span.start, self._span.stop), self._problem.rows.scales
         shared = self._relaxation, self._problem.damp, None if scales is None else scales[in_block]
         vectors = self._x, self._b[in_block], *self._bounds
-        self._distances += Steps(block, vectors, 0, rows - in_block.start, None, shared).answer()[1]
+        self._distances += RowSteps(
+            block, vectors, 0, rows - in_block.start, None, shared
+        ).answer()[1]
         self._place = (self._place + len(rows)) % len(self._rows)
         return rows
 

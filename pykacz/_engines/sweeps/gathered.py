@@ -2,7 +2,7 @@
 
 Under `cyclic` and `rk`, the order of the rows does not depend on b. So one read of a row can serve
 the steps of all right-hand sides. This loop does not take its steps itself. It yields them as
-`Steps` requests, and `_problem/gathering.py` answers equal requests together.
+`RowSteps` requests, and `_problem/gathering.py` answers equal requests together.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.sweeps import RowRule
-from ..._problem.passes import LEAST_SECONDS_TO_SHARE, Draw, Steps, Work
+from ..._problem.passes import LEAST_SECONDS_TO_SHARE, Draw, RowSteps, Work
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
@@ -79,7 +79,7 @@ class GatheredSweeper:
             )
             if not len(self._drawn):
                 self._drawn = yield from self._draw(size)
-            size, distances = yield Steps(
+            size, distances = yield RowSteps(
                 problem.rows.unscaled,
                 self._vectors,
                 self._steps,

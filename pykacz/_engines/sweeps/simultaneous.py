@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._kernels.interface.control import Exit, Monitor
 from ..._kernels.interface.panels import inverses
-from ..._problem.passes import Product, Steps, Work
+from ..._problem.passes import Product, RowSteps, Work
 from ..._problem.problem import Problem
 from ..._problem.system import System
 from ..._support import Array
@@ -96,7 +96,7 @@ class SirtEngine(RowActionEngine):
             super().resume(reason, ratio)
 
 
-class Blocks(NamedTuple):
+class Partition(NamedTuple):
     """A partition of rows into blocks. Block k is rows[edges[k]:edges[k + 1]]."""
 
     rows: Array
@@ -112,7 +112,7 @@ class SartEngine(RowActionEngine):
 
     name = "sart"
 
-    def __init__(self, blocks: Blocks, relaxation: float, system: System, goal: Goal) -> None:
+    def __init__(self, blocks: Partition, relaxation: float, system: System, goal: Goal) -> None:
         problem = system.problem
         self._system, self._blocks, self._relaxation = system, blocks, relaxation
         self._x, self._matrix = system.start(), problem.rows.matrix
@@ -130,7 +130,7 @@ class SartEngine(RowActionEngine):
         while True:
             size = 1 if monitor.tracks_error else min(count - done, self._most_at_once)
             edges = self._blocks.edges[self._steps % self.epoch :][: size + 1]
-            size, residual2 = yield Steps(
+            size, residual2 = yield RowSteps(
                 self._matrix, vectors, self._steps, rows, edges, (self._relaxation,)
             )
             done, self._steps, self._sweep_residual2 = (

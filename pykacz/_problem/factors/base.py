@@ -25,7 +25,7 @@ from ..deadline import Deadline
 from ..system import System
 
 # For work that is never interrupted. Applying a factor, for example, is quick beside making it.
-NO_LIMIT = Deadline()
+NO_DEADLINE = Deadline()
 
 # A sparse factor is tested by a step on a known error in about its weakest direction. It passes if
 # the step leaves at most this fraction of the error. A larger value would accept factors that need

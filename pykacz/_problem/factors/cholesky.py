@@ -23,7 +23,7 @@ from ..deadline import Deadline
 from ..problem import Problem
 from . import stepwise
 from .base import inverse_or_zero
-from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds, rounding_cutoff
+from .costs import COPY_SECONDS, OVERHEAD_SECONDS, Cost, factor_dtype, flop_seconds, rounding_cutoff
 from .gram import gram_cost, gram_matrix
 from .inverse_iteration import start_vector
 from .triangular import Triangular, null_vectors_of
@@ -56,7 +56,7 @@ _MOST_NOISE = 1e-11
 def cholesky_cost(problem: Problem) -> Cost:
     """Return the cost of forming the Gram matrix and of factoring it."""
     n, gram = problem.n, gram_cost(problem)
-    seconds = OVERHEAD + flop_seconds(problem) * n**3 / 2 + 3 * COPY * n * n
+    seconds = OVERHEAD_SECONDS + flop_seconds(problem) * n**3 / 2 + 3 * COPY_SECONDS * n * n
     return Cost(gram.seconds + seconds, gram.memory + 4 * factor_dtype(problem).itemsize * n * n)
 
 

@@ -17,10 +17,10 @@ DOUBLE_EPSILON = float(np.finfo(float).eps)
 # Estimated seconds for each kind of work. With larger figures the plan iterates for longer before
 # it factors. With smaller ones it factors problems that iterating would solve sooner. The `real`
 # and `matrices` benchmarks show both.
-FLOP = 1.4e-11  # one real operation in a large matrix product
-COPY = 1.5e-9  # copying one entry
-SPARSE_PRODUCT = 6e-9  # one multiplication in the fallback's product of sparse matrices
-OVERHEAD = 1.5e-4  # the Python around making any factor
+FLOP_SECONDS = 1.4e-11  # one real operation in a large matrix product
+COPY_SECONDS = 1.5e-9  # copying one entry
+SPARSE_PRODUCT_SECONDS = 6e-9  # one multiplication in the fallback's product of sparse matrices
+OVERHEAD_SECONDS = 1.5e-4  # the Python around making any factor
 APPLY_CALL_SECONDS = 2e-5  # the Python around applying a factor, or one part of it
 _SOLVE_SECONDS_PER_ENTRY = 6e-10  # one entry of a dense factor, in a solve with one vector
 
@@ -62,7 +62,7 @@ def dense_solve_seconds(factor: Array) -> float:
 
 def flop_seconds(problem: Problem) -> float:
     """Return the estimated seconds of one operation. A complex one counts as four real ones."""
-    return FLOP * (4 if problem.dtype.kind == "c" else 1)
+    return FLOP_SECONDS * (4 if problem.dtype.kind == "c" else 1)
 
 
 def rounding_cutoff(problem: Problem) -> float:

@@ -22,7 +22,7 @@ from ..._support import Array
 from ..deadline import Deadline
 from ..problem import Problem
 from ..stored_matrix import StoredMatrix
-from .costs import COPY, Cost, factor_dtype, flop_seconds, single_dtype
+from .costs import COPY_SECONDS, Cost, factor_dtype, flop_seconds, single_dtype
 from .stepwise.products import add_gram
 from .stepwise.routines import is_block, wrapped
 
@@ -33,7 +33,7 @@ from .stepwise.routines import is_block, wrapped
 # cache, and smaller ones would need more calls.
 _ENTRIES_IN_A_BLOCK = 2**18
 # But a block has at least this many rows, because adding a block reads the whole triangle.
-_LEAST_HEIGHT = 256
+_LEAST_ROWS_IN_A_BLOCK = 256
 # A product with up to this many operations goes through SciPy's wrapper, which is quicker to call
 # than ctypes. The wrapper holds the GIL, so a larger value would hold up other threads.
 _MOST_FLOPS_IF_SMALL = 1e6
@@ -110,7 +110,7 @@ def _is_narrow(problem: Problem) -> bool:
 
 
 def _block_height(n: int) -> int:
-    return max(_ENTRIES_IN_A_BLOCK // max(n, 1), _LEAST_HEIGHT)
+    return max(_ENTRIES_IN_A_BLOCK // max(n, 1), _LEAST_ROWS_IN_A_BLOCK)
 
 
 def _listing_height(problem: Problem) -> int:
@@ -142,9 +142,9 @@ class _GramSum:
         """
         n = self._problem.n
         gram = np.empty((n, n), dtype, order="F")
-        for start in range(0, n, _LEAST_HEIGHT):
+        for start in range(0, n, _LEAST_ROWS_IN_A_BLOCK):
             self._deadline.check()
-            gram[:, start : start + _LEAST_HEIGHT] = 0
+            gram[:, start : start + _LEAST_ROWS_IN_A_BLOCK] = 0
         return gram
 
     def _double_gram(self) -> Array:
@@ -252,7 +252,7 @@ def _dense_row_seconds(problem: Problem, single: bool, is_copied: bool) -> float
         single = is_copied = False
     return n * (
         flop_seconds(problem) * (n + _BLAS_EXTRA_COLUMNS) / (2 if single else 1)
-        + COPY / 4 * is_copied
+        + COPY_SECONDS / 4 * is_copied
     )
 
 
@@ -285,8 +285,8 @@ def gram_cost(problem: Problem, single: bool = False) -> Cost:
         is_copied = problem.dtype != dtype or dtype.kind == "c"
         seconds = rows * _dense_row_seconds(problem, single, is_copied)
     if not _is_read_in_place(problem):
-        seconds += COPY * problem.total_entries
-    seconds = _CALL_SECONDS + seconds / problem.group.size + COPY / 2 * n * n
+        seconds += COPY_SECONDS * problem.total_entries
+    seconds = _CALL_SECONDS + seconds / problem.group.size + COPY_SECONDS / 2 * n * n
     return Cost(seconds, _memory(problem, single))
 
 

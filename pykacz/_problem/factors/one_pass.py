@@ -21,8 +21,8 @@ from ..deadline import Deadline
 from ..problem import Problem
 from ..system import System
 from . import stepwise
-from .base import NO_LIMIT
-from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds
+from .base import NO_DEADLINE
+from .costs import COPY_SECONDS, OVERHEAD_SECONDS, Cost, factor_dtype, flop_seconds
 from .orthogonal import reveal_rank
 from .reduction import Reduction
 from .triangular import Triangular, WithReflectors
@@ -59,7 +59,7 @@ class WithSolution(WithReflectors):
         if not np.array_equal(system.b.reshape(len(system.b), -1), self.b):
             return None
         (R, c, _), columns = self.reduction, x.reshape(len(x), -1).astype(self.reduction.R.dtype)
-        r = c - stepwise.product(R, columns, NO_LIMIT)
+        r = c - stepwise.product(R, columns, NO_DEADLINE)
         if damp := system.problem.damp:
             r = np.concatenate([r, -damp * columns])
         return (
@@ -72,9 +72,11 @@ class WithSolution(WithReflectors):
 def one_pass_cost(problem: Problem) -> Cost:
     """Return the cost, the pass over A included. QR runs at half the speed of a matrix product."""
     m, n = problem.total_rows, problem.n
-    seconds = (m + 2 * n) * n * (COPY + 4 * flop_seconds(problem) * n)
+    seconds = (m + 2 * n) * n * (COPY_SECONDS + 4 * flop_seconds(problem) * n)
     memory = _SQUARE_ARRAYS_AT_ONCE * factor_dtype(problem).itemsize * n * n + _SLAB_BYTES
-    return Cost(OVERHEAD + problem.pass_seconds + seconds, memory + problem.matrix.listing.memory)
+    return Cost(
+        OVERHEAD_SECONDS + problem.pass_seconds + seconds, memory + problem.matrix.listing.memory
+    )
 
 
 def one_pass(problem: Problem, deadline: Deadline, b: Array | None = None) -> Triangular | None:
@@ -103,7 +105,7 @@ def _reduce_all_rows(problem: Problem, b: Array, deadline: Deadline) -> Reductio
     reduction, top = Reduction.empty(problem.n, b.shape[1]), 0
     if isinstance(own, ChunkedMatrix):
         # A clock means nothing in another process, so tasks that leave this one get no deadline.
-        step = functools.partial(_add_block, NO_LIMIT if own.store.is_remote else deadline)
+        step = functools.partial(_add_block, NO_DEADLINE if own.store.is_remote else deadline)
         reduction, top = own.fold(step, Reduction.merged, [b[: own.m]], deadline)[0], own.m
     height = max(problem.n, _ENTRIES_IN_A_LISTED_BLOCK // problem.n)
     for block in others.blocks(height) if others else ():

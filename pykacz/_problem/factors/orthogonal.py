@@ -26,9 +26,9 @@ from ..deadline import Deadline
 from ..problem import Problem
 from . import stepwise
 from .base import inverse_or_zero
-from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds, rounding_cutoff
+from .costs import COPY_SECONDS, OVERHEAD_SECONDS, Cost, factor_dtype, flop_seconds, rounding_cutoff
 from .row_side import densified
-from .triangular import Triangular, WithReflectors, null_vectors_of, reciprocal_condition
+from .triangular import Triangular, WithReflectors, least_singular_value_of, null_vectors_of
 
 # No benchmark is aimed at this factor. tests/engines/least_squares/test_preconditioning.py covers
 # the sketch, and tests/driver/stopping/test_verdicts.py covers the search for the rank.
@@ -76,17 +76,17 @@ def _block_height(problem: Problem) -> int:
 
 def _qr_seconds(problem: Problem, rows: int) -> float:
     n = problem.n
-    return rows * n * (4 * COPY + _QR_SLOWDOWN * flop_seconds(problem) * 2 * min(rows, n))
+    return rows * n * (4 * COPY_SECONDS + _QR_SLOWDOWN * flop_seconds(problem) * 2 * min(rows, n))
 
 
 def _sketch_seconds(problem: Problem) -> float:
     """Return the estimated seconds for making the sketch, factoring it, and iterating with it."""
-    drawing = _SKETCH_ENTRIES_PER_ROW * problem.total_rows * _COPIES_PER_RANDOM_SIGN * COPY
+    drawing = _SKETCH_ENTRIES_PER_ROW * problem.total_rows * _COPIES_PER_RANDOM_SIGN * COPY_SECONDS
     sketching = _SECONDS_PER_SKETCHED_ENTRY * _SKETCH_ENTRIES_PER_ROW * problem.total_entries
     if problem.total_entries < problem.total_rows * problem.n:
         sketching *= _SPARSE_SKETCH_SLOWDOWN
     solving = _qr_seconds(problem, _sketch_height(problem)) + _SKETCH_PASSES * problem.pass_seconds
-    return 3 * OVERHEAD + (drawing + sketching) / problem.group.size + solving
+    return 3 * OVERHEAD_SECONDS + (drawing + sketching) / problem.group.size + solving
 
 
 def _should_sketch(problem: Problem) -> bool:
@@ -105,7 +105,7 @@ def orthogonal_cost(problem: Problem, may_sketch: bool = True) -> Cost:
     most_rows = max(rows, problem.group.size * _SKETCH_ROWS_PER_UNKNOWN * n)
     height = min(_block_height(problem), most_rows)
     memory = factor_dtype(problem).itemsize * n * (3 * height + 5 * n)
-    return Cost(OVERHEAD + seconds + _qr_seconds(problem, n), memory)
+    return Cost(OVERHEAD_SECONDS + seconds + _qr_seconds(problem, n), memory)
 
 
 def orthogonal(problem: Problem, deadline: Deadline, may_sketch: bool = True) -> Triangular | None:
@@ -193,7 +193,7 @@ def reveal_rank(
     scales = inverse_or_zero(norms)
     R, reflectors = np.multiply(R, scales, order="F"), [Q] if Q else []
     kind = kind_with_Q if Q else Triangular
-    if len(R) == n and reciprocal_condition(R) > _FULL_RANK_MARGIN * cutoff * n**0.5:
+    if len(R) == n and least_singular_value_of(R) > _FULL_RANK_MARGIN * cutoff * n**0.5:
         factor = kind(name, R, scales, None, slack)
     else:
         reflectors.append(pivoted := stepwise.qr(R, deadline, pivoting=True))

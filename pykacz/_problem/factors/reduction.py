@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._support import Array
 from ..deadline import Deadline
-from .base import NO_LIMIT
+from .base import NO_DEADLINE
 from .stepwise.routines import call, integers
 from .stepwise.steps import count_in_a_step
 
@@ -52,7 +52,7 @@ class Reduction(NamedTuple):
         return all(np.isfinite(part).all() for part in self)
 
     def with_rows(
-        self, A: Any, b: Array, scales: Array | None = None, deadline: Deadline = NO_LIMIT
+        self, A: Any, b: Array, scales: Array | None = None, deadline: Deadline = NO_DEADLINE
     ) -> "Reduction":
         """Return a new reduction that also has the rows of Ax ≈ b.
 

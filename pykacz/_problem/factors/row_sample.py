@@ -20,7 +20,7 @@ from ..deadline import Deadline
 from ..problem import Problem
 from . import stepwise
 from .base import Factor
-from .costs import COPY, OVERHEAD, Cost, factor_dtype, flop_seconds, single_dtype
+from .costs import COPY_SECONDS, OVERHEAD_SECONDS, Cost, factor_dtype, flop_seconds, single_dtype
 from .inverse_iteration import least_singular_value_by
 from .row_side import densified
 
@@ -79,7 +79,7 @@ def row_sample_cost(problem: Problem) -> Cost:
     n = problem.n
     least_entries = problem.total_rows * min(n, _LEAST_ENTRIES_PER_ROW)
     may_have_full_rank = problem.total_rows >= n > 0 and problem.total_entries >= least_entries
-    seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 / 2 + 2 * COPY * n * n
+    seconds = OVERHEAD_SECONDS / 2 + flop_seconds(problem) * n**3 / 2 + 2 * COPY_SECONDS * n * n
     return Cost(
         seconds if may_have_full_rank else math.inf, 3 * factor_dtype(problem).itemsize * n * n
     )

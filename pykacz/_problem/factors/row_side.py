@@ -85,7 +85,7 @@ def adjoint_bytes(problem: Problem) -> float:
     transpose is a copy, which may itself be made from a copy of A.
     """
     is_view = problem.matrix is problem.plain and not problem.matrix.is_sparse
-    is_view &= not problem.matrix.has_dear_passes
+    is_view &= not problem.matrix.has_expensive_passes
     return 0 if is_view else 2 * (problem.dtype.itemsize + 8) * problem.total_entries
 
 

@@ -25,7 +25,7 @@ _SCALING_ENTRY_SECONDS = 1e-9
 _LEAST_TESTED_GRADIENT = 1e-18
 
 
-class UnitColumns(Factor):
+class ColumnScaling(Factor):
     """The diagonal of H as a preconditioner, which amounts to iterating on unit columns."""
 
     name = "unit-columns"
@@ -80,9 +80,9 @@ class GivenPreconditioner(Factor):
         return z
 
 
-def asked_for(problem: Problem) -> Factor | None:
+def requested_preconditioner(problem: Problem) -> Factor | None:
     """Return the preconditioner that the argument `M` names, or None if it names none."""
     M = problem.settings.M
     if M is None or isinstance(M, str):
-        return problem.shared(UnitColumns) if M == "columns" else None
+        return problem.shared(ColumnScaling) if M == "columns" else None
     return GivenPreconditioner(M, problem)

@@ -23,7 +23,15 @@ from ..deadline import Deadline
 from ..problem import Problem
 from . import stepwise
 from .cholesky import unit_diagonal
-from .costs import COPY, IMPOSSIBLE, OVERHEAD, Cost, factor_dtype, flop_seconds, single_dtype
+from .costs import (
+    COPY_SECONDS,
+    IMPOSSIBLE,
+    OVERHEAD_SECONDS,
+    Cost,
+    factor_dtype,
+    flop_seconds,
+    single_dtype,
+)
 from .gram import gram_cost, gram_matrix
 from .row_side import densified
 from .stepwise.products import add_gram
@@ -56,7 +64,7 @@ _LEAST_ROWS_PER_SAMPLED_ROW = 5
 def _factor_cost(problem: Problem) -> Cost:
     """Return the cost of factoring a Gram matrix that has been formed already."""
     n = problem.n
-    seconds = OVERHEAD + flop_seconds(problem) * n**3 / 4 + 3 * COPY * n * n
+    seconds = OVERHEAD_SECONDS + flop_seconds(problem) * n**3 / 4 + 3 * COPY_SECONDS * n * n
     return Cost(seconds, 2 * factor_dtype(problem).itemsize * n * n)
 
 
@@ -86,7 +94,7 @@ def _sample_height(problem: Problem) -> int:
 def sampled_gram_cost(problem: Problem) -> Cost:
     """Return the cost, or IMPOSSIBLE unless A is dense, very tall, and cheap to take rows from."""
     n, height, matrix = problem.n, _sample_height(problem), problem.matrix
-    has_rows_at_hand = matrix.is_stored and not matrix.has_dear_passes
+    has_rows_at_hand = matrix.is_stored and not matrix.has_expensive_passes
     if (
         matrix.is_sparse
         or not has_rows_at_hand
@@ -94,7 +102,7 @@ def sampled_gram_cost(problem: Problem) -> Cost:
     ):
         return IMPOSSIBLE
     factor = _factor_cost(problem)
-    seconds = height * n * (flop_seconds(problem) * n / 2 + 2 * COPY) + factor.seconds
+    seconds = height * n * (flop_seconds(problem) * n / 2 + 2 * COPY_SECONDS) + factor.seconds
     return Cost(seconds, factor.memory + 3 * problem.dtype.itemsize * height * n)
 
 

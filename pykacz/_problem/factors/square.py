@@ -20,9 +20,9 @@ from ..system import System
 from . import stepwise
 from .base import Factor, each_row_times
 from .costs import (
-    COPY,
+    COPY_SECONDS,
     DOUBLE_EPSILON,
-    OVERHEAD,
+    OVERHEAD_SECONDS,
     Cost,
     dense_solve_seconds,
     factor_dtype,
@@ -75,7 +75,7 @@ class DenseSquareFactor(Factor):
 
 def lu_cost(problem: Problem) -> Cost:
     n = problem.n
-    seconds = OVERHEAD / 2 + flop_seconds(problem) * n**3 * 2 / 3 + 4 * COPY * n * n
+    seconds = OVERHEAD_SECONDS / 2 + flop_seconds(problem) * n**3 * 2 / 3 + 4 * COPY_SECONDS * n * n
     return Cost(seconds, 3 * factor_dtype(problem).itemsize * n * n)
 
 

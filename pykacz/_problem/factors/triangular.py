@@ -20,7 +20,7 @@ from ..._support.scaling import column_norms
 from ..deadline import Deadline
 from ..system import System
 from . import stepwise
-from .base import NO_LIMIT, Factor, each_row_times, inverse_or_zero
+from .base import NO_DEADLINE, Factor, each_row_times, inverse_or_zero
 from .costs import DOUBLE_EPSILON, dense_solve_seconds
 from .inverse_iteration import weakest_direction
 from .stepwise.routines import wrapped
@@ -65,7 +65,7 @@ class Triangular(Factor):
     @cached_property
     def least_singular_value(self) -> float:  # type: ignore[override]
         """An estimate of the least singular value of R, and so of the kept unit columns."""
-        return reciprocal_condition(self.R)
+        return least_singular_value_of(self.R)
 
     @property
     def column_norms(self) -> Array:
@@ -114,22 +114,22 @@ class Triangular(Factor):
         parts = each_row_times(self._leak_per_unknown, x)
         if self.rotation is not None:
             parts = parts[self.kept]
-            along = stepwise.product(self.rotation, parts, NO_LIMIT, adjoint=True)
-            parts -= stepwise.product(self.rotation, along, NO_LIMIT)
+            along = stepwise.product(self.rotation, parts, NO_DEADLINE, adjoint=True)
+            parts -= stepwise.product(self.rotation, along, NO_DEADLINE)
         return _norms(parts)
 
     def _forward(self, vector: Array) -> Array:
         """Return R⁻ᴴD·vector, the first half of a solve."""
         scaled = each_row_times(self._scales, vector[self.kept])
         if self.rotation is not None:
-            scaled = stepwise.product(self.rotation, scaled, NO_LIMIT, adjoint=True)
-        return stepwise.solve_upper(self.R, scaled, NO_LIMIT, adjoint=True)
+            scaled = stepwise.product(self.rotation, scaled, NO_DEADLINE, adjoint=True)
+        return stepwise.solve_upper(self.R, scaled, NO_DEADLINE, adjoint=True)
 
     def _backward(self, half: Array) -> Array:
         """Return DR⁻¹·half, the second half of a solve, with an entry for every unknown."""
-        z = stepwise.solve_upper(self.R, half, NO_LIMIT)
+        z = stepwise.solve_upper(self.R, half, NO_DEADLINE)
         if self.rotation is not None:
-            z = stepwise.product(self.rotation, z, NO_LIMIT)
+            z = stepwise.product(self.rotation, z, NO_DEADLINE)
         z = each_row_times(self._scales, z)
         if not isinstance(self.kept, slice):
             z, on_kept = np.zeros((len(self._all_scales), *z.shape[1:]), z.dtype), z
@@ -141,8 +141,8 @@ class Triangular(Factor):
             vector = each_row_times(self._all_scales > 0, vector)
         if self._null_space is None:
             return vector
-        along = stepwise.product(self._null_space, vector, NO_LIMIT, adjoint=True)
-        return vector - stepwise.product(self._null_space, along, NO_LIMIT)
+        along = stepwise.product(self._null_space, vector, NO_DEADLINE, adjoint=True)
+        return vector - stepwise.product(self._null_space, along, NO_DEADLINE)
 
     def solve(self, vector: Array) -> Array:
         """Return the minimum-norm solution z of Mz = vector, for a vector in the range of M."""
@@ -182,7 +182,7 @@ class WithReflectors(Triangular):
     def _coordinates_in_range(self, r: Array) -> Array:
         """Return Qᴴr, the coordinates of the part of r that lies in the range of A."""
         for each in self.reflectors:
-            r = each.apply_adjoint(r, NO_LIMIT)
+            r = each.apply_adjoint(r, NO_DEADLINE)
         return r[: len(self.R)]
 
     def precondition(self, system: System, x: Array, r: Array, gradient: Array) -> Array:
@@ -199,7 +199,7 @@ def _norms(vectors: Array) -> Any:
     return float(linalg.norm(vectors, check_finite=False))
 
 
-def reciprocal_condition(R: Array) -> float:
+def least_singular_value_of(R: Array) -> float:
     """Return an estimate of the least singular value of the upper triangular R.
 
     If R has unit columns, the value is roughly the reciprocal of its condition number.
@@ -242,7 +242,7 @@ def orthonormal(vectors: Array, deadline: Deadline) -> Array:
     """
     vectors = np.divide(vectors, column_norms(vectors), order="F")
     R = stepwise.cholesky(stepwise.product(vectors, vectors, deadline, adjoint=True), deadline)
-    if R is not None and reciprocal_condition(R) > _LEAST_SINGULAR_VALUE_FOR_CHOLESKY_QR:
+    if R is not None and least_singular_value_of(R) > _LEAST_SINGULAR_VALUE_FOR_CHOLESKY_QR:
         return stepwise.solve_upper(R, vectors.conj().T, deadline, adjoint=True).conj().T
     # Householder's method keeps rows of very different sizes accurate if the largest come first.
     order = np.argsort(-np.abs(vectors).max(axis=1), kind="stable")

@@ -9,7 +9,7 @@ from ..._kernels.interface import Backend
 from ..._support import Array
 from ..._support.cached import cached_property
 from ..._support.scaling import safe_exponent
-from ..linear_map import GivenMatrix, spread
+from ..linear_map import GivenMatrix, spread_indices
 from ..stored_matrix import SAMPLED_ROWS, StoredMatrix, scaled_rows
 from .wrapper import Wrapper
 
@@ -45,9 +45,9 @@ class WeightedRows(Wrapper):
     def _kept_rows(self, count: int) -> Array:
         """Up to `count` evenly spread rows among those whose scale is not zero."""
         if self._wide_scales.all():
-            return spread(count, self.m)
+            return spread_indices(count, self.m)
         kept = np.flatnonzero(self._wide_scales)
-        return kept[spread(count, len(kept))]
+        return kept[spread_indices(count, len(kept))]
 
     @cached_property
     def _divisors(self) -> Array:

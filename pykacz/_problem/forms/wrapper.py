@@ -25,7 +25,7 @@ class Wrapper(LinearMap):
             inner.is_stored,
         )
         self.pass_seconds, self.listing = inner.pass_seconds, inner.listing
-        self.sample, self.has_dear_passes = inner.sample, inner.has_dear_passes
+        self.sample, self.has_expensive_passes = inner.sample, inner.has_expensive_passes
         # Always inherited: under MPI the processes may hold different forms, but must agree on
         # this.
         self.fuses_products = inner.fuses_products

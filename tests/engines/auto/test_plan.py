@@ -98,7 +98,7 @@ def test_an_ill_posed_plan_is_smooth_then_shifted_then_exact():
     first, *later = stages(blur(200, 2))
     assert (first.route.name, first.iterations) == ("cgls", 100)
     assert "ill-posed" in first.reason
-    factors = [stage.reach for stage in later if stage.route.recipe]
+    factors = [stage.relative_damp for stage in later if stage.route.recipe]
     shifts = [reach for reach in factors if reach]
     assert factors[: len(shifts)] == sorted(set(shifts), reverse=True)
     assert (shifts[0], shifts[-1]) == (pytest.approx(0.01, rel=0.3), 1e-6)
@@ -136,7 +136,7 @@ def test_a_small_matrix_starts_with_the_cheapest_factor(shape, expected):
     assert names(normal(RNG, shape)) == [*expected, "cgls"]
 
 
-def test_a_dear_factor_waits_unless_many_columns_share_it():
+def test_an_expensive_factor_waits_unless_many_columns_share_it():
     A = normal(RNG, (900, 600))
     first = stages(A)[0]
     assert (first.route.name, first.iterations < 20) == ("cgls", True)

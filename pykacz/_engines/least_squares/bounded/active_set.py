@@ -11,8 +11,8 @@ from scipy import linalg
 
 from ...._problem.deadline import Deadline
 from ...._problem.factors import stepwise
-from ...._problem.factors.costs import COPY, FLOP, OVERHEAD, rounding_cutoff
-from ...._problem.factors.triangular import reciprocal_condition
+from ...._problem.factors.costs import COPY_SECONDS, FLOP_SECONDS, OVERHEAD_SECONDS, rounding_cutoff
+from ...._problem.factors.triangular import least_singular_value_of
 from ...._problem.problem import Problem
 from ...._support import Array
 from .gram import DenseGram
@@ -44,7 +44,11 @@ def change_seconds(problem: Problem, height: int) -> float:
 def qr_seconds(problem: Problem) -> float:
     """The cost of the factorisation that `QRModel` makes."""
     m, n, side = problem.m, problem.n, min(problem.m, problem.n)
-    return OVERHEAD + m * n * (4 * COPY + 12 * FLOP * side) + 20 * FLOP * side * side * n
+    return (
+        OVERHEAD_SECONDS
+        + m * n * (4 * COPY_SECONDS + 12 * FLOP_SECONDS * side)
+        + 20 * FLOP_SECONDS * side * side * n
+    )
 
 
 def _run_kernel(
@@ -85,7 +89,7 @@ class CholeskyModel(QuadraticModel):
 
     def least_singular_value(self, shift: float) -> float:
         try:
-            return reciprocal_condition(np.asfortranarray(self.factor(shift)))
+            return least_singular_value_of(np.asfortranarray(self.factor(shift)))
         except Indefinite:
             return 0.0
 

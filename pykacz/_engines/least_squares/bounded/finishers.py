@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...._problem.deadline import Deadline
-from ...._problem.factors.costs import IMPOSSIBLE, OVERHEAD, Cost
+from ...._problem.factors.costs import IMPOSSIBLE, OVERHEAD_SECONDS, Cost
 from ...._problem.factors.recipes import CHOLESKY, SPARSE_CHOLESKY
 from ...._problem.problem import Problem
 from ...._problem.system import System
@@ -68,7 +68,7 @@ def _active_set_qr_cost(
 
 
 def _pivoting_seconds(problem: Problem, workload: Workload, factor_seconds: float) -> float:
-    vectors = 2 * OVERHEAD + _SECONDS_PER_UNKNOWN * problem.n
+    vectors = 2 * OVERHEAD_SECONDS + _SECONDS_PER_UNKNOWN * problem.n
     return (
         workload.slowdown
         * min(1 + workload.bounded_unknowns, _USUAL_FACTORISATIONS)
@@ -80,7 +80,7 @@ def _dense_blocks_cost(
     problem: Problem, deadline: Deadline, workload: Workload
 ) -> tuple[Cost, float]:
     gram, changes = _active_set_cost(problem, deadline, workload)
-    if gram.seconds + changes <= _USUAL_FACTORISATIONS * OVERHEAD:
+    if gram.seconds + changes <= _USUAL_FACTORISATIONS * OVERHEAD_SECONDS:
         return IMPOSSIBLE, 0.0  # the active-set kernel is surer, and costs next to nothing
     return gram, _pivoting_seconds(problem, workload, dense_factor_seconds(problem.n))
 

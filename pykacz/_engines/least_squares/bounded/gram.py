@@ -8,11 +8,11 @@ from scipy import linalg
 
 from ...._problem.deadline import Deadline
 from ...._problem.factors import stepwise
-from ...._problem.factors.costs import COPY, FLOP
+from ...._problem.factors.costs import COPY_SECONDS, FLOP_SECONDS
 from ...._problem.factors.gram import gram_matrix
 from ...._problem.factors.sparse.gram import factor_cost as sparse_factor_cost
-from ...._problem.factors.sparse.gram_matrix import gram_matrix as sparse_gram_matrix
-from ...._problem.factors.sparse.inverse import Inverse
+from ...._problem.factors.sparse.gram_matrix import sparse_gram_matrix
+from ...._problem.factors.sparse.inverse import CholeskyInverse
 from ...._problem.problem import Problem
 from ...._support import Array
 from .model import Indefinite
@@ -49,7 +49,7 @@ class Gram:
 
 def dense_factor_seconds(n: int) -> float:
     """The cost of copying and factoring a dense Gram matrix of order n."""
-    return _PYTHON_SECONDS_PER_FACTOR + FLOP * n**3 / 2 + 3 * COPY * n * n
+    return _PYTHON_SECONDS_PER_FACTOR + FLOP_SECONDS * n**3 / 2 + 3 * COPY_SECONDS * n * n
 
 
 class DenseGram(Gram):
@@ -120,7 +120,7 @@ class SparseUnitGram(Gram):
         if problem.backend.IS_NATIVE and len(kept) < problem.n:
             order = tree.order[scales[tree.order] > 0]
             tree = problem.backend.elimination_tree(*matrix[1:], order, deadline.check)
-        inverse = Inverse(problem, matrix, tree, scales, entries, 0.0, deadline)
+        inverse = CholeskyInverse(problem, matrix, tree, scales, entries, 0.0, deadline)
         if len(inverse.dropped):
             raise Indefinite
         inverse.add_rows(self._gram.dense_rows, deadline)

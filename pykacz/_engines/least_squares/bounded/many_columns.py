@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...._problem.factors import stepwise
-from ...._problem.factors.base import Factor, each_row_times
+from ...._problem.factors.base import NO_DEADLINE, Factor, each_row_times
 from ...._problem.factors.costs import rounding_cutoff
-from ...._problem.factors.triangular import NO_LIMIT
 from ...._problem.system import System
 from ...._support import Array
 from ...._support.scaling import column_norms
@@ -58,7 +57,7 @@ class SharedActiveSet(Factor):
 
     def excess(self, gradient: Array, is_projected: bool) -> tuple[Any, Any]:
         scaled = each_row_times(1 / self._model.norms, gradient)
-        half = stepwise.solve_upper(self._model.factor(_SHIFT), scaled, NO_LIMIT, adjoint=True)
+        half = stepwise.solve_upper(self._model.factor(_SHIFT), scaled, NO_DEADLINE, adjoint=True)
         estimate = np.where(gradient[self._is_tiny].any(axis=0), math.inf, column_norms(half))
         return estimate, _EXCESS_SAFETY_RATIO * estimate
 

@@ -25,7 +25,7 @@ from ...deadline import Deadline
 from ...problem import Problem
 from ...system import System
 from ..base import EXCESS_MARGIN, MOST_ERROR_LEFT, Factor, inverse_or_zero
-from ..costs import IMPOSSIBLE, OVERHEAD, Cost, rounding_cutoff
+from ..costs import IMPOSSIBLE, OVERHEAD_SECONDS, Cost, rounding_cutoff
 from ..inverse_iteration import start_vector
 from ..stepwise.products import as_columns
 from . import superlu
@@ -75,7 +75,7 @@ def analysis_cost(problem: Problem) -> Cost:
     products = kept_for_matrix(problem, analysis_cost, lambda: _short_row_products(problem))
     seconds, memory = ordering_cost(problem, size, products)
     entries = 2 * problem.total_entries + size
-    seconds += 6 * OVERHEAD + _ASSEMBLY_SECONDS * entries
+    seconds += 6 * OVERHEAD_SECONDS + _ASSEMBLY_SECONDS * entries
     return Cost(seconds, memory + 12 * products + 8 * entry_bytes(problem) * (entries + size))
 
 
@@ -123,7 +123,7 @@ def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None
         return IMPOSSIBLE
     entries = 2 * problem.total_entries + size
     seconds, memory = superlu_cost(problem, tree, entries, superlu.PIVOTED_FILL_FRACTION)
-    seconds += 6 * OVERHEAD + _ASSEMBLY_SECONDS * entries
+    seconds += 6 * OVERHEAD_SECONDS + _ASSEMBLY_SECONDS * entries
     seconds += 3 * solve_seconds(problem, size, 2 * float(tree.counts.sum(dtype=float)))
     return within(Cost(seconds, memory + 5 * entry_bytes(problem) * (entries + size)), allowed)
 

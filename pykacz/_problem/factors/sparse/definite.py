@@ -23,7 +23,7 @@ from ...system import System
 from ..base import EXCESS_MARGIN, Factor
 from ..stepwise.products import as_columns
 from .arrays import one_for_each, safe_norms_of, with_entries
-from .inverse import Inverse
+from .inverse import CholeskyInverse
 from .null_space import DroppedPivots
 from .projection import Projection
 
@@ -63,11 +63,11 @@ def unit_diagonal_scales(A: Any, diagonal: Array) -> tuple[Array, Array] | None:
     return (sign * scales, scales) if is_hermitian and is_dominated else None
 
 
-def factorise(problem: Problem, scaled: Any, tree: Tree, deadline: Deadline) -> Inverse:
+def factorise(problem: Problem, scaled: Any, tree: Tree, deadline: Deadline) -> CholeskyInverse:
     """Return the Cholesky factor of `scaled`, which is A with a unit diagonal."""
     rows, tolerance = Compressed.of(scaled), max(_LEAST_DEFINITE_EIGENVALUE, 2 * problem.epsilon)
     diagonal = (np.diff(rows.indptr) > 0).astype(float)
-    return Inverse(problem, rows, tree, np.ones(problem.n), diagonal, tolerance, deadline)
+    return CholeskyInverse(problem, rows, tree, np.ones(problem.n), diagonal, tolerance, deadline)
 
 
 def singular_factor(
@@ -75,7 +75,7 @@ def singular_factor(
     scaled: Any,
     row_scales: Array,
     scales: Array,
-    inverse: Inverse,
+    inverse: CholeskyInverse,
     deadline: Deadline,
 ) -> Factor | None:
     """Return the factor of a semidefinite A, given a factorisation that has dropped pivots.
@@ -110,7 +110,7 @@ class SemidefiniteFactor(Factor):
     name = "sparse-lu"
     needs_gradient = False
 
-    def __init__(self, inverse: Inverse, projection: Projection, sign: float) -> None:
+    def __init__(self, inverse: CholeskyInverse, projection: Projection, sign: float) -> None:
         self._inverse, self._projection, self._sign = inverse, projection, sign
         self.apply_seconds = inverse.seconds + 2 * projection.seconds
 

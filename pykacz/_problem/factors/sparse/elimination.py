@@ -12,7 +12,14 @@ from ...._kernels.interface.sparse import PADDING_ENTRIES, PADDING_SHARE, PANEL_
 from ...._support import Array
 from ...deadline import Deadline
 from ...problem import Problem
-from ..costs import APPLY_CALL_SECONDS, IMPOSSIBLE, OVERHEAD, Cost, factor_dtype, flop_seconds
+from ..costs import (
+    APPLY_CALL_SECONDS,
+    IMPOSSIBLE,
+    OVERHEAD_SECONDS,
+    Cost,
+    factor_dtype,
+    flop_seconds,
+)
 from .arrays import entry_bytes
 
 # A factor is never made if it costs more than both these seconds and this many passes. Higher
@@ -106,7 +113,7 @@ def sparse_cholesky_cost(problem: Problem, tree: Tree, matrix_entries: int) -> C
     n, size = len(tree.counts), factor_dtype(problem).itemsize
     if not problem.backend.IS_NATIVE:
         seconds, memory = superlu_cost(problem, tree, matrix_entries)
-        seconds = OVERHEAD / 2 + _FALLBACK_CHOLESKY_SLOWDOWN * seconds
+        seconds = OVERHEAD_SECONDS / 2 + _FALLBACK_CHOLESKY_SLOWDOWN * seconds
         return Cost(seconds, memory + 80 * matrix_entries)
     counts = tree.counts.astype(float)
     entries, squares = float(counts.sum()), counts * counts
@@ -120,7 +127,9 @@ def sparse_cholesky_cost(problem: Problem, tree: Tree, matrix_entries: int) -> C
     padded = (1 + PADDING_SHARE) * entries + PADDING_ENTRIES * n
     stored = padded + min(padded, PANEL_WIDTH / 2 * n)
     buffer = min(stored, PANEL_WIDTH * (float(counts.max()) + PANEL_WIDTH))
-    return Cost(OVERHEAD + seconds, size * (stored + buffer + 8 * n) + 4 * entries + 100 * n)
+    return Cost(
+        OVERHEAD_SECONDS + seconds, size * (stored + buffer + 8 * n) + 4 * entries + 100 * n
+    )
 
 
 def superlu_cost(problem: Problem, tree: Tree, matrix_entries: int, fraction: float = 1.0) -> Cost:
@@ -137,7 +146,9 @@ def superlu_cost(problem: Problem, tree: Tree, matrix_entries: int, fraction: fl
     slowdown = _SUPERLU_COMPLEX_SLOWDOWN if problem.dtype.kind == "c" else 1
     multiply = _SUPERLU_MULTIPLY_SECONDS * slowdown * fraction**2
     seconds = (
-        2 * OVERHEAD + _SUPERLU_COLUMN_SECONDS * n + _SUPERLU_ENTRY_SECONDS * fraction * entries
+        2 * OVERHEAD_SECONDS
+        + _SUPERLU_COLUMN_SECONDS * n
+        + _SUPERLU_ENTRY_SECONDS * fraction * entries
     )
     seconds += multiply * float(np.square(counts).sum())
     return Cost(seconds, size * (_SUPERLU_COPIES * entries + 3 * matrix_entries + 60 * n))

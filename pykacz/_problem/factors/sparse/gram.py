@@ -50,13 +50,15 @@ from .arrays import (
     safe_norms_of,
 )
 from .elimination import allowed_seconds, solve_seconds, sparse_cholesky_cost, within
-from .gram_matrix import GramMatrix, gram_matrix, gram_matrix_cost
-from .inverse import Inverse
+from .gram_matrix import GramMatrix, gram_matrix_cost, sparse_gram_matrix
+from .inverse import CholeskyInverse
 from .null_space import Directions, DroppedPivots, null_space_bytes
 
 # A needs at least this many rows for each column. For a wider A, AAᴴ is the smaller Gram matrix,
-# and only that is factored. The `real` benchmark has such a matrix in gemat1.
-_LEAST_ROWS_PER_COLUMN = 0.8
+# and only that is factored. From this ratio up to a square A, both are candidates. A smaller value
+# costs a second analysis more often, and a larger one can miss the factor with less fill. The
+# `real` benchmark has such a matrix in gemat1.
+LEAST_ROWS_PER_COLUMN = 0.8
 # The estimated seconds that each entry of the weak directions adds to a step.
 _WEAK_ENTRY_SECONDS = 1e-9
 
@@ -94,7 +96,7 @@ _NO_DIRECTIONS = Directions()
 
 def analysis_cost(problem: Problem) -> Cost:
     """Return the cost of forming and ordering AᴴA, or IMPOSSIBLE if the factor does not apply."""
-    is_too_wide = problem.total_rows < _LEAST_ROWS_PER_COLUMN * problem.n
+    is_too_wide = problem.total_rows < LEAST_ROWS_PER_COLUMN * problem.n
     applies = problem.matrix.is_sparse and problem.holds_all_rows and not is_too_wide
     if not (applies and problem.n and max(problem.m, problem.n) <= MOST_ROWS_OR_COLUMNS):
         return IMPOSSIBLE
@@ -109,7 +111,7 @@ def factor_cost(problem: Problem, deadline: Deadline, limit: float | None = None
     """
     if analysis_cost(problem).seconds == math.inf:
         return IMPOSSIBLE
-    gram, allowed = gram_matrix(problem, deadline), allowed_seconds(problem, limit)
+    gram, allowed = sparse_gram_matrix(problem, deadline), allowed_seconds(problem, limit)
     if not np.isfinite(gram.diagonal).all():
         return IMPOSSIBLE
     if not (tree := gram.elimination.tree(problem, deadline, allowed)):
@@ -131,7 +133,7 @@ def factor(problem: Problem, deadline: Deadline, may_rescale: bool = True) -> Fa
     """
     if analysis_cost(problem).seconds == math.inf:
         return None
-    gram = gram_matrix(problem, deadline)
+    gram = sparse_gram_matrix(problem, deadline)
     tree = gram.elimination.tree(problem, deadline, allowed_seconds(problem))
     if not (tree and np.isfinite(gram.diagonal).all()):
         return None
@@ -158,7 +160,7 @@ class SparseGramFactor(Factor):
 
     def __init__(
         self,
-        inverse: Inverse,
+        inverse: CholeskyInverse,
         norms: Array,
         directions: Directions = _NO_DIRECTIONS,
         slack: float = EXCESS_MARGIN,
@@ -250,7 +252,7 @@ class _Attempts:
             _LEAST_RESOLVED_EIGENVALUE, long_sums, 16 * rounding_cutoff(problem) ** 2
         )
 
-    def _inverse(self, shifts: Array | float, tolerance: float) -> Inverse:
+    def _inverse(self, shifts: Array | float, tolerance: float) -> CholeskyInverse:
         """Return the factor of AᴴA + diag(shifts), dropping pivots at the eigenvalue `tolerance`.
 
         The scales come from the sparse part alone wherever its diagonal is not zero. Dense rows
@@ -260,7 +262,7 @@ class _Attempts:
         diagonal = gram.sparse_diagonal + shifts
         scales = inverse_or_zero(np.sqrt(np.where(diagonal > 0, diagonal, gram.diagonal)))
         unit = (diagonal > 0).astype(float)
-        inverse = Inverse(
+        inverse = CholeskyInverse(
             self._problem, gram.sparse_part, self._tree, scales, unit, tolerance, deadline
         )
         inverse.add_rows(gram.dense_rows, deadline)
@@ -333,7 +335,7 @@ class _Attempts:
                 break
         return growth * self._problem.damp**2 <= MOST_ERROR_LEFT**2
 
-    def _is_exact(self, factor: SparseGramFactor, inverse: Inverse, shift: float) -> bool:
+    def _is_exact(self, factor: SparseGramFactor, inverse: CholeskyInverse, shift: float) -> bool:
         """Return whether steps with the factor shrink an error in its weakest directions.
 
         The test is skipped if there are no weak directions or dense rows, and the trace of the

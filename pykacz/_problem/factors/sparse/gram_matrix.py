@@ -13,9 +13,9 @@ import numpy as np
 from ...._kernels.interface.sparse import Compressed
 from ...._support import Array
 from ...deadline import Deadline
-from ...linear_map import spread
+from ...linear_map import spread_indices
 from ...problem import Problem
-from ..costs import OVERHEAD, SPARSE_PRODUCT, Cost, factor_dtype, flop_seconds
+from ..costs import OVERHEAD_SECONDS, SPARSE_PRODUCT_SECONDS, Cost, factor_dtype, flop_seconds
 from .arrays import as_csr, entry_bytes, norms_of, patterns
 from .elimination import Elimination, ordering_cost
 from .kept import kept_for_matrix
@@ -62,7 +62,7 @@ def _survey(problem: Problem) -> Survey:
     fraction, sampled, row_lengths = min(1, _SAMPLED_ROWS / m), [], []
     for indices, indptr in patterns(problem):
         row_lengths.append(np.diff(indptr))
-        sampled.append(indices[spread(math.ceil(fraction * len(indices)), len(indices))])
+        sampled.append(indices[spread_indices(math.ceil(fraction * len(indices)), len(indices))])
     is_dense = (
         np.bincount(np.concatenate(sampled), minlength=n) > _DENSE_COLUMN_FRACTION * fraction * m
     )
@@ -101,8 +101,10 @@ def gram_matrix_cost(problem: Problem) -> Cost:
         seconds += _MULTIPLY_SECONDS * (products + sparse_entries * k / 2) * size / 8
         seconds += flop_seconds(problem) * m * k * (k + 100)
     else:
-        seconds += 4 * OVERHEAD + SPARSE_PRODUCT * (products + k * (m * k + 2 * sparse_entries))
-    seconds += OVERHEAD + _MOVE_SECONDS * (problem.total_entries + 2 * m)
+        seconds += 4 * OVERHEAD_SECONDS + SPARSE_PRODUCT_SECONDS * (
+            products + k * (m * k + 2 * sparse_entries)
+        )
+    seconds += OVERHEAD_SECONDS + _MOVE_SECONDS * (problem.total_entries + 2 * m)
     # A may be copied when it is converted, when its dense parts are taken out, and to transpose it.
     memory += entry_bytes(problem) * (entries + 5 * problem.total_entries) + 48 * (m + n)
     return Cost(seconds, memory + size * (k * (n + k + 256) + 2 * n * len(rows)))
@@ -137,6 +139,6 @@ def _set_aside(rows: Compressed, aside: Array, dense: Array) -> Compressed:
     return Compressed(rows.data[is_kept], rows.indices[is_kept], np.append(0, row_lengths.cumsum()))
 
 
-def gram_matrix(problem: Problem, deadline: Deadline) -> GramMatrix:
+def sparse_gram_matrix(problem: Problem, deadline: Deadline) -> GramMatrix:
     """Return the Gram matrix of A, which is formed once for each matrix."""
     return kept_for_matrix(problem, GramMatrix, lambda: GramMatrix(problem, deadline), deadline)

@@ -7,7 +7,7 @@ from ...._kernels.interface.sparse import Compressed, Tree
 from ...._support import Array
 from ...deadline import Deadline
 from ...problem import Problem
-from ..base import NO_LIMIT
+from ..base import NO_DEADLINE
 from ..costs import APPLY_CALL_SECONDS
 from .arrays import blas_product
 from .elimination import solve_seconds
@@ -17,7 +17,7 @@ from .elimination import solve_seconds
 _CORRECTION_SECONDS_PER_ENTRY = 2e-9
 
 
-class Inverse:
+class CholeskyInverse:
     """The inverse of M = `matrix` + DᴴD, as a product CCᴴ. `add_rows` gives the dense rows D.
 
     The constructor makes the Cholesky factor LLᴴ of the Hermitian `matrix`, on the nodes of `tree`
@@ -79,7 +79,7 @@ class Inverse:
             Q, shrinking = self._dense_part
             y -= blas_product(Q, shrinking * blas_product(Q, y, is_adjoint=True))
 
-    def half_solve(self, block: Array, deadline: Deadline = NO_LIMIT) -> Array:
+    def half_solve(self, block: Array, deadline: Deadline = NO_DEADLINE) -> Array:
         """Return Cᴴ·block, the first half of a solve. For a vector g, ‖Cᴴg‖² = gᴴM⁻¹g."""
         y = np.multiply(block.take(self.tree.order, 0), self._scales, dtype=self.dtype, order="C")
         self._L.substitute(y, True, deadline.check)
@@ -87,7 +87,7 @@ class Inverse:
         self._apply_dense_correction(y)
         return y
 
-    def finish_solve(self, y: Array, deadline: Deadline = NO_LIMIT) -> Array:
+    def finish_solve(self, y: Array, deadline: Deadline = NO_DEADLINE) -> Array:
         """Return Cy, the second half of a solve. This overwrites y."""
         self._apply_dense_correction(y)
         y[self.dropped] = 0
@@ -105,7 +105,7 @@ class Inverse:
         """Return the mixture of the dropped directions that equals `block` on the dropped nodes."""
         y = np.zeros((len(self._scales), block.shape[1]), self.dtype)
         y[self.dropped] = block[self.tree.order[self.dropped]] / self._scales[self.dropped]
-        return self.back_substitute(y, NO_LIMIT)
+        return self.back_substitute(y, NO_DEADLINE)
 
-    def solve(self, block: Array, deadline: Deadline = NO_LIMIT) -> Array:
+    def solve(self, block: Array, deadline: Deadline = NO_DEADLINE) -> Array:
         return self.finish_solve(self.half_solve(block, deadline), deadline)

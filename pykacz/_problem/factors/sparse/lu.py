@@ -27,7 +27,7 @@ from ...deadline import Deadline
 from ...problem import Problem
 from ...system import System
 from ..base import MOST_ERROR_LEFT, Factor
-from ..costs import IMPOSSIBLE, OVERHEAD, Cost
+from ..costs import IMPOSSIBLE, OVERHEAD_SECONDS, Cost
 from ..inverse_iteration import start_vector
 from ..stepwise.products import as_columns
 from . import definite, superlu
@@ -93,7 +93,7 @@ def analysis_cost(problem: Problem) -> Cost:
     seconds = ordering_cost(problem, n, _PATTERN_ENTRIES_PER_ENTRY * entries).seconds
     seconds += _SCALING_SECONDS * entries
     memory = ordering_cost(problem, n, most_entries).memory + 12 * most_entries
-    return Cost(3 * OVERHEAD + seconds, memory + entry_bytes(problem) * 8 * (entries + n))
+    return Cost(3 * OVERHEAD_SECONDS + seconds, memory + entry_bytes(problem) * 8 * (entries + n))
 
 
 def _short_row_products(problem: Problem) -> float:

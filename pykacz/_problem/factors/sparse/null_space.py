@@ -25,7 +25,7 @@ from ..base import inverse_or_zero
 from ..costs import factor_dtype
 from ..inverse_iteration import start_vector
 from .arrays import adjoint_times, blas_product, norms_of, with_entries
-from .inverse import Inverse
+from .inverse import CholeskyInverse
 from .projection import Projection, dense_projection, sparse_projection
 
 # tests/problem/test_sparse_factors.py covers these constants. The `real` benchmark runs the SVD, on
@@ -110,7 +110,7 @@ class DroppedPivots:
         A: Any,
         norms: Array,
         cutoff: float,
-        inverse: Inverse,
+        inverse: CholeskyInverse,
         deadline: Deadline,
     ) -> None:
         self._problem, self._inverse, self._deadline = problem, inverse, deadline

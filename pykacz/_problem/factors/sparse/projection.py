@@ -17,7 +17,7 @@ from ...problem import Problem
 from ..base import inverse_or_zero
 from .arrays import adjoint_times, blas_product, norms_of
 from .elimination import Elimination, sparse_cholesky_cost
-from .inverse import Inverse
+from .inverse import CholeskyInverse
 
 # Both limits are for the least eigenvalue of NᴴN, where N has columns of norm 1. Smaller values
 # would leave null parts in x. Larger ones would more often need Householder's slower method, or
@@ -111,7 +111,9 @@ def sparse_projection(
     if memory > 4 * basis.dtype.itemsize * most_entries:
         return None
     scales = inverse_or_zero(np.sqrt(gram.as_rows(k).diagonal().real))
-    inverse = Inverse(problem, gram, tree, scales, np.ones(k), _LEAST_BASIS_EIGENVALUE, deadline)
+    inverse = CholeskyInverse(
+        problem, gram, tree, scales, np.ones(k), _LEAST_BASIS_EIGENVALUE, deadline
+    )
     if len(inverse.dropped):
         return None
     seconds = 2 * inverse.seconds + _SPARSE_CALL_SECONDS

@@ -19,7 +19,7 @@ from .steps import half, steps_in
 # made to show them, and tests/problem/test_stepwise.py covers the code.
 # The pivots in a panel. With more of them the update runs faster, but each pivot has to read more
 # of the rows before it.
-_PANEL = 96
+_PIVOTS_IN_A_PANEL = 96
 # With pivoting, LAPACK takes about this many times as long. A larger value sends smaller matrices
 # to our slower loop, and a smaller one lets a single call delay Ctrl-C for longer.
 _PIVOTING_SLOWDOWN = 2
@@ -82,7 +82,7 @@ def pivoted_cholesky(
     with np.errstate(all="ignore"):
         while rank < n:
             deadline.check()
-            stop = min(rank + _PANEL, n)
+            stop = min(rank + _PIVOTS_IN_A_PANEL, n)
             start, rank = rank, _take_pivots(R, order, rank, stop, least_pivot)
             if rank < stop:
                 break
