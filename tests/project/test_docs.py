@@ -1,4 +1,4 @@
-"""The documentation's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples print what it shows, its links resolve, and its reference is complete."""
 
 import contextlib
 import dataclasses
@@ -6,6 +6,7 @@ import doctest
 import importlib
 import importlib.util
 import inspect
+import itertools
 import os
 import re
 import shutil
@@ -28,6 +29,8 @@ PAGES = {
 }
 REFERENCE = PAGES["docs/api.md"]
 MODULES = ["io", "mpi", "plot", "problems", "theory"]
+MEASURED_SCAN = "tooth.h5"
+NUMBER_OR_TIME = re.compile(r"-?\d+\.?\d*(e[-+]?\d+)?( [mu]?s\b)?")
 
 
 def run_page(path, folder):
@@ -42,22 +45,57 @@ def run_page(path, folder):
     )
 
 
+def shown_outputs(text):
+    """The text blocks that come directly after an example."""
+    for example, block in itertools.pairwise(doc_examples.FENCED.finditer(text)):
+        is_adjacent = not text[example.end() : block.start()].strip()
+        if is_adjacent and example[1] != "text" and block[1] == "text":
+            yield block[2]
+
+
+def without_figures(output):
+    """Times and last digits differ between machines. The examples assert the numbers that count."""
+    return " ".join(NUMBER_OR_TIME.sub("#", output).split())
+
+
+def without_measured_scan(text):
+    """Empty lines take the place of that example, so that the line numbers stay."""
+    return doc_examples.FENCED.sub(
+        lambda block: "\n" * block[0].count("\n") if MEASURED_SCAN in block[2] else block[0], text
+    )
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(doc_examples.examples(PAGES[page]))]
 )
-def test_examples_run(page, tmp_path, request):
+def test_examples_run_and_print_what_is_shown(page, tmp_path):
     code = "".join(map(str, doc_examples.examples(PAGES[page])))
     if re.search(r"\bmpi(4py)?\b", code) and not importlib.util.find_spec("mpi4py"):
         pytest.skip("needs mpi4py")
-    path = ROOT / page
-    if "tooth.h5" in code:
-        pytest.importorskip("astra")
-        shutil.copy(request.getfixturevalue("shared") / "real" / "tooth.h5", tmp_path)
-        path, binning = tmp_path / "binned.md", "= 296, 200, 2 "
-        assert binning in code
-        path.write_text(PAGES[page].replace(binning, "= 296, 200, 10 "), "utf-8")
+    path = tmp_path / Path(page).name
+    path.write_text(without_measured_scan(PAGES[page]), "utf-8")
     ended = run_page(path, tmp_path)
     assert ended.returncode == 0, ended.stderr
+    for shown in shown_outputs(PAGES[page]):
+        assert without_figures(shown) in without_figures(ended.stdout)
+
+
+def test_example_of_the_measured_scan_runs(shared, tmp_path):
+    pytest.importorskip("astra")
+    shutil.copy(shared / "real" / MEASURED_SCAN, tmp_path)
+    blocks = doc_examples.FENCED.finditer(PAGES["docs/tomography.md"])
+    (example,) = (block[0] for block in blocks if MEASURED_SCAN in block[2])
+    path, binning = tmp_path / "binned.md", "= 296, 200, 2 "
+    assert binning in example
+    path.write_text(example.replace(binning, "= 296, 200, 10 "), "utf-8")
+    ended = run_page(path, tmp_path)
+    assert ended.returncode == 0, ended.stderr
+
+
+def test_shown_output_is_compared_by_its_words():
+    page = "```sh\nrun\n```\n\n```text\nqr  1.5 ms\n```\n\nCall:\n\n```text\nf(x)\n```\n"
+    (shown,) = shown_outputs(page)
+    assert without_figures(shown) == without_figures("qr 2e+03 s") != without_figures("lu 1.5 ms")
 
 
 @pytest.mark.parametrize(
@@ -129,10 +167,18 @@ def test_names_of_the_modules_are_in_the_reference(module):
 
 
 @pytest.mark.parametrize(
-    "name", ["solve", "Solver", "Solver.solve", "damping_path", "plot.convergence"]
+    ("page", "name"),
+    [
+        *(("api", name) for name in ["solve", "Solver", "Solver.solve", "damping_path", "compare"]),
+        *(("api", name) for name in ["Stream", "Stream.add", "Stream.merge", "Stream.solve"]),
+        *(("api", f"plot.{name}") for name in pykacz.plot.__all__),
+        *(("files", f"io.{name}") for name in pykacz.io.__all__),
+        *(("methods", f"theory.{name}") for name in pykacz.theory.__all__),
+    ],
 )
-def test_signatures_in_the_reference(name):
-    (listed,) = re.findall(rf"^{re.escape(name)}\(([^)]*)\)", REFERENCE, re.MULTILINE)
+def test_signatures_in_the_reference(page, name):
+    text = PAGES[f"docs/{page}.md"]
+    (listed,) = re.findall(rf"^{re.escape(name)}\(([^)]*)\)", text, re.MULTILINE)
     documented = inspect.signature(eval(f"(lambda {listed}: None)")).parameters.values()
     actual = inspect.signature(eval(f"pykacz.{name}")).parameters.values()
     assert list(documented) == [
@@ -160,4 +206,4 @@ def test_options_are_on_the_page_of_the_command(command, capsys):
     assert main([command, "--help"]) == 0
     options = set(re.findall(r"^  (?:-\w[^,\n]*, )?(--[\w-]+)", capsys.readouterr().out, re.M))
     assert "--rtol" in options
-    assert not unlisted(options, PAGES["docs/command.md"])
+    assert not unlisted(options, PAGES["docs/command-options.md"])
