@@ -1,5 +1,6 @@
 """The manual's examples print what it shows, its links resolve, and its reference is complete."""
 
+import ast
 import contextlib
 import dataclasses
 import doctest
@@ -121,13 +122,25 @@ def modules_with_examples():
             yield ".".join(parts).removesuffix(".__init__")
 
 
+def docstrings(module):
+    """From the source: doctest's own finder skips the methods, whose `__module__` is changed."""
+    for node in ast.walk(ast.parse(inspect.getsource(module))):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            yield getattr(node, "name", module.__name__), ast.get_docstring(node) or ""
+
+
 @pytest.mark.parametrize("name", list(modules_with_examples()))
 def test_docstring_examples_run(name, tmp_path):
     module = importlib.import_module(name)
+    names = vars(module) | {"np": np, "pykacz": pykacz}
+    parser, runner = doctest.DocTestParser(), doctest.DocTestRunner(verbose=False)
     with contextlib.chdir(tmp_path):
-        outcome = doctest.testmod(module, extraglobs={"np": np, "pykacz": pykacz}, verbose=False)
-    assert outcome.attempted
-    assert not outcome.failed
+        outcomes = [
+            runner.run(parser.get_doctest(text, names, owner, module.__file__, None))
+            for owner, text in docstrings(module)
+        ]
+    assert any(outcome.attempted for outcome in outcomes)
+    assert not any(outcome.failed for outcome in outcomes)
 
 
 def anchors(text):
