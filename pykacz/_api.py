@@ -202,8 +202,9 @@ def solve(
 
     - If the system can be solved, ``||b - Ax|| <= max(rtol * ||b||, atol)``. The status is
       CONVERGED.
-    - If it cannot, ``||b - Ax||`` is proven to exceed the least possible value by at most the
-      fraction ``100 * rtol``, which is 0.1% by default. The status is LEAST_SQUARES.
+    - If it cannot, ``||b - Ax||`` is proven to exceed the least possible value by at most
+      0.1%, or by ``100 * rtol`` if that is more. The gradient is also small beside `rtol`, as in
+      SciPy's ``lsqr``. The status is LEAST_SQUARES.
     - With `damp`, the same proof holds for ``sqrt(||Ax - b||^2 + ||Lx||^2)``, and the gradient
       meets ``||A^H (b - Ax) - L^H L x|| <= max(rtol * ||A^H b||, atol)``. The status is CONVERGED.
     - With a robust `loss`, the loss is proven to be within ``100 * rtol`` of the least. The status

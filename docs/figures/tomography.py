@@ -1,4 +1,4 @@
-"""Draws the picture of tomography.md, by running that page's first example.
+"""Draws the picture of tomography.md, by running that page's example of a measured scan.
 
 python docs/figures/tomography.py path/to/tooth.h5
 """
@@ -17,7 +17,8 @@ SIRT_ITERATIONS = 100
 
 def run_example(path):
     page = (FOLDER.parent / "tomography.md").read_text("utf-8")
-    code, names = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {}
+    examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    (code,), names = [example for example in examples if "tooth.h5" in example], {}
     exec(code.replace('"tooth.h5"', repr(path)), names)
     return names
 

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_the_manuals_example(tmp_path):
-    page = (ROOT / "docs" / "large-systems.md").read_text("utf-8")
+    page = (ROOT / "docs" / "mpi.md").read_text("utf-8")
     script = tmp_path / "example.py"
     (example,) = re.findall(r"```python\n(from mpi4py.*?)```", page, re.S)
     script.write_text(example, "utf-8")

@@ -1,4 +1,4 @@
-"""Measured peaks against the formulas of docs/large-systems.md, and against max_memory."""
+"""Measured peaks against the formulas of docs/memory.md, and against max_memory."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,7 @@ import pykacz
 from pykacz._engines.greedy import strategies
 from pykacz._methods import METHODS
 
-PAGE = (Path(__file__).parents[2] / "docs" / "large-systems.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "memory.md").read_text(encoding="utf-8")
 FIXED = 60_000  # Python objects and other small change
 
 

@@ -18,7 +18,8 @@ in two ways:
 - `CONVERGED`: ‖r‖ ≤ max(rtol·‖b‖, atol).
 - `LEAST_SQUARES`: ‖r‖ is larger, but g is small and there is a proof that F(x) is at most
   (1 + 100·rtol) times the minimum. The modules call this inequality "the promise". At the default
-  rtol, the promise is an objective within 0.1% of the minimum.
+  rtol, the promise is an objective within 0.1% of the minimum. For a tighter rtol, only that 0.1%
+  is strictly proven.
 
 An epoch is the number of iterations in which each equation, or each unknown, has had one turn.
 

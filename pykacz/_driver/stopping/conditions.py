@@ -29,7 +29,7 @@ _DECREASE_PER_GRADIENT_THRESHOLD = 0.01
 # smaller value, a consistent system could be reported as having no exact solution. With a larger
 # value, faint real noise would be taken for rounding.
 _ROUNDING_ERRORS_IN_A_RESIDUAL = 8
-# The promise is F(x) ≤ (1 + this·tolerance)·min F. The value is documented in docs/api.md.
+# The promise is F(x) ≤ (1 + this·tolerance)·min F. docs/stopping-tests.md gives the value.
 _PROMISE_PER_TOLERANCE = 100
 # A proof may use only this fraction of the √excess that the promise allows. The remainder is a
 # margin for errors in the proof itself. A smaller value costs iterations.
