@@ -11,12 +11,21 @@ from ._errors import Refusal, counted, excerpt, warn_of_doubt
 from ._table_labels import is_name_of_labels
 from ._text_options import TextOptions
 
-_MAX_LISTED = 12
-_NUMBER, _RANGE = re.compile(r"-?[0-9]{1,9}"), re.compile(r"([0-9]{1,9})-([0-9]{1,9})")
+# Limits on the message about an unknown column. Larger values help more with a wide table, and make
+# the message longer or slower to build. No test reaches them.
+_MOST_NAMES_IN_A_MESSAGE = 12
+_MOST_NAMES_TO_SEARCH_FOR_A_TYPO = 10_000
+
+_NUMBER = re.compile(r"-?[0-9]{1,9}")
+_RANGE = re.compile(r"([0-9]{1,9})-([0-9]{1,9})")
 
 
 class Selection(NamedTuple):
-    """Each column is a name, or a number from 1. The last two may hold lists with commas."""
+    """The values of --target, --columns and --exclude.
+
+    A column is given by its name, or by its number counted from 1. Each string in `columns` and
+    `exclude` may be a list with commas, such as "age,dose,5-7".
+    """
 
     target: str
     columns: Sequence[str] = ()  # by default, all but the target and the labels
@@ -24,14 +33,20 @@ class Selection(NamedTuple):
 
 
 class Fit(NamedTuple):
+    """The system that was read from a table, with the names of its columns."""
+
     A: Any
     b: NDArray[Any]
     names: list[str]  # of the columns of A
-    target: str
+    target: str  # the name of the column that is b
 
 
-class Columns:
-    """The columns of a file. One without a name has the empty string."""
+class TableColumns:
+    """Finds a table's columns by name or number.
+
+    A "place" is a column's position in the file, counted from 0. A column without a name has the
+    empty string in `names`.
+    """
 
     def __init__(self, names: list[str]) -> None:
         self._names = names
@@ -48,7 +63,11 @@ class Columns:
     def choose(
         self, selection: Selection, labels: Sequence[int], options: TextOptions, file: str
     ) -> list[int]:
-        """The places of A's columns, and last that of b. `labels` are left out unless asked for."""
+        """Return the places of A's columns, followed by the place of b.
+
+        `labels` has the places of the columns that label the rows. Those columns are left out
+        unless --columns lists them.
+        """
         target = self._find(selection.target, "--target")
         chosen = self._find_all(selection.columns, "--columns")
         if target in chosen:
@@ -64,6 +83,7 @@ class Columns:
         return [place for place in chosen if place not in left_out] + [target]
 
     def warn_if_labels(self, options: TextOptions, file: str) -> None:
+        """Warn if the first column, which is read as data, has a name such as "id"."""
         if is_name_of_labels(self._names[0]):
             doubt = f"the first column ({excerpt(self._names[0])}) is read as data"
             advice = options.how_to_settle("index")
@@ -84,7 +104,10 @@ class Columns:
         return places
 
     def _find(self, word: str, option: str) -> int:
-        """A name comes before a number, since years and pandas' default names are numbers."""
+        """Return the place of the column that has this name, or else this number.
+
+        Names are tried first because they can be numbers, as years and pandas' default names are.
+        """
         if (word := word.strip()) and (places := self._places.get(word) or self._in_any_case(word)):
             if len(places) > 1:
                 numbers = " and ".join(str(place + 1) for place in places[:2])
@@ -97,9 +120,9 @@ class Columns:
         names = list(filter(None, self._names))
         if not names:
             raise Refusal(f"has no header, so {option} needs a number and not {excerpt(word)}")
-        close = difflib.get_close_matches(word, names[:10_000], 1)
-        listing = ", ".join(map(excerpt, names[:_MAX_LISTED])) + ", ..." * (
-            len(names) > _MAX_LISTED
+        close = difflib.get_close_matches(word, names[:_MOST_NAMES_TO_SEARCH_FOR_A_TYPO], 1)
+        listing = ", ".join(map(excerpt, names[:_MOST_NAMES_IN_A_MESSAGE])) + ", ..." * (
+            len(names) > _MOST_NAMES_IN_A_MESSAGE
         )
         hint = f"did you mean {excerpt(close[0])}?" if close else f"it has {listing}"
         raise Refusal(f"has no column {excerpt(word)} for {option}; {hint}")
@@ -119,6 +142,6 @@ class Columns:
         return number - 1 if number > 0 else count + number
 
     def fit(self, table: NDArray[Any], places: list[int]) -> Fit:
-        """`table` has the columns that `choose` gave."""
+        """Split `table` into A and b. Its columns are those at `places`, from `choose`."""
         *names, target = map(self.name, places)
         return Fit(table[:, :-1], table[:, -1].copy(), names, target)

@@ -1,4 +1,8 @@
-"""Refusals: the readers say what is wrong, and `naming` adds which file."""
+"""The errors and warnings of the readers.
+
+A reader raises a `Refusal` that says what is wrong. The context manager `naming` turns the refusal
+into a ValueError that starts with the name of the file.
+"""
 
 import contextlib
 import lzma
@@ -13,9 +17,15 @@ from .._support.warn import warn_caller
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
+# A reader that collects rows checks the memory each time they have grown by this factor. The table
+# readers make their first check at about BYTES_THAT_ALWAYS_FIT. Smaller values ask the system more
+# often, and larger ones notice later that memory is running out. No test covers the refusal.
+GROWTH_BETWEEN_MEMORY_CHECKS = 1.1
+BYTES_THAT_ALWAYS_FIT = 2**22
+
 
 class Refusal(ValueError):
-    """What is wrong with a file, short of its name."""
+    """A fault in a file. The message does not yet name the file."""
 
 
 def file_name(path: FilePath) -> str:
@@ -28,7 +38,7 @@ def file_name(path: FilePath) -> str:
 
 
 def excerpt(text: str) -> str:
-    """A piece of a file, quoted and short enough for a message."""
+    """Return a piece of a file, quoted and cut short enough for a message."""
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
@@ -37,7 +47,11 @@ def counted(count: int, noun: str) -> str:
 
 
 def require_memory(needed: int, purpose: str) -> None:
-    """Refuse now: a system that overcommits would grant the memory and kill the process later."""
+    """Raise a `Refusal` if `needed` bytes are not available.
+
+    Waiting for a MemoryError would not do: a system that overcommits grants the memory, and kills
+    the process later.
+    """
     available = available_memory()
     if needed > available:
         raise Refusal(
@@ -47,6 +61,7 @@ def require_memory(needed: int, purpose: str) -> None:
 
 
 def warn_of_doubt(name: str, doubt: str) -> None:
+    """Warn that the file `name` could be read in another way, which `doubt` describes."""
     warn_caller(_one_line(f"{name}: {doubt}"), UserWarning)
 
 
@@ -62,7 +77,7 @@ def naming(name: str) -> Iterator[None]:
     except MemoryError as error:
         raise ValueError(_one_line(f"{name}: too large for the memory that is left")) from error
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        # gzip and bz2 report bad data as an OSError without a number.
+        # gzip and bz2 report bad data as an OSError without an errno.
         if isinstance(error, OSError) and error.errno is not None:
             raise OSError(error.errno, error.strerror, name) from None
         raise ValueError(_one_line(f"{name}: damaged or cut short ({error})")) from error
@@ -70,7 +85,10 @@ def naming(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def library_parsing(kind: str) -> Iterator[None]:
-    """Around another library's parser, which may raise anything at a damaged file."""
+    """Report an error of another library's parser as a damaged file of this `kind`.
+
+    Such a parser may raise any type of exception when a file is damaged.
+    """
     try:
         yield
     except (Refusal, MemoryError):

@@ -49,7 +49,7 @@ _UNREADABLE = {
 
 @contextlib.contextmanager
 def opened(name: str) -> Iterator[BinaryIO]:
-    """The file's bytes, decompressed if need be."""
+    """Open a file as a binary stream, which decompresses gzip, bzip2 or xz."""
     mode = os.stat(name).st_mode
     if stat.S_ISDIR(mode):
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
@@ -66,12 +66,14 @@ def opened(name: str) -> Iterator[BinaryIO]:
 
 
 def peek(stream: BinaryIO) -> bytes:
+    """Return the first bytes of a stream that is at its start, and rewind it."""
     start = stream.read(512)
     stream.seek(0)
     return start
 
 
 def detect(stream: BinaryIO) -> Format:
+    """Return the format that the first bytes show, or refuse one that cannot be read."""
     start = peek(stream)
     for signature, found in _SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
@@ -83,7 +85,11 @@ def detect(stream: BinaryIO) -> Format:
 
 
 def _is_mat4(start: bytes) -> bool:
-    """Version 4 has no signature, but five integers that no text encoding produces."""
+    """Whether these are the first bytes of a MATLAB file of version 4.
+
+    That version has no signature. It starts with five 32-bit integers, in ranges that no text
+    encoding produces.
+    """
     if len(start) < 20:
         return False
     headers = (struct.unpack(order + "5I", start[:20]) for order in "<>")

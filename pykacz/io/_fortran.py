@@ -15,16 +15,19 @@ _FORMAT = re.compile(
     r"(?:(?P<gap>\d{1,2})X,?)?(?P<kind>I|E[SN]?|[DFG])(?P<width>\d{1,3})"
     r"(?:\.(?P<decimals>\d{1,3})(?:E\d)?)?\)?\)"
 )
-# An exponent may have a blank for its plus sign, and one of three digits leaves out the letter.
-_REAL = re.compile(
+# Fortran may write a blank for an exponent's plus sign (1.5E 02). It leaves out the letter before
+# an exponent of three digits (1.5-102), which is the group `bare`.
+_REAL_FIELD = re.compile(
     rb" *+(?P<digits>[+-]?(?:\d++\.?+\d*+|\.\d++))"
     rb"(?:[EeDdQq](?P<exponent>[ +-]?\d{1,4})|(?P<bare>[+-]\d{1,4}))? *"
 )
-_INTEGER = re.compile(rb" *+[+-]?\d{1,18} *")
+_INTEGER_FIELD = re.compile(rb" *+[+-]?\d{1,18} *")
 _EXPONENTS = bytes.maketrans(b"DdQqe", b"EEEEE")
 
 
 class FieldFormat(NamedTuple):
+    """A parsed format. (1P,5D16.9) has 5 fields a line, width 16, 9 decimals and scale 1."""
+
     per_line: int
     width: int
     is_integer: bool
@@ -36,6 +39,7 @@ class FieldFormat(NamedTuple):
 
 
 def parse_format(text: str) -> FieldFormat | None:
+    """Return the parsed format, or None if `text` is not a supported format."""
     found = _FORMAT.fullmatch(text.replace(" ", "").upper())
     if not found or not int(found["count"] or 1) * int(found["width"]):
         return None
@@ -52,10 +56,12 @@ def parse_format(text: str) -> FieldFormat | None:
 def read_numbers(
     lines: Sequence[bytes], first_line: int, count: int, layout: FieldFormat
 ) -> NDArray[Any]:
-    """`count` numbers. Whatever follows the last field of a line is ignored, as Fortran does.
+    """Read `count` numbers from the lines, of which the first is line `first_line`.
+
+    Text after the last field of a line is ignored, as in Fortran.
 
     Some programs, SciPy among them, do not keep to the widths that they declare. So if the numbers
-    do not end where their fields end, the blanks between them decide.
+    do not end where their fields end, the lines are split at blanks instead.
     """
     if not count:
         return np.zeros(0, np.int64 if layout.is_integer else float)
@@ -79,11 +85,13 @@ def read_numbers(
 
 
 def _are_separated(lines: Sequence[bytes], count: int, layout: FieldFormat) -> bool:
+    """Whether splitting at blanks gives `count` numbers, with the right count a line."""
     counts = [len(line.split()) for line in lines]
     return sum(counts) == count and all(each == layout.per_line for each in counts[:-1])
 
 
 def _converted(fields: NDArray[Any], first_line: int, layout: FieldFormat) -> NDArray[Any]:
+    """Return the numbers in the fields, or refuse the first field that holds none."""
     if (plain := _if_plain(fields, layout)) is not None:
         return plain
     numbers = []
@@ -98,7 +106,7 @@ def _converted(fields: NDArray[Any], first_line: int, layout: FieldFormat) -> ND
 
 
 def _if_plain(fields: NDArray[Any], layout: FieldFormat) -> NDArray[Any] | None:
-    """NumPy's conversion, if no field needs any of Fortran's own rules."""
+    """Convert all fields at once with NumPy, or return None if one needs Fortran's rules."""
     data = fields.tobytes().translate(_EXPONENTS).replace(b"E ", b"E+")
     if data.translate(None, b"0123456789+- \0" + (b"" if layout.is_integer else b".E")):
         return None
@@ -113,9 +121,10 @@ def _if_plain(fields: NDArray[Any], layout: FieldFormat) -> NDArray[Any] | None:
 
 
 def _number(field: bytes, layout: FieldFormat) -> float | None:
+    """Convert one field by Fortran's rules. Return None unless it is a finite number."""
     if layout.is_integer:
-        return int(field) if _INTEGER.fullmatch(field) else None
-    if not (found := _REAL.fullmatch(field)):
+        return int(field) if _INTEGER_FIELD.fullmatch(field) else None
+    if not (found := _REAL_FIELD.fullmatch(field)):
         return None
     written = found["exponent"] or found["bare"]
     exponent = int(written) if written else -layout.scale

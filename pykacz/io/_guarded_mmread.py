@@ -1,8 +1,9 @@
-"""The fast way through Matrix Market entries: SciPy's parser, on text proved safe for it.
+"""The fast parser for Matrix Market entries: SciPy's `mmread`, on text that is checked first.
 
 `mmread` stops quietly at the first character that it does not expect, ignores the rest of a line,
-and can crash on damaged text. So it sees nothing but whole lines of well-formed numbers, under a
-header made here.
+and can crash on damaged text. So `mmread` is given only whole lines of well-formed numbers, under a
+header made here. For any other text these functions return None, and the caller parses the text
+more slowly.
 """
 
 import functools
@@ -20,31 +21,36 @@ from numpy.typing import NDArray
 from ._lines import BLOCK_BYTES, Block
 from ._plain_lines import count_plain_lines
 
-# `mmread` takes no leading plus, but a leading zero does no harm there or in an exponent.
+# Replacements for what `mmread` does not take. A plus sign becomes a zero, which leaves the value
+# alone: +1.5e+3 becomes 01.5e03.
 _RESPELLINGS = {b"\t": b" ", b"d": b"e", b"D": b"e", b"+": b"0"}
-_OPTIONS = (
+_MMREAD_OPTIONS = (
     {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}
 )
-_FIELDS = ("pattern", "real", "complex")
+_FIELDS = ("pattern", "real", "complex")  # for 0, 1 and 2 numbers in a value
 
 
 def parse_block(block: Block, width: int) -> NDArray[np.float64] | None:
-    """The rows, if each line is blank or holds `width` finite numbers, or else None."""
+    """Return the block's rows, or None unless each line is blank or has `width` finite numbers."""
     rows = count_plain_lines(block.data, width)
     if not rows:
         return None
     header = _header(f"array real general\n{rows * width} 1")
     text = io.BytesIO(header + _respelled(block.data).replace(b" ", b"\n"))
-    values = scipy.io.mmread(text, **_OPTIONS).reshape(rows, width)
+    values = scipy.io.mmread(text, **_MMREAD_OPTIONS).reshape(rows, width)
     return values if np.isfinite(values).all() else None
 
 
 def parse_all(
     blocks: Iterator[Block], width: int, entries: int, shape: tuple[int, int] | None
 ) -> tuple[list[NDArray[Any]], NDArray[Any]] | None:
-    """The indices from 0 and the values, if all entries are plain, finite and inside `shape`.
+    """Parse all entries of a file in one call of `mmread`, and return (indices, values).
 
-    Without a shape there are no indices. SciPy's threads parse while later blocks are checked.
+    `shape` is that of a sparse matrix, whose row and column indices are returned counted from 0.
+    For a dense array it is None, and the list of indices is empty. The result is None unless all
+    entries are well-formed, finite and inside `shape`.
+
+    SciPy's threads parse the earlier blocks while the later ones are being checked.
     """
     if entries == 0:
         return None
@@ -54,9 +60,10 @@ def parse_all(
         kind = f"array {_FIELDS[width]} general\n{entries} 1"
     feed = _Feed(_header(kind), blocks, width, 2 if shape else 0, entries)
     stream = io.BufferedReader(feed, BLOCK_BYTES)
-    parse = functools.partial(scipy.io.mmread, stream, **_OPTIONS)
-    # In the main thread, Ctrl-C could end the feed in the middle of a number. Other threads never
-    # see Ctrl-C, and once the main thread has ended Python starts no pool for them.
+    parse = functools.partial(scipy.io.mmread, stream, **_MMREAD_OPTIONS)
+    # In the main thread, Ctrl-C could end the feed in the middle of a number, so the parsing moves
+    # to another thread. A caller on any other thread parses directly: it never sees Ctrl-C, and
+    # Python could not start a pool for it once the main thread has ended.
     main = threading.main_thread()
     needs_thread = threading.current_thread() is main and main.is_alive()
     with ThreadPoolExecutor(1) as thread:
@@ -71,7 +78,11 @@ def parse_all(
 
 
 class _Feed(io.RawIOBase):
-    """A stream of checked blocks that never raises: at any trouble it ends, after a whole line."""
+    """The stream that `mmread` reads: the header, and then each block that passes the check.
+
+    Reading never raises. At any trouble the stream ends after a whole line, and `is_complete` stays
+    False. Setting `is_wanted` to False ends it too.
+    """
 
     def __init__(
         self, header: bytes, blocks: Iterator[Block], width: int, indices: int, entries: int
@@ -102,7 +113,7 @@ class _Feed(io.RawIOBase):
                 entries -= lines
                 if lines:
                     yield _respelled(block.data)
-        except Exception:  # The careful reading that follows meets it again, and reports it.
+        except Exception:  # The slower parser meets the same error next, and reports it.
             return
         self.is_complete = entries == 0
 

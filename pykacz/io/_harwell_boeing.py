@@ -1,8 +1,11 @@
-"""Harwell-Boeing and Rutherford-Boeing files: compressed columns in Fortran's fixed fields.
+"""Harwell-Boeing and Rutherford-Boeing files: CSC matrices in Fortran's fixed-width fields.
 
-The header has a title, the counts of lines, the kind and the size of the matrix, and the formats.
-A fifth line describes any right-hand sides. The kind has three letters: the field (real, complex,
-integer or pattern), the symmetry, and whether the matrix is assembled or a sum of elements.
+The header has four lines: a title, the counts of lines, the kind and size of the matrix, and the
+Fortran formats. A fifth line describes any right-hand sides. The kind is three letters, as in RUA:
+
+- The field: r real, c complex, i integer, p or q a pattern without values.
+- The symmetry: u unsymmetric, r rectangular, s symmetric, h Hermitian, z skew-symmetric.
+- The storage: a assembled, or e elemental, which means a sum of small dense matrices.
 """
 
 import itertools
@@ -28,10 +31,11 @@ from ._lines import Text
 from ._variables import Variable, Variables
 
 _KIND_LINE = re.compile(rb"\s*([rcipq][surhz][ae])((?:\s+\d{1,18}){3,4})(?:\s.*)?", re.IGNORECASE)
-_FORMATS = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
+_FORMAT_IN_BRACKETS = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
 _RHS_LINE = re.compile(rb"\s*([FM])[GN ]?[XN ]?\s*(\d{1,18})(?:\s+(\d{1,18}))?.*", re.IGNORECASE)
 # The kind is on the third line, or a little lower if notes or blank lines come before the title.
-_LINES_TO_RECOGNISE = 12
+# A larger limit allows more notes, and searches more of every other text file. No test reaches it.
+_MOST_LINES_TO_FIND_THE_KIND = 12
 
 Entries = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]  # rows, columns and values
 
@@ -41,13 +45,14 @@ class _Header(NamedTuple):
     symmetry: str
     is_elemental: bool
     rows: int
-    columns: int  # or elements
-    indices: int
+    columns: int  # for an elemental matrix, the number of elements
+    indices: int  # how many row indices the file lists
     formats: list[str]  # of the pointers, the indices, the values and the right-hand sides
     formats_line: int
     has_rhs: bool
 
     def format(self, place: int, of: str) -> FieldFormat:
+        """Return the parsed ``formats[place]``. `of` names its section in messages."""
         if place >= len(self.formats):
             raise Refusal(f"line {self.formats_line}: there is no Fortran format for the {of}")
         layout = parse_format(self.formats[place])
@@ -60,7 +65,10 @@ class _Header(NamedTuple):
 
 
 class _Cards:
-    """The lines of the file that are not blank, which are taken a section at a time."""
+    """The file's lines that are not blank, taken a section at a time.
+
+    The format's own word for a line is "card".
+    """
 
     def __init__(self, stream: BinaryIO) -> None:
         self._lines = self._numbered(Text(stream))
@@ -75,6 +83,7 @@ class _Cards:
         return list(itertools.islice(self._lines, count))
 
     def numbers(self, count: int, layout: FieldFormat, of: str) -> NDArray[Any]:
+        """Read the next section, of `count` numbers. `of` names the section in messages."""
         # The text of a section is held twice while it is converted.
         require_room_for_dense((count,), 8 + 3 * layout.width)
         taken = self.take(layout.lines_for(count))
@@ -84,6 +93,7 @@ class _Cards:
         return read_numbers([line for _, line in taken], first, count, layout)
 
     def values(self, count: int, header: _Header, place: int, of: str) -> NDArray[Any]:
+        """Read `count` real or complex values, in the header's format number `place`."""
         if not count:
             return np.zeros(0, complex if header.field == "c" else float)
         is_complex = header.field == "c"
@@ -96,7 +106,7 @@ def is_harwell_boeing(stream: BinaryIO) -> bool:
 
 
 def read_harwell_boeing(stream: BinaryIO, name: str) -> Matrix | Variables:
-    """The matrix, or the variables A and b if the file has right-hand sides."""
+    """Return the matrix, or the variables A and b if the file has right-hand sides."""
     cards = _Cards(stream)
     header = _read_header(cards)
     assert header
@@ -109,9 +119,9 @@ def read_harwell_boeing(stream: BinaryIO, name: str) -> Matrix | Variables:
     rhs_line = cards.take(1) if header.has_rhs else []
     pointers, indices = _structure(cards, header, header.columns, header.indices)
     if header.is_elemental:
-        entries = _mirrored(_of_elements(cards, header, pointers, indices), header.symmetry)
+        entries = _mirrored(_entries_of_elements(cards, header, pointers, indices), header.symmetry)
     else:
-        entries = indices, _owners(pointers), _values(cards, header, len(indices))
+        entries = indices, _column_of_each_entry(pointers), _values(cards, header, len(indices))
         if header.symmetry in "shz" and not _lists_both_triangles(entries, name):
             entries = _mirrored(entries, header.symmetry)
     A = _assembled(entries, shape)
@@ -129,8 +139,9 @@ def _quoted(line: bytes) -> str:
 
 
 def _read_header(cards: _Cards) -> _Header | None:
+    """Return the header, or None if the file is not in this format."""
     counts: list[bytes] = []
-    for _ in range(_LINES_TO_RECOGNISE):
+    for _ in range(_MOST_LINES_TO_FIND_THE_KIND):
         for _, line in cards.take(1):
             if kind := _KIND_LINE.fullmatch(line):
                 return _header_from(kind, counts, cards)
@@ -139,12 +150,13 @@ def _read_header(cards: _Cards) -> _Header | None:
 
 
 def _header_from(kind: re.Match[bytes], counts: list[bytes], cards: _Cards) -> _Header | None:
+    """Build the header from the kind line, the `counts` above it and the formats below it."""
     number, line = (cards.take(1) or [(0, b"")])[0]
     if not line.lstrip().startswith(b"("):
         return None
     field, symmetry, assembly = list(kind[1].decode().lower())
     rows, columns, indices = map(int, kind[2].split()[:3])
-    formats = _FORMATS.findall(line[:200].decode("latin-1"))
+    formats = _FORMAT_IN_BRACKETS.findall(line[:200].decode("latin-1"))
     if field in "pq" and len(formats) == 3:  # a pattern need not have a format for its values
         formats.append(formats[2])
     has_rhs = len(counts) > 4 and counts[4].isdigit() and bool(counts[4].strip(b"0"))
@@ -155,7 +167,7 @@ def _header_from(kind: re.Match[bytes], counts: list[bytes], cards: _Cards) -> _
 def _structure(
     cards: _Cards, header: _Header, columns: int, count: int
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The pointers and the row indices, both counted from 0."""
+    """Read and check the column pointers and row indices. Return both counted from 0."""
     pointers = cards.numbers(columns + 1, header.format(0, "pointers"), "pointers") - 1
     if pointers[0] != 0 or pointers[-1] != count or (pointers[1:] < pointers[:-1]).any():
         raise Refusal(
@@ -168,7 +180,7 @@ def _structure(
     return pointers, indices
 
 
-def _owners(pointers: NDArray[Any]) -> NDArray[Any]:
+def _column_of_each_entry(pointers: NDArray[Any]) -> NDArray[Any]:
     return np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
 
 
@@ -176,11 +188,17 @@ def _values(cards: _Cards, header: _Header, count: int) -> NDArray[Any]:
     return np.ones(count) if header.field in "pq" else cards.values(count, header, 2, "values")
 
 
-def _of_elements(
+def _entries_of_elements(
     cards: _Cards, header: _Header, pointers: NDArray[Any], variables: NDArray[Any]
 ) -> Entries:
-    """Each element is a small full matrix, column by column, or the lower triangle of one."""
-    ends, places = pointers[1:][owners := _owners(pointers)], np.arange(len(variables))
+    """Read the values of an elemental matrix, and return its entries unsummed.
+
+    Element e is a small dense matrix, whose rows and columns in the whole matrix are
+    ``variables[pointers[e]:pointers[e + 1]]``. The file lists its values column by column. For a
+    symmetric kind the file lists only the lower triangle.
+    """
+    owners = _column_of_each_entry(pointers)  # here, the element that lists each variable
+    ends, places = pointers[1:][owners], np.arange(len(variables))
     # Each listed variable heads one column of its element, whose rows are tops[i]:ends[i].
     tops = pointers[owners] if header.symmetry == "u" else places + (header.symmetry == "z")
     lengths = ends - tops
@@ -193,6 +211,7 @@ def _of_elements(
 
 
 def _lists_both_triangles(entries: Entries, name: str) -> bool:
+    """Whether there are entries on both sides of the diagonal. If so, warn."""
     rows, columns, _ = entries
     if not ((rows < columns).any() and (rows > columns).any()):
         return False
@@ -204,6 +223,7 @@ def _lists_both_triangles(entries: Entries, name: str) -> bool:
 
 
 def _mirrored(entries: Entries, symmetry: str) -> Entries:
+    """Return the entries with the other triangle added, if the symmetry implies one."""
     if symmetry not in "shz":
         return entries
     rows, columns, values = entries
@@ -220,7 +240,11 @@ def _assembled(entries: Entries, shape: tuple[int, int]) -> scipy.sparse.csr_arr
 
 
 def _right_hand_sides(cards: _Cards, header: _Header, number: int, line: bytes) -> Variable:
-    """Any starting guesses and solutions that follow them are left unread."""
+    """Read the right-hand sides that `line`, the header's fifth, describes.
+
+    F there means dense, and M means stored as the matrix is. Any starting guesses and solutions
+    that follow are left unread.
+    """
     if not (found := _RHS_LINE.fullmatch(line)):
         raise Refusal(
             f"line {number}: expected F or M and the number of right-hand sides, "
@@ -233,7 +257,9 @@ def _right_hand_sides(cards: _Cards, header: _Header, number: int, line: bytes) 
     if header.is_elemental:
         return Variable((m, k), _refuse_elemental_rhs)
     pointers, rows = _structure(cards, header, k, int(found[3] or 0))
-    b = _assembled((rows, _owners(pointers), cards.values(len(rows), header, 3, of)), (m, k))
+    b = _assembled(
+        (rows, _column_of_each_entry(pointers), cards.values(len(rows), header, 3, of)), (m, k)
+    )
     return Variable((m, k), lambda: b)
 
 

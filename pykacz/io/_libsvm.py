@@ -9,12 +9,15 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ._arrays import index_type, require_room_for_sparse
-from ._errors import Refusal, excerpt
+from ._errors import GROWTH_BETWEEN_MEMORY_CHECKS, Refusal, excerpt
 from ._lines import Block, Line, Text
 from ._numbers import real_number
 from ._variables import Variable, Variables
 
-_LINES_TO_RECOGNISE = 100
+# A row of zeros has no pairs, so several lines may be needed to recognise the format. A larger
+# limit allows more such rows at the top, and reads more of every one-column table. No test reaches
+# it.
+_MOST_LINES_TO_RECOGNISE = 100
 _NUMBER = r"[+-]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]{1,2}+)?+"
 _PLAIN_LINE = re.compile(rf"{_NUMBER}(?:[ \t]++[0-9]{{1,15}}+:{_NUMBER})*+")
 _SEVERAL_LABELS = re.compile(r"[+-]?[0-9]+(,[+-]?[0-9]+)+")
@@ -24,24 +27,25 @@ _LABEL_AND_PAIR = re.compile(
 
 
 def is_libsvm(text: Text) -> bool:
-    lines = itertools.islice(filter(None, map(_content, text.lines())), _LINES_TO_RECOGNISE)
+    """Whether the first lines have the form "label column:value ..."."""
+    lines = itertools.islice(filter(None, map(_content, text.lines())), _MOST_LINES_TO_RECOGNISE)
     pairs = 0
     for content in lines:
         match = _LABEL_AND_PAIR.fullmatch(content)
-        if not match:  # One line with a pair may be a title with the time of day.
+        if not match:  # A single line with a pair is not enough: it may be a title like "1 12:30".
             return pairs > 1
         pairs += bool(match["pair"])
     return pairs > 0
 
 
 def libsvm_variables(text: Text) -> Variables:
-    """The features as A, and the labels as b."""
+    """Read the file, and return its features as A and its labels as b."""
     parts = []
     entries = checked_entries = 0
     for block in text.blocks_from(1):
         parts.append(_parse_block(block))
         entries += len(parts[-1][-1])
-        if entries > 1.1 * checked_entries:
+        if entries > GROWTH_BETWEEN_MEMORY_CHECKS * checked_entries:
             require_room_for_sparse(
                 (sum(len(part[0]) for part in parts), 1), entries, np.dtype(float)
             )
@@ -68,7 +72,10 @@ def _content(line: Line) -> str:
 
 
 def _parse_block(block: Block) -> tuple[NDArray[Any], ...]:
-    """For each row its line number, label and count of pairs; for each pair its two parts."""
+    """Return five arrays: line numbers, labels, counts of pairs, columns and values.
+
+    The first three have an entry for each row, and the last two for each pair.
+    """
     lines = [line for line in block.lines() if _content(line)]
     rows = list(map(_plain_row, lines))
     counts = np.array([row.count(":") for row in rows], np.int64)
@@ -80,7 +87,7 @@ def _parse_block(block: Block) -> tuple[NDArray[Any], ...]:
 
 
 def _plain_row(line: Line) -> str:
-    """The line with nothing but numbers that NumPy reads, or a refusal that says what is wrong."""
+    """Return the line rewritten with only numbers that NumPy reads, or refuse it."""
     content = _content(line)
     if _PLAIN_LINE.fullmatch(content):
         return content
@@ -94,7 +101,7 @@ def _plain_row(line: Line) -> str:
     words = [repr(real_number(label, line))]
     for pair in pairs:
         column, _, value = pair.partition(":")
-        if column == "qid":  # SVMlight's query is no feature.
+        if column == "qid":  # SVMlight's query id is not a column of A.
             continue
         if not (value and re.fullmatch(r"[0-9]{1,15}", column)):
             raise line.refusal(f"expected column:value, as in LIBSVM's format, not {excerpt(pair)}")

@@ -10,12 +10,19 @@ import numpy as np
 from ._errors import Refusal, require_memory
 from ._formats import peek
 
-# Small enough for the several passes over a block to stay in the cache.
+# Text is read in blocks of about this size. A block is scanned several times, so a larger one would
+# fall out of the cache. A smaller one spends more time in Python. The `reading` benchmark shows the
+# speed, and tests/io/test_fuzz.py also runs with blocks of a few bytes.
 BLOCK_BYTES = 2**18
+# The memory that a line takes once it is split into Python strings, for each of its bytes. Too
+# large a value refuses a very long line that would fit, and too small a value lets it exhaust the
+# memory. No test covers the refusal.
+_MEMORY_PER_BYTE_OF_A_LINE = 40
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+# UTF-32 is tried first, because its little-endian byte-order mark starts with that of UTF-16.
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-# Byte-order marks, also in the middle of joined files, zero-width spaces and DOS's end mark.
+# Stripped from the ends of every line: the byte-order mark, which concatenated files have in the
+# middle too, the zero-width space, and DOS's end-of-file mark.
 _INVISIBLE = "\ufeff\u200b\x1a"
 _UNICODE_LINE_ENDS = ("\x85", "\u2028", "\u2029")
 
@@ -29,13 +36,13 @@ class Line(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Lines that each end in a line feed, in an encoding that extends ASCII."""
+    """Consecutive whole lines, each ending in a line feed, in an encoding that extends ASCII."""
 
     first_line: int
     data: bytes
 
     def lines(self) -> Iterator[Line]:
-        """The lines that are not blank."""
+        """Yield the lines that are not blank."""
         return (line for line in self.all_lines() if line.text and not line.text.isspace())
 
     def all_lines(self) -> Iterator[Line]:
@@ -71,7 +78,10 @@ class Text:
             yield from block.lines()
 
     def blocks_from(self, number: int) -> Iterator[Block]:
-        """The rest, from the line that `lines` gave last or from a later one."""
+        """Yield the rest of the file in blocks, starting at line `number`.
+
+        That line must not come before the last one that `lines` has yielded.
+        """
         block = self._current
         for following in self._blocks:
             if following.first_line > number:
@@ -83,7 +93,8 @@ class Text:
 
 
 def _decode(line: bytes) -> str:
-    # A legacy code page matters only in titles and comments, so any will do.
+    # Text that is not UTF-8 is in some legacy code page. Those all write numbers alike, and Latin-1
+    # can decode any byte.
     try:
         return line.decode()
     except UnicodeDecodeError:
@@ -101,14 +112,14 @@ def _blocks(stream: BinaryIO) -> Iterator[Block]:
             number += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
             unfinished = []
         elif unfinished:
-            # Split into Python strings, a line takes many times its size.
-            require_memory(40 * sum(map(len, unfinished)), f"line {number}")
+            require_memory(_MEMORY_PER_BYTE_OF_A_LINE * sum(map(len, unfinished)), f"line {number}")
         unfinished.append(piece[end:])
     if any(unfinished):
         yield Block(number, b"".join([*unfinished, b"\n"]))
 
 
 def _with_line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Turn every kind of line end into a line feed, even a CR LF split between pieces."""
     after_return = False
     for piece in filter(None, pieces):
         is_split_pair = after_return and piece.startswith(b"\n")
@@ -124,6 +135,7 @@ def _with_line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _pieces(stream: BinaryIO) -> Iterator[bytes]:
+    """Yield the file's bytes in pieces, with UTF-16 and UTF-32 converted to UTF-8."""
     encoding = _wide_encoding(peek(stream))
     pieces = iter(lambda: stream.read(BLOCK_BYTES), b"")
     if encoding is None:
@@ -132,11 +144,12 @@ def _pieces(stream: BinaryIO) -> Iterator[bytes]:
 
 
 def _wide_encoding(start: bytes) -> str | None:
+    """Return the UTF-16 or UTF-32 encoding of a file that starts so, or else None."""
     for encoding in _WIDE_ENCODINGS:
         if start.startswith("\ufeff".encode(encoding)):
             return encoding
     if b"\0" in start:
-        # Without a mark, it is the encoding under which the start is mostly ASCII.
+        # There is no byte-order mark, so take an encoding under which the start is mostly ASCII.
         for encoding in _WIDE_ENCODINGS:
             text = start.decode(encoding, errors="replace")
             if 2 * sum("\t" <= letter <= "~" for letter in text) > len(text):

@@ -1,4 +1,4 @@
-"""MATLAB files of version 4, through SciPy's reader, which is plain Python for them."""
+"""MATLAB files of version 4. SciPy reads this version in pure Python, so its reader is used."""
 
 import functools
 import warnings
@@ -35,7 +35,7 @@ def _load(stream: BinaryIO, name: str, shape: tuple[int, ...], is_sparse: bool) 
         require_room_for_dense(shape, 16)
     stream.seek(0)
     with library_parsing("MATLAB v4"), warnings.catch_warnings(action="error"):
-        # About SciPy's choice of sparse type, which is converted below.
+        # SciPy warns about the sparse type that it returns, but the result is converted below.
         warnings.simplefilter("ignore", DeprecationWarning)
         stored = scipy.io.loadmat(stream, variable_names=[name])[name]
     if isinstance(stored, np.ndarray):

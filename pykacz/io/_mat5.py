@@ -19,18 +19,20 @@ from ._arrays import Matrix, from_columns, from_parts, require_room_for_dense
 from ._errors import Refusal, require_memory
 from ._variables import MAX_DEPTH, Variable, Variables
 
-_FILE_HEADER_BYTES, _TAG_BYTES = 128, 8
-# Enough for an array's flags, size and name, even compressed.
+_FILE_HEADER_BYTES = 128
+_TAG_BYTES = 8
+# Listing the variables reads this much of each: enough for an array's flags, shape and name, even
+# if they are compressed.
 _HEAD_BYTES = 4096
 
-# Types of element.
+# The format's codes for the type of an element.
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {
     **{1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4"},
     **{7: "f4", 9: "f8", 12: "i8", 13: "u8"},
 }
 
-# Classes of array, and its flags.
+# The format's codes for the class of an array, and two bits of an array's flags.
 _STRUCT, _SPARSE, _SINGLE = 2, 5, 7
 _DENSE = range(6, 16)
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
@@ -41,17 +43,22 @@ def _damaged(cause: str) -> Refusal:
 
 
 class _Elements:
-    """A cursor over tagged elements."""
+    """A cursor over a sequence of elements.
+
+    An element is a tag, which gives its type and size, and then data padded to a multiple of 8
+    bytes. `order` is the byte order, "<" or ">".
+    """
 
     def __init__(self, data: memoryview, order: str) -> None:
         self.order = order
         self._rest = data
 
     def next(self) -> tuple[int, memoryview]:
+        """Return the type and the data of the next element."""
         if len(self._rest) < _TAG_BYTES:
             raise _damaged("a variable is cut short")
         kind, size = struct.unpack_from(self.order + "II", self._rest)
-        if kind >> 16:  # Up to four bytes of data share the tag.
+        if kind >> 16:  # The small format: up to four bytes of data are inside the tag.
             kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, _TAG_BYTES
         else:
             start, end = _TAG_BYTES, _TAG_BYTES + size + -size % 8
@@ -64,6 +71,7 @@ class _Elements:
         return self.decode(*self.next())
 
     def integers(self) -> list[int]:
+        """Return the next element as a short list of sizes or flags."""
         numbers = self.numbers()
         if numbers.dtype.kind == "f" or not 1 <= numbers.size <= 32 or numbers.min() < 0:
             raise _damaged("a variable has no valid size")
@@ -76,6 +84,8 @@ class _Elements:
 
 
 class _Array(NamedTuple):
+    """An array whose flags, shape and name have been read. `contents` is at its values."""
+
     flags: int
     shape: tuple[int, ...]
     name: str
@@ -87,6 +97,7 @@ class _Array(NamedTuple):
 
 
 def mat5_variables(stream: BinaryIO) -> Variables:
+    """List the file's numeric arrays, including those in structs, for loading later."""
     order = "<" if stream.read(_FILE_HEADER_BYTES).endswith(b"IM") else ">"
     file_size = stream.seek(0, os.SEEK_END)
     variables: Variables = {}
@@ -115,6 +126,7 @@ def _read_variable(
     is_compressed: bool,
     head_only: bool = False,
 ) -> _Array | None:
+    """Read the variable at byte `start`, or with `head_only` just enough to list it."""
     stream.seek(start)
     if not head_only:
         require_memory(size, "a variable")
@@ -129,7 +141,7 @@ def _read_variable(
         return _open_array(memoryview(head)[_TAG_BYTES:], order)
     declared = _TAG_BYTES + struct.unpack_from(order + "II", head)[1]
     require_memory(2 * declared, "a compressed variable")
-    # One byte more takes zlib to the checksum.
+    # Asking for one byte more makes zlib reach the checksum, and verify it.
     data = zlib.decompressobj().decompress(data, declared + 1)
     if len(data) != declared:
         raise _damaged("a compressed variable is not of the size that it declares")
@@ -137,7 +149,7 @@ def _read_variable(
 
 
 def _open_array(data: memoryview, order: str) -> _Array | None:
-    """None unless it is numeric or a struct."""
+    """Read an array's flags, shape and name. Return None unless it is numeric or a struct."""
     if not data:
         return None
     elements = _Elements(data, order)
@@ -155,6 +167,10 @@ def _name(data: memoryview) -> str:
 def _variables_in(
     name: str, head: _Array, reopen: Callable[[], Any], depth: int = 1
 ) -> Iterator[tuple[str, Variable]]:
+    """Yield the array itself, or each numeric field of a struct under its dotted name.
+
+    `reopen` returns the whole array, with its cursor at the values.
+    """
     if head.kind != _STRUCT:
         yield name, Variable(head.shape, lambda: _values(reopen()))
     elif depth < MAX_DEPTH and math.prod(head.shape) == 1:
@@ -173,7 +189,7 @@ def _values(array: _Array) -> Matrix:
     if array.kind == _SPARSE:
         rows, pointers = elements.numbers(), elements.numbers()
         kind, data = elements.next()
-        # MATLAB tags logical values as doubles, but writes one byte for each.
+        # MATLAB tags sparse logical values as doubles, but writes one byte for each.
         is_bytes = array.flags & _IS_LOGICAL and len(data) <= len(rows)
         values = np.frombuffer(data, np.uint8) if is_bytes else elements.decode(kind, data)
         if array.flags & _IS_COMPLEX:

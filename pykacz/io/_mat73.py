@@ -26,6 +26,7 @@ _KIND = "MATLAB v7.3"
 
 @contextlib.contextmanager
 def mat73_variables(stream: BinaryIO) -> Iterator[Variables]:
+    """List the file's numeric arrays, which can be loaded until the context ends."""
     try:
         import h5py
     except ImportError as error:
@@ -46,7 +47,8 @@ def _variables_in(group: Any, prefix: str = "", depth: int = 1) -> Iterator[tupl
     import h5py
 
     for key in group:
-        # MATLAB's bookkeeping starts with #, and it writes no links, which may lead to other files.
+        # Names that start with # are MATLAB's bookkeeping. Links are skipped because they may lead
+        # to other files, and MATLAB writes none.
         if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
             continue
         node, name = group[key], prefix + key
@@ -80,7 +82,7 @@ def _read(dataset: Any) -> NDArray[Any]:
 def _load_dense(dataset: Any) -> NDArray[Any]:
     with library_parsing(_KIND):
         values = _read(dataset)
-        if dataset.attrs.get("MATLAB_empty"):  # The data of an empty array is its size.
+        if dataset.attrs.get("MATLAB_empty"):  # An empty array stores its shape as its data.
             shape = tuple(values.ravel().tolist())
             return np.empty(0).reshape(shape)
         return as_floating(values).T
@@ -88,7 +90,7 @@ def _load_dense(dataset: Any) -> NDArray[Any]:
 
 def _load_sparse(group: Any, shape: tuple[int, int]) -> Matrix:
     with library_parsing(_KIND):
-        # A matrix of zeros has neither rows nor values.
+        # A matrix of zeros stores neither row indices (ir) nor values.
         rows = _read(group["ir"]).ravel() if "ir" in group else np.empty(0, int)
         values = _read(group["data"]).ravel() if "data" in group else np.empty(0)
         return from_columns(shape, _read(group["jc"]).ravel(), rows, values)

@@ -1,4 +1,9 @@
-"""Matrix Market files, of matrices and of vectors."""
+"""Matrix Market files, of matrices and of vectors.
+
+There are three parsers, from fastest to slowest. `parse_all` takes a whole file of well-formed
+numbers. If it fails, `parse_block` takes each block that is well-formed, and `_parse_line_by_line`
+takes the other blocks.
+"""
 
 import itertools
 import re
@@ -41,10 +46,11 @@ class _Header:
     shape: tuple[int, int]
     entries: int
     indices: int  # per entry: none in an array, one in a vector, two in a matrix
-    size_line: int
+    size_line: int  # the number of the line that gives the size
 
     @property
     def width(self) -> int:
+        """The count of numbers on the line of an entry."""
         return self.indices + _NUMBERS_PER_VALUE[self.field]
 
     @property
@@ -76,7 +82,7 @@ def _open(stream: BinaryIO) -> tuple[_Header, Iterator[Block]]:
 def _read_block_by_block(
     header: _Header, blocks: Iterator[Block]
 ) -> tuple[list[NDArray[Any]], NDArray[Any]]:
-    """For files that are not plain throughout; only the blocks that need it go line by line."""
+    """Return the indices and values of a file that `parse_all` cannot take."""
     indices = np.zeros((2, header.entries if header.indices else 0), index_type(*header.shape))
     values = np.ones(header.entries, header.dtype)
     filled = 0
@@ -158,7 +164,10 @@ def _are_inside(entries: NDArray[np.float64], header: _Header) -> bool:
 
 
 def _parse_line_by_line(block: Block, header: _Header, room: int) -> NDArray[np.float64]:
-    """Slower than `parse_block`, but it takes comments and says what is wrong where."""
+    """Return the block's entries, skipping comments, or name the line of a fault.
+
+    `room` is how many more entries the header allows.
+    """
     entries: list[list[float]] = []
     for line in block.lines():
         words = _words(line)
@@ -183,6 +192,7 @@ def _parse_line_by_line(block: Block, header: _Header, room: int) -> NDArray[np.
 
 
 def _mirrored(values: NDArray[Any], symmetry: str) -> NDArray[Any]:
+    """Return the values that the symmetry implies on the other side of the diagonal."""
     if symmetry == "skew-symmetric":
         return -values
     return values.conj() if symmetry == "hermitian" else values
@@ -212,7 +222,7 @@ def _sparse_matrix(
 
 
 def _refuse_mirrored_entries(header: _Header, rows: NDArray[Any], columns: NDArray[Any]) -> None:
-    """A file that lists both halves of a symmetric matrix would have them counted twice."""
+    """Refuse a symmetric file with both (i, j) and (j, i), which would count twice."""
     if not (np.any(rows < columns) and np.any(rows > columns)):
         return
     stored = scipy.sparse.csr_array((rows != columns, (rows, columns)), shape=header.shape)

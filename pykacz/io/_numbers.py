@@ -22,7 +22,10 @@ def real_number(word: str, line: Line) -> float:
 
 
 def cell_number(cell: str, line: Line) -> float | complex:
-    """A real number, or a complex one as Python or MATLAB write it, with either decimal mark."""
+    """Return the cell's real or complex number, or refuse the line.
+
+    A complex number is written as by Python or MATLAB. The decimal mark is a point or a comma.
+    """
     plain = _plain(cell)
     if parts := _complex_parts(plain):
         real = _real(parts["real"] or "0", cell, line)
@@ -46,6 +49,7 @@ def _complex_parts(plain: str) -> re.Match[str] | None:
 
 
 def _real(plain: str, written: str, line: Line) -> float:
+    """Convert `plain`, the normalised text. A refusal quotes `written`, the file's own text."""
     if not _REAL.fullmatch(plain):
         raise line.refusal(f"{excerpt(written)} is not a number{_advice(written)}")
     value = float(plain.translate(_FORTRAN_EXPONENTS))

@@ -23,8 +23,11 @@ from ._arrays import (
 from ._errors import Refusal, excerpt, library_parsing
 from ._variables import Variable, Variables
 
+# Data is read in pieces of this size, because a decompressor makes a copy of whatever is asked for.
+# Larger pieces take more memory, and smaller ones more calls. The `reading` benchmark shows
+# the speed, on .npy and .npz.
 _PIECE_BYTES = 2**20
-# The record that ends a zip file, and the longest comment that may follow it.
+# The size of the record that ends a zip file, plus the longest comment that may follow it.
 _ZIP_TAIL_BYTES = 22 + 0xFFFF
 
 
@@ -59,7 +62,7 @@ def npz_variables(stream: BinaryIO) -> Variables:
         _check_member_count(stream, len(archive.namelist()))
         headers = {}
         for member in archive.namelist():
-            with archive.open(member) as opened:  # This also checks the name against its copy.
+            with archive.open(member) as opened:  # Opening also detects a damaged name.
                 if member.endswith(".npy"):
                     headers[member.removesuffix(".npy")] = _read_header(opened)
     if not headers and archive.namelist():
@@ -69,7 +72,8 @@ def npz_variables(stream: BinaryIO) -> Variables:
     numeric = {name for name, header in headers.items() if header.dtype.kind in NUMERIC_KINDS}
     if headers and not numeric:
         _require_numbers(next(iter(headers.values())))
-    # numpy.savez pickles a sparse matrix. Listing it keeps another array from standing in for it.
+    # numpy.savez pickles a sparse matrix, and pickles are never loaded. A pickled A or b is still
+    # listed, so that the file is refused and no other array is chosen by mistake.
     return {
         name: _variable(archive, name, header)
         for name, header in headers.items()
@@ -78,7 +82,10 @@ def npz_variables(stream: BinaryIO) -> Variables:
 
 
 def _check_member_count(stream: BinaryIO, found: int) -> None:
-    """zipfile overlooks members in a damaged directory, and the wrong array would be chosen."""
+    """Refuse an archive that declares more or fewer members than zipfile `found`.
+
+    zipfile overlooks members in a damaged directory, and the wrong array would then be chosen.
+    """
     stream.seek(max(stream.seek(0, os.SEEK_END) - _ZIP_TAIL_BYTES, 0))
     end_record = stream.read().rpartition(b"PK\x05\x06")[2]
     if int.from_bytes(end_record[6:8], "little") not in (found, 0xFFFF):
@@ -113,7 +120,6 @@ def _read_data(stream: Any, header: _Header) -> NDArray[Any]:
     require_room_for_dense(header.shape, header.dtype.itemsize)
     values = np.empty(math.prod(header.shape), header.dtype)
     raw = values.view(np.uint8)
-    # In pieces, because a decompressor makes a copy of whatever is asked for.
     for start in range(0, len(raw), _PIECE_BYTES):
         piece = raw[start : start + _PIECE_BYTES]
         if stream.readinto(piece) != len(piece):
@@ -135,6 +141,7 @@ def _variable(archive: zipfile.ZipFile, name: str, header: _Header) -> Variable:
 
 
 def _sparse_variables(archive: zipfile.ZipFile, headers: dict[str, _Header]) -> Variables:
+    """Return the A of a file from `scipy.sparse.save_npz`, and any b stored with it."""
     sides = _read_member(archive, "shape")
     if sides.dtype.kind not in "iu" or sides.shape not in ((1,), (2,)) or sides.min() < 0:
         raise Refusal("damaged sparse matrix: its shape is not one or two sizes")
@@ -146,7 +153,7 @@ def _sparse_variables(archive: zipfile.ZipFile, headers: dict[str, _Header]) -> 
 
 
 def _read_sparse(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> scipy.sparse.csr_array:
-    """Not `load_npz`, which checks neither the sizes nor the indices."""
+    """Read a sparse matrix. SciPy's `load_npz` would check neither sizes nor indices."""
     member = functools.partial(_read_member, archive)
     values = as_floating(member("data"))
     require_room_for_sparse(shape, values.size, values.dtype)

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._arrays import require_room_for_dense
-from ._columns import Columns, Fit, Selection
+from ._columns import Fit, Selection, TableColumns
 from ._errors import Refusal, library_parsing
 from ._text_options import TextOptions
 
 
 def read_parquet(stream: BinaryIO, file: str, options: TextOptions) -> NDArray[Any]:
-    """All columns but the labels."""
+    """Return the table as a matrix, without the columns that label the rows."""
     table = _Table(stream, options)
     if options.index is None and table.count > 1 and 0 not in table.labels:
         table.columns.warn_if_labels(options, file)
@@ -22,6 +22,7 @@ def read_parquet(stream: BinaryIO, file: str, options: TextOptions) -> NDArray[A
 def read_parquet_fit(
     stream: BinaryIO, file: str, selection: Selection, options: TextOptions
 ) -> Fit:
+    """Return the columns that `selection` chooses as A and b."""
     table = _Table(stream, options)
     places = table.columns.choose(selection, sorted(table.labels), options, file)
     advice = ", or leave the column out with --exclude or --columns"
@@ -29,6 +30,8 @@ def read_parquet_fit(
 
 
 class _Table:
+    """An open Parquet file. `labels` has the places of the columns that label the rows."""
+
     def __init__(self, stream: BinaryIO, options: TextOptions) -> None:
         try:
             import pyarrow
@@ -45,7 +48,7 @@ class _Table:
             self._schema = schema = self._file.schema_arrow
             index = (schema.pandas_metadata or {}).get("index_columns", [])
             names, self._rows = list(schema.names), int(self._file.metadata.num_rows)
-        self.columns, self.count = Columns(names), len(names)
+        self.columns, self.count = TableColumns(names), len(names)
         # pandas stores a frame's index as further columns.
         self.labels = {place for place, name in enumerate(names) if name in index}
         if options.index is False:
@@ -63,6 +66,7 @@ class _Table:
         return any(test(kind) for test in tests)
 
     def numbers(self, places: list[int], advice: str) -> NDArray[Any]:
+        """Return the columns at `places` as a matrix. `advice` ends any error message."""
         kinds, names = self._schema.types, self._schema.names
         for place in places:
             if not self._is_numeric(kinds[place]):
@@ -73,7 +77,7 @@ class _Table:
         is_single = all(self._types.is_float32(kinds[place]) for place in places)
         require_room_for_dense((self._rows, len(places)), 16)
         table = np.empty((self._rows, len(places)), np.float32 if is_single else float)
-        # A name may stand for several columns, which are then read in the order of the file.
+        # If names repeat, columns cannot be read by name. All are then read, and taken by place.
         is_unique = len(set(names)) == len(names)
         with library_parsing("Parquet"):
             wanted = [names[place] for place in places] if is_unique else None

@@ -1,7 +1,11 @@
-"""A fast proof that lines of text hold a given count of well-formed numbers, and nothing else.
+"""A fast check that each line of a text holds a given count of well-formed numbers.
 
-It looks only at the marks, which are the characters other than digits: which mark follows which,
-and whether there are digits before each, decides whether all words are numbers.
+A "mark" is any character other than a digit. The check needs only the sequence of marks, and
+whether digits come directly before each. That takes four bits for a mark, so two neighbouring marks
+fit in a byte. A table translates each such byte into an "event": a word has ended, the text is
+wrong, or nothing has happened. For example, the line "3 4 -1.5e3" gives the events "ddN".
+
+tests/io/test_fuzz.py compares the check with a plain definition of a number.
 """
 
 import itertools
@@ -9,20 +13,22 @@ import itertools
 import numpy as np
 
 _SPACE, _NEWLINE, _SIGN, _EXPONENT_SIGN, _POINT, _EXPONENT, _OTHER = range(7)
-_KINDS = {b" \t": _SPACE, b"\n": _NEWLINE, b"+-": _SIGN, b".": _POINT, b"eEdD": _EXPONENT}
+_KINDS_OF_MARK = {b" \t": _SPACE, b"\n": _NEWLINE, b"+-": _SIGN, b".": _POINT, b"eEdD": _EXPONENT}
 _KIND_OF_BYTE = bytes(
-    next((kind for marks, kind in _KINDS.items() if byte in marks), _OTHER) for byte in range(256)
+    next((kind for marks, kind in _KINDS_OF_MARK.items() if byte in marks), _OTHER)
+    for byte in range(256)
 )
 
-# What a pair of marks amounts to. A capital is for the last word of its line.
+# The events. _DIGITS ends a word of digits alone, and _NUMBER ends any other number. Both become
+# capitals for the last word of a line.
 _NOTHING, _WRONG, _LINE_END, _DIGITS, _NUMBER = b"_", b"!", b"|", b"d", b"n"
 _DIGITS_AS_NUMBERS = bytes.maketrans(_DIGITS + _DIGITS.upper(), _NUMBER + _NUMBER.upper())
 
 
 def count_plain_lines(data: bytes, width: int, indices: int = 0) -> int | None:
-    """How many lines are not blank, if each has `width` numbers, or else None.
+    """Count the lines that are not blank, or return None unless each has `width` numbers.
 
-    The first `indices` numbers of each must be nothing but digits.
+    The first `indices` numbers of each line must consist of digits alone.
     """
     words = _words(data)
     lines = len(words) // width
@@ -33,11 +39,12 @@ def count_plain_lines(data: bytes, width: int, indices: int = 0) -> int | None:
 
 
 def _words(data: bytes) -> bytes:
-    """A letter for each number, and `_WRONG` for whatever else there is."""
+    """Return an event for each number in `data`, and `_WRONG` for anything else."""
     text = np.frombuffer(b"\n" + data, np.uint8)
     is_mark = text - np.uint8(ord("0")) > 9
     positions = np.flatnonzero(is_mark)
     kinds = np.frombuffer(bytearray(text.take(positions).data).translate(_KIND_OF_BYTE), np.uint8)
+    # A sign after an exponent's letter becomes _EXPONENT_SIGN, which is _SIGN + 1.
     kinds[1:] += (kinds[1:] == _SIGN) & (kinds[:-1] == _EXPONENT)
     marks = kinds * np.uint8(2)
     marks[1:] += ~is_mark.take(positions[1:] - 1)
@@ -51,6 +58,7 @@ def _words(data: bytes) -> bytes:
 
 
 def _event(first: int, digits_before: bool, second: int, digits_between: bool) -> bytes:
+    """Return the event for two neighbouring marks, of the kinds `first` and `second`."""
     starts_word = first in (_SPACE, _NEWLINE)
     has_digits = digits_between or (first == _POINT and digits_before)
     if second in (_SPACE, _NEWLINE):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._arrays import Matrix, as_matrix, as_vectors
-from ._columns import Columns, Fit, Selection
+from ._columns import Fit, Selection, TableColumns
 from ._errors import FilePath, Refusal, file_name, naming
 from ._expansion import require_room_for_text
 from ._formats import Format, detect, opened
@@ -29,7 +29,9 @@ from ._text_options import TextOptions, checked_options
 from ._triplets import read_triplets
 from ._variables import Variables, choose_matrix, choose_vector, right_hand_side_of
 
-_LINES_BEFORE_BANNER = 100
+# Notes may come before a Matrix Market banner. A larger limit allows more of them, and searches
+# more of every other text file. No test reaches it.
+_MOST_LINES_BEFORE_BANNER = 100
 _HARWELL_BOEING_NAME = re.compile(r"\.([rh]b|[rcp][sur]a|[rp][su]e|cha|rza)(\.(gz|bz2|xz))?$", re.I)
 _JUDGE_FROM_FILE = TextOptions()
 
@@ -54,17 +56,19 @@ def read_matrix(
         The file.
     variable : str, optional
         Which array of a ``.mat`` or ``.npz`` file to read, such as ``"K"`` or ``"Problem.Zeros"``.
-        By default it is the ``A`` of a struct, the ``A`` beside a ``b``, the ``X`` beside a
-        ``y``, or the only matrix.
+        By default it is a struct's field ``A``, an ``A`` that is stored with a ``b``, an ``X``
+        that is stored with a ``y``, or the only matrix.
     mmap : bool, default False
-        Map a ``.npy`` file read-only, whatever its size, in the type and order that it has.
-        Files of other formats are read as usual.
+        Memory-map a ``.npy`` file, read-only. The file may be larger than memory, must not be
+        compressed, and keeps its dtype and order. Files of other formats are read as usual.
     header, index : bool, optional
-        Whether a table's first row, and its first column, are labels to leave out. By default the
-        file decides, and numbers that may be labels are kept as data with a warning.
+        Whether a table's first row (`header`) and first column (`index`) are labels to leave out.
+        By default this is judged from the contents. Numbers that may be labels are then kept as
+        data, with a warning.
     format : {"triplets", "libsvm", "table"}, optional
-        What a text file holds. ``"triplets"`` is lines of row, column and value, counted from 1
-        unless there is a 0 among them. The other two are recognised without it.
+        What a text file holds. ``"triplets"`` is lines of row, column and value, with rows and
+        columns counted from 1 unless one of them is 0. The other two formats are recognised
+        without this argument.
 
     Returns
     -------
@@ -76,9 +80,19 @@ def read_matrix(
     ValueError
         If the file is damaged, ambiguous or too large for memory.
     OSError
-        If it cannot be opened.
+        If the file cannot be opened.
     ImportError
-        If it is a MATLAB v7.3 file and h5py is not installed, or Parquet without pyarrow.
+        If a MATLAB v7.3 file needs h5py, or a Parquet file pyarrow, and it is not installed.
+
+    Examples
+    --------
+    The names of the columns and the labels of the rows are left out:
+
+    >>> from pathlib import Path
+    >>> _ = Path("houses.csv").write_text("street,area,rooms\\nElm,50,2\\nOak,80,3\\n")
+    >>> read_matrix("houses.csv")
+    array([[50.,  2.],
+           [80.,  3.]])
     """
     options = checked_options(header, index, format)
     return read_system(path, variable, options, mmap=mmap, wants_b=False)[0]
@@ -98,9 +112,9 @@ def read_vector(
     path : str or path-like
         The file.
     variable : str, optional
-        Which array of a ``.mat`` or ``.npz`` file to read. By default it is the ``b`` beside an
-        ``A``, in a struct or not, the ``y`` beside an ``X``, or the only vector. Of a LIBSVM file
-        it is the labels, and of a Harwell-Boeing file the right-hand sides.
+        Which array of a ``.mat`` or ``.npz`` file to read. By default it is a ``b`` that is stored
+        with an ``A`` (in a struct or not), a ``y`` that is stored with an ``X``, or the only
+        vector. A LIBSVM file gives its labels, and a Harwell-Boeing file its right-hand sides.
     header, index : bool, optional
         As for `read_matrix`.
 
@@ -118,6 +132,7 @@ def read_vector(
 
 
 def load_vector(path: FilePath, variable: str | None, options: TextOptions) -> NDArray[Any]:
+    """Do what `read_vector` does, with options that are already checked."""
     with ExitStack() as stack:
         contents = _open(stack, path, variable, options, is_vector=True)
         if isinstance(contents, dict):
@@ -133,7 +148,7 @@ def read_system(
     mmap: bool = False,
     wants_b: bool = True,
 ) -> tuple[Matrix, NDArray[Any] | None]:
-    """The matrix as `read_matrix` gives it, and the ``b`` stored beside it or None."""
+    """Return the matrix as `read_matrix` does, and the b stored with it or None."""
     with ExitStack() as stack:
         contents = _open(stack, path, variable, options, mmap=mmap)
         if not isinstance(contents, dict):
@@ -149,7 +164,10 @@ def read_system(
 def read_fit(
     path: FilePath, variable: str | None, options: TextOptions, selection: Selection
 ) -> Fit:
-    """One column of a table as b, and others as A. Any dense matrix is a table without names."""
+    """Return one column of a table as b, and others as A.
+
+    A dense matrix in any other format counts as a table whose columns have no names.
+    """
     with naming(name := file_name(path)), opened(name) as stream:
         found = detect(stream)
         if found is Format.PARQUET and variable is None and options.format is None:
@@ -161,7 +179,7 @@ def read_fit(
     with naming(name):
         if not isinstance(matrix, np.ndarray):
             raise Refusal("holds a sparse matrix, but --target is for tables and dense matrices")
-        columns = Columns([""] * matrix.shape[1])
+        columns = TableColumns([""] * matrix.shape[1])
         places = columns.choose(selection, [0] if options.index else [], options, name)
         return columns.fit(matrix[:, places], places)
 
@@ -175,7 +193,10 @@ def _open(
     mmap: bool = False,
     is_vector: bool = False,
 ) -> Matrix | Variables:
-    """The file's one array, or its variables, which can be loaded until `stack` is closed."""
+    """Return the file's only array, or its variables if the format names its arrays.
+
+    The variables can be loaded until `stack` is closed.
+    """
     name = file_name(path)
     if not isinstance(variable, str | None):
         raise TypeError(f"variable must be a str or None, not {variable!r}")
@@ -204,7 +225,8 @@ def _open(
 
 
 def _text_format(stream: BinaryIO, options: TextOptions) -> str:
-    for line in itertools.islice(Text(stream).lines(), _LINES_BEFORE_BANNER):
+    """Return "matrix market", "harwell-boeing", "libsvm", "triplets" or "table"."""
+    for line in itertools.islice(Text(stream).lines(), _MOST_LINES_BEFORE_BANNER):
         if BANNER.match(line.text):
             return "matrix market"
         if re.match(r"[^\w%#]*[0-9]", line.text):
@@ -224,7 +246,8 @@ def _read_text(
         return read_matrix_market(stream)
     if found == "harwell-boeing":
         return read_harwell_boeing(stream, name)
-    # Their sizes and indices would pass for a table.
+    # A file that is named like one of those two formats, but lacks its header, is refused. Its
+    # sizes and indices would otherwise be misread as a table.
     if options.format is None and re.search(r"\.(mtx|mm)(\.\w+)?$", name, re.IGNORECASE):
         raise Refusal("has no banner like '%%MatrixMarket matrix coordinate real general'")
     if options.format is None and _HARWELL_BOEING_NAME.search(name):

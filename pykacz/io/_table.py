@@ -1,4 +1,8 @@
-"""Tables of numbers in CSV or separated by spaces."""
+"""Reading a text table as a matrix, once `find_layout` has found where its numbers are.
+
+Each block of lines goes to NumPy's fast parser if it holds only plain rows of numbers. Any other
+block is parsed line by line, which can also say what is wrong and where.
+"""
 
 import io
 import itertools
@@ -9,31 +13,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._cells import is_comment, is_empty_row, split_cells
-from ._errors import counted, excerpt, require_memory, warn_of_doubt
+from ._errors import (
+    BYTES_THAT_ALWAYS_FIT,
+    GROWTH_BETWEEN_MEMORY_CHECKS,
+    counted,
+    excerpt,
+    require_memory,
+    warn_of_doubt,
+)
 from ._lines import Block, Line, Text
 from ._numbers import cell_number
 from ._table_doubts import CommaColumn, DecimalMark, EmptyRows, totals_doubt
 from ._table_layout import Layout, check_comment
 from ._text_options import TextOptions
 
-_ALWAYS_FITS = 2**22
+# The decimal mark is looked for in this many lines of each block until it is known. With more,
+# fewer blocks fall to the slow parser, but more lines are parsed twice. The `reading` benchmark
+# shows the speed, on CSV.
+LINES_TO_FIND_THE_MARK = 3
+# What a block may hold for the fast parser, besides the delimiter and the decimal mark.
 _PLAIN_BYTES = b"0123456789+-eEdD()j \t\n"
 
 
 def read_table(
     text: Text, layout: Layout, name: str, options: TextOptions, is_vector: bool = False
 ) -> NDArray[Any]:
+    """Return the table's values, and warn if the file `name` could be read in another way."""
     mark = DecimalMark(layout.delimiter)
     comma_column = CommaColumn(layout, is_vector)
     empty_rows = EmptyRows(layout)
     parts: list[NDArray[Any]] = []
-    size, checked_size = 0, _ALWAYS_FITS
+    size, checked_size = 0, BYTES_THAT_ALWAYS_FIT
     for block in text.blocks_from(layout.first_row.number):
         comma_column.scan(block)
         parts.append(_parse_block(block, layout, mark))
         empty_rows.scan(block, len(parts[-1]))
         size += parts[-1].nbytes
-        if size > 1.1 * checked_size:
+        if size > GROWTH_BETWEEN_MEMORY_CHECKS * checked_size:
             require_memory(size, f"joining the rows up to line {block.first_line}")
             checked_size = size
     table = np.concatenate(parts)
@@ -47,7 +63,7 @@ def read_table(
             f"line {layout.first_row.number} ({excerpt(layout.first_row.text)}) is read as data, "
             f"but it may number the columns; {options.how_to_settle('header')}",
         )
-    # Under a name such as "date", labels may repeat.
+    # A column whose values repeat is taken for data, unless it has a name such as "date".
     if layout.may_have_index and (
         layout.has_name_of_labels or len(np.unique(table[:, 0])) == len(table)
     ):
@@ -61,6 +77,7 @@ def read_table(
 
 
 def line_of_row(text: Text, layout: Layout, row: int) -> Line:
+    """Return the line that holds row `row` of the table, for a message."""
     lines = (line for block in text.blocks_from(layout.first_row.number) for line in block.lines())
     rows = (line for line in lines if not (is_comment(line.text) or is_empty_row(line)))
     return next(itertools.islice(rows, row, None))
@@ -77,8 +94,8 @@ def _parse_block(block: Block, layout: Layout, mark: DecimalMark) -> NDArray[Any
 
 
 def _look_for_mark(block: Block, layout: Layout, mark: DecimalMark) -> None:
-    """Settle the decimal mark on the first lines if they can, to open the fast way."""
-    for _, line in zip(range(3), block.lines(), strict=False):
+    """Try to find the decimal mark in the block's first lines. The fast parser needs it."""
+    for _, line in zip(range(LINES_TO_FIND_THE_MARK), block.lines(), strict=False):
         cells = [] if is_comment(line.text) else split_cells(line, layout.delimiter)
         for cell in cells[layout.margin + layout.labels :]:
             mark.scan(cell, line)
@@ -87,7 +104,7 @@ def _look_for_mark(block: Block, layout: Layout, mark: DecimalMark) -> None:
 
 
 def _parse_plain(data: bytes, layout: Layout, mark: str | None) -> NDArray[Any] | None:
-    """NumPy's parser, if the block holds nothing but full rows of finite numbers."""
+    """Parse a block with NumPy. Return None unless it is all full rows of finite numbers."""
     delimiter = (layout.delimiter or "").encode()
     is_one_column = layout.width == 1 and not layout.labels
     needs_quotes = mark == "," and (delimiter == b"," or (not delimiter and is_one_column))
@@ -101,7 +118,8 @@ def _parse_plain(data: bytes, layout: Layout, mark: str | None) -> NDArray[Any] 
         data = data.translate(bytes.maketrans(b"dD,", b"ee." if mark == "," else b"ee,"))
     if delimiter and data.endswith(delimiter + b"\n"):
         data = data.replace(delimiter + b"\n", b"\n")
-    # NumPy takes (1) for 1, and an accountant for -1.
+    # NumPy's complex parser reads (1) as 1, but in accounts (1) means -1. So a block with such a
+    # cell is left to the slow parser, which refuses the cell.
     is_complex = b"j" in data
     if is_complex and (data.count(b")") != data.count(b"j)") or b"++" in data):
         return None
@@ -120,7 +138,10 @@ def _parse_plain(data: bytes, layout: Layout, mark: str | None) -> NDArray[Any] 
 
 
 def _without_labels(data: bytes, delimiter: bytes, count: int) -> bytes:
-    """The values alone, or nothing unless every line starts with plain labels and then a value."""
+    """Return the block without the `count` labels that start each line.
+
+    The result is empty unless every line starts with simple labels and then a value.
+    """
     gap = rb"[ \t]++" if not delimiter else re.escape(delimiter)
     letters = rb'[^"#%%/\n\0%s]' % (re.escape(delimiter) or rb" \t\f")
     label = rb'(?:"[^"\\\n\0]++"|%s(?:%s|/)*+)%s' % (letters, letters, gap)
@@ -129,7 +150,7 @@ def _without_labels(data: bytes, delimiter: bytes, count: int) -> bytes:
 
 
 def _parse_line(line: Line, layout: Layout, mark: DecimalMark) -> list[float | complex]:
-    """One row, or nothing for a comment or a blank row; it says what is wrong where."""
+    """Return the line's values, which are none for a comment or a blank row, or refuse it."""
     if is_comment(line.text):
         check_comment(line, layout)
         return []
@@ -160,6 +181,7 @@ def _parse_line(line: Line, layout: Layout, mark: DecimalMark) -> list[float | c
 
 
 def _ragged(line: Line, width: int, layout: Layout) -> ValueError:
+    """Return the error for a row that has `width` values, unlike the first row."""
     shorter = line if width < layout.width else layout.first_row
     if layout.delimiter and shorter.text.rstrip(" ").endswith(layout.delimiter):
         column = layout.margin + layout.labels + min(width, layout.width) + 1

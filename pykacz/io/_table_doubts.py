@@ -1,4 +1,8 @@
-"""Tables that can be read in two ways, which only the whole of them can tell."""
+"""Ambiguities in a table that its first lines cannot settle.
+
+Each class scans the table while it is read. At the end, its `check` or `doubt` refuses the table or
+gives the text of a warning.
+"""
 
 import re
 
@@ -9,13 +13,19 @@ from ._table_layout import Layout
 
 _DECIMAL_COMMA_COLUMN = re.compile(r"\s*[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?\s*")
 _LEADING_ZERO = re.compile(rb",0[0-9]")
+# A number such as 1,234 or 1.234, whose mark may separate thousands.
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TOTALS = re.compile(rb'(?im)^"?((grand )?totals?|sum|all)"?[,;|\t].*\s*\Z')
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 class DecimalMark:
-    """The one decimal mark of a table, once a number has shown it."""
+    """Finds out whether a table's decimal mark is a point or a comma, and refuses a mixture.
+
+    `settled` is the mark, or None while it is unknown. The usual mark is a comma in a table with
+    semicolons, and otherwise a point. Any number settles the usual mark. The other mark is settled
+    only by a number in which it cannot separate thousands: by 1,5 but not by 1,234.
+    """
 
     def __init__(self, delimiter: str | None) -> None:
         self.settled: str | None = None
@@ -39,6 +49,7 @@ class DecimalMark:
             self.settled = mark
 
     def check(self) -> None:
+        """Refuse the table if every mark in it could separate thousands."""
         if self._first and not self.settled:
             mark, cell, line = self._first
             raise line.refusal(
@@ -48,7 +59,7 @@ class DecimalMark:
 
 
 class CommaColumn:
-    """Whether lines like 1,5 are two whole numbers each, or one with a decimal comma."""
+    """Detects a table in which every line is like 1,5: two whole numbers, or one decimal."""
 
     def __init__(self, layout: Layout, is_vector: bool) -> None:
         self._layout = layout
@@ -65,7 +76,9 @@ class CommaColumn:
             self._has_leading_zero = True
 
     def check(self, rows: int) -> None:
-        # A matrix seldom has one column, and a vector seldom one entry.
+        """Refuse such a table if a single column with decimal commas is plausible."""
+        # A leading zero, as in 1,05, suggests decimals. Without one, a matrix is taken to have two
+        # columns, and a vector of one line to have two entries.
         if self._is_possible and (self._has_leading_zero or (self._is_vector and rows > 1)):
             line = self._layout.first_row
             raise line.refusal(
@@ -75,7 +88,10 @@ class CommaColumn:
 
 
 def totals_doubt(last: Block, layout: Layout) -> str | None:
-    """A spreadsheet's totals, or the margin of a pivot table, would pass for an equation."""
+    """Return a warning if the last row has a label such as "Total" or "All", or else None.
+
+    A spreadsheet's totals, or the margin of a pivot table, would be misread as an equation.
+    """
     found = _TOTALS.search(last.data) if layout.labels else None
     if not found:
         return None
@@ -84,19 +100,24 @@ def totals_doubt(last: Block, layout: Layout) -> str | None:
 
 
 class EmptyRows:
-    """Whether empty rows between the others are spacing, or values that are missing."""
+    """Judges whether empty rows inside a table are spacing, or missing values.
+
+    A "gap" is the run of empty rows between two full ones. Gaps next to a comment are ignored.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._gap: list[Line] = []  # the empty rows since the last full one
         self._is_beside_comment = False
         self._gap_sizes: set[int] = set()
-        self._first: Line | None = None
+        self._first: Line | None = None  # the first empty row in any gap
         self._gaps = 0
         self._has_row_above = False
 
     def scan(self, block: Block, rows: int) -> None:
+        """Record the gaps in a block, from which `rows` rows were parsed."""
         if rows and rows == block.data.count(b"\n"):
+            # All lines are full. The first ends any open gap, and the second records a size of 0.
             for _ in range(min(rows, 2)):
                 self._end_gap()
             return
@@ -109,7 +130,11 @@ class EmptyRows:
                 self._gap.append(line)
 
     def doubt(self) -> str | None:
-        """Raises if a value is missing from a single column, where that leaves no other trace."""
+        """Return a warning about skipped rows, or None.
+
+        In a table of one column, a missing value looks just like an empty row. So there a gap is
+        refused, unless all rows are evenly spaced.
+        """
         first, names = self._layout.first_row, self._layout.names
         is_column = self._layout.width == 1 and not self._layout.labels
         if self._first is None:
@@ -117,7 +142,7 @@ class EmptyRows:
                 return f"line {first.number - 1} is skipped; write 0 there if it is a value"
             return None
         is_regular = len(self._gap_sizes) == 1
-        if is_regular and self._gap:  # The last row has its empty one too: double spacing.
+        if is_regular and self._gap:  # Every row, even the last, has a gap: double spacing.
             return None
         if is_column and not (is_regular and self._gaps > 1):
             raise self._first.refusal("the value is missing; write 0 if that is meant")

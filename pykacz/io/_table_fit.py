@@ -1,4 +1,7 @@
-"""Some columns of a text table. The others may hold anything, such as words, dates or nothing."""
+"""Reading chosen columns of a text table, for --target.
+
+The other columns may hold anything, such as words, dates or empty cells.
+"""
 
 import contextlib
 import io
@@ -11,38 +14,54 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._cells import is_comment, is_empty_row, is_missing, resembles_number, split_cells
-from ._columns import Columns, Fit, Selection
-from ._errors import Refusal, counted, require_memory, warn_of_doubt
+from ._columns import Fit, Selection, TableColumns
+from ._errors import (
+    BYTES_THAT_ALWAYS_FIT,
+    GROWTH_BETWEEN_MEMORY_CHECKS,
+    Refusal,
+    counted,
+    require_memory,
+    warn_of_doubt,
+)
 from ._lines import Block, Line, Text
 from ._numbers import cell_number, is_number
+from ._table import LINES_TO_FIND_THE_MARK
 from ._table_doubts import DecimalMark, totals_doubt
-from ._table_labels import name_quantities
+from ._table_labels import are_quantity_labels
 from ._table_layout import DECLARED_DELIMITER, Layout, check_comment, find_layout
 from ._text_options import TextOptions
 
-_LINES_TO_FIND_THE_HEADER, _LETTERS_TO_FIND_THE_HEADER, _SAMPLE_ROWS = 100, 10**6, 30
+# The header is looked for in this many lines, or in fewer once they hold this many characters. Row
+# labels are judged from _SAMPLE_ROWS rows below it. Larger values allow longer titles and judge
+# more surely, and take longer on a wide table. tests/cli/test_fit.py covers the search, but does
+# not reach the first two limits.
+_LINES_TO_FIND_THE_HEADER = 100
+_LETTERS_TO_FIND_THE_HEADER = 10**6
+_SAMPLE_ROWS = 30
 _DELIMITERS = ("\t", ";", "|", ",", None)
-_ALWAYS_FITS = 2**22
 
 
 class _Head(NamedTuple):
+    """What the first lines of a table show about its columns."""
+
     names: list[str]  # one for each column
     delimiter: str | None
     first_row: Line
-    labels: int  # columns on the left
-    doubt: str | None = None
+    labels: int  # how many columns on the left are row labels or empty
+    doubt: str | None = None  # a warning to give
 
 
 def read_text_fit(stream: BinaryIO, file: str, selection: Selection, options: TextOptions) -> Fit:
+    """Return the columns that `selection` chooses as A and b."""
     head = _find_head(stream, selection, options)
-    columns = Columns(head.names)
+    columns = TableColumns(head.names)
     places = columns.choose(selection, range(head.labels), options, file)
     reader = _Reader(head, columns, places)
-    parts, size, checked_size = [], 0, _ALWAYS_FITS
+    parts, size, checked_size = [], 0, BYTES_THAT_ALWAYS_FIT
     for block in Text(stream).blocks_from(head.first_row.number):
         parts.append(reader.rows_of(block))
         size += parts[-1].nbytes
-        if size > 1.1 * checked_size:
+        if size > GROWTH_BETWEEN_MEMORY_CHECKS * checked_size:
             require_memory(size, f"joining the rows up to line {block.first_line}")
             checked_size = size
     reader.mark.check()
@@ -52,7 +71,11 @@ def read_text_fit(stream: BinaryIO, file: str, selection: Selection, options: Te
 
 
 def _find_head(stream: BinaryIO, selection: Selection, options: TextOptions) -> _Head:
-    """The target's name shows the header best. Without that, the table is judged like any other."""
+    """Find the table's header, delimiter and first row.
+
+    A line that holds the target's name is the surest sign of the header. Without such a line,
+    `find_layout` judges the table as it does for `read_matrix`.
+    """
     lines, declared = _first_lines(Text(stream))
     target = selection.target.strip()
     headers = [] if options.header is False else list(_possible_headers(lines, declared, options))
@@ -69,7 +92,7 @@ def _find_head(stream: BinaryIO, selection: Selection, options: TextOptions) -> 
         _refuse_open_quote(line)
     try:
         layout = find_layout(Text(stream).lines(), options)
-    except Refusal:  # as it is for a column of words
+    except Refusal:  # find_layout refuses a table with a column of words, which is allowed here
         if not (worded := [head for head in headers if _is_above_numbers(head)]):
             raise
         return worded[0]
@@ -96,7 +119,7 @@ def _refuse_open_quote(line: Line) -> None:
 
 
 def _first_lines(text: Text) -> tuple[list[Line], str | None]:
-    """Those that are not empty, and the delimiter of a sep= line."""
+    """Return the first lines that are not empty, and the delimiter of any sep= line."""
     lines: list[Line] = []
     declared, letters = None, 0
     for line in itertools.islice(text.lines(), _LINES_TO_FIND_THE_HEADER):
@@ -113,7 +136,7 @@ def _first_lines(text: Text) -> tuple[list[Line], str | None]:
 def _possible_headers(
     lines: list[Line], declared: str | None, options: TextOptions
 ) -> Iterator[_Head]:
-    """Each line of words that splits into as many cells as the row below it, or into one fewer."""
+    """Yield each line of words that has as many cells as the row below, or one fewer."""
     for place, line in enumerate(lines):
         below = [row for row in lines[place + 1 :] if not is_comment(row.text)][:_SAMPLE_ROWS]
         if not below:
@@ -139,25 +162,33 @@ def _is_above_numbers(head: _Head) -> bool:
 
 
 def _count_labels(names: list[str], rows: list[list[str]], options: TextOptions) -> int:
-    """The columns on the left that have no name, or else a first column of distinct words."""
+    """Return how many columns on the left hold row labels.
+
+    These are the leading columns that have no name. If there are none, the first column counts if
+    its cells are distinct words, if the caller says so, or if pandas named it "Unnamed: 0".
+    """
     if options.index is False:
         return 0
     unnamed = next((place for place, name in enumerate(names) if name), 0)
     firsts = [row[0] for row in rows if row]
-    are_words = all(firsts) and (not any(map(resembles_number, firsts)) or name_quantities(firsts))
+    are_words = all(firsts) and (
+        not any(map(resembles_number, firsts)) or are_quantity_labels(firsts)
+    )
     is_index = options.index or names[0] == "Unnamed: 0"
     return unnamed or int(is_index or (are_words and len(set(firsts)) == len(firsts)))
 
 
 def _is_complete(line: Line, cells: list[str], count: int, delimiter: str | None) -> bool:
-    """Whether the row has that many cells, of which the last ones may be empty."""
+    """Whether the row has `count` cells, counting the empty ones at its end."""
     if len(cells) >= count or delimiter is None:
         return len(cells) == count
     return re.sub(r'"[^"]*"', "", line.text).count(delimiter) >= count - 1
 
 
 class _Reader:
-    def __init__(self, head: _Head, columns: Columns, places: list[int]) -> None:
+    """Parses the columns at `places` from blocks of lines."""
+
+    def __init__(self, head: _Head, columns: TableColumns, places: list[int]) -> None:
         self._head, self._columns, self._places = head, columns, places
         self._count, self.mark = len(head.names), DecimalMark(head.delimiter)
         width = self._count - head.labels
@@ -165,7 +196,7 @@ class _Reader:
 
     def rows_of(self, block: Block) -> NDArray[Any]:
         if not self.mark.settled:
-            for line in itertools.islice(block.lines(), 3):
+            for line in itertools.islice(block.lines(), LINES_TO_FIND_THE_MARK):
                 self._row(line)
         if (plain := self._plain_rows(block.data)) is not None:
             return plain
@@ -173,7 +204,10 @@ class _Reader:
         return np.array(rows).reshape(-1, len(self._places))
 
     def _plain_rows(self, data: bytes) -> NDArray[Any] | None:
-        """NumPy's parser, if all lines are full rows and the chosen cells are finite numbers."""
+        """Parse a block with NumPy, or return None if it needs the slow parser.
+
+        NumPy is used if all lines are full rows, and the chosen cells are finite numbers.
+        """
         delimiter, lines = self._head.delimiter, data.count(b"\n")
         if self.mark.settled == "," and b"." not in data and delimiter != ",":
             data = data.replace(b",", b".")
@@ -216,6 +250,7 @@ class _Reader:
         return [self._number(cells[place], place, line) for place in self._places]
 
     def _number(self, cell: str, place: int, line: Line) -> float | complex:
+        """Return the cell's finite value, or refuse it with its line and column."""
         try:
             value = cell_number(cell, line)
             if value - value == 0:  # it is finite

@@ -2,6 +2,10 @@
 
 pandas numbers unnamed rows and columns from 0, and leaves the corner above its index empty.
 R numbers rows from 1, quotes its labels, and in `write.table` leaves that corner out.
+
+In this module `names` is the row above the first row of numbers, if there is one. `margin` is the
+number of empty columns on the left. The rules are heuristics, which docs/command.md lists under
+"Tables" and tests/io/test_table_labels.py covers.
 """
 
 import enum
@@ -13,26 +17,37 @@ from typing import NamedTuple
 from ._cells import DECIMAL, is_missing, leading_blanks, may_be_name, resembles_number
 from ._lines import Line
 
-# How numbers are written is judged from this many columns.
+# How a row's numbers are written is judged from this many columns. More judge more surely, and take
+# longer on a wide table. tests/io/test_doubtful_files.py reads a table of 100,000 columns.
 SAMPLE_COLUMNS = 50
+# Distinct integers in no order, beside columns of decimals, may be shuffled row numbers if there
+# are this many. Fewer would warn about more tables of data, and more would miss more labels.
+_LEAST_ROWS_TO_SUSPECT_A_SHUFFLE = 10
+# Whole numbers that may be years. A wider range warns about more tables of data.
 _YEARS = range(1800, 2200)
 _DEFAULT_NAME_IN_R = re.compile(r"x|[VX][0-9]+")
 _NAME_OF_LABELS = re.compile(
     r"(?i:(.*[ _.-])?(id|date)|(id|date)[ _.-].*|index|idx|key|row|no\.?|nr\.?|obs|datetime"
     r"|timestamp|yyyymm(dd)?|unnamed: 0)|.*[a-z](Id|ID|Date)"
 )
-# A lone e, d, i or j after a number is more likely the rest of a damaged one.
+# A number with a unit, such as 10 mg. A lone e, d, q, i or j is not taken for a unit, because it is
+# more likely what is left of an exponent or of a complex number.
 _WITH_UNIT = re.compile(r"[0-9]+([.,][0-9]+)? ?(?![edqijEDQIJ]$)[^\W\d_]+(/[^\W\d_]+)?")
+# Words that suggest a title, not a row of names.
 _LINKING_WORDS = {"and", "at", "by", "for", "from", "in", "of", "on", "the", "to", "with"}
 
 
-class Verdict(enum.Enum):
+class HeaderVerdict(enum.Enum):
+    """What the first row of numbers is. With DOUBT it is read as data, with a warning."""
+
     DATA = enum.auto()
     DOUBT = enum.auto()
     LABELS = enum.auto()
 
 
 class Row(NamedTuple):
+    """A line together with its cells."""
+
     line: Line
     cells: list[str]
 
@@ -48,7 +63,7 @@ class Row(NamedTuple):
 def are_names(cells: Sequence[str]) -> bool:
     """Whether a row in which some cells resemble numbers can only be the columns' names."""
     filled = list(filter(None, cells))
-    if len(cells) == 1:  # One name has no others to tell it from a typing error.
+    if len(cells) == 1:  # A lone cell such as 1x may be a typing error, so it needs two letters.
         return bool(re.fullmatch(r"[0-9]+[^\W\d]{2,}", cells[0]))
     others = [cell for cell in filled if not may_be_name(cell)]
     numbers = _whole_numbers(others)
@@ -57,24 +72,27 @@ def are_names(cells: Sequence[str]) -> bool:
     return has_words and (not others or is_numbered)
 
 
-def judge_first_row(first: Row, below: list[Row]) -> Verdict:
-    """About a row of numbers, perhaps after a label, which has no names above it."""
+def judge_first_row(first: Row, below: list[Row]) -> HeaderVerdict:
+    """Judge whether a row of numbers is the header, given the rows `below` it.
+
+    The row may start with a label. The caller ignores the verdict if a row of names is above it.
+    """
     if not below:
-        return Verdict.DATA
+        return HeaderVerdict.DATA
     margin = leading_blanks(first.cells)
     start = margin + (not resembles_number(first.cells[margin]))
     numbers = _whole_numbers(first.cells[start:])
     # Quotes around a decimal comma do not make a label.
     is_quoted = first.is_all_quoted and not any("," in cell for cell in first.cells)
     if is_quoted and all(row.ends_unquoted for row in below):
-        return Verdict.LABELS
+        return HeaderVerdict.LABELS
     if margin > leading_blanks(below[0].cells) or len(first.cells) == len(below[0].cells) - 1:
         labels = _column(below, leading_blanks(below[0].cells))
         is_numbered = _counts_from(0, numbers) or _are_years(numbers)
         is_whole_header = is_numbered and (margin or len(numbers) > 1 or _is_indented(first))
-        has_labels = _are_words(labels) or _number_rows(_whole_numbers(labels))
+        has_labels = _are_words(labels) or _are_row_numbers(_whole_numbers(labels))
         is_header = is_whole_header or (has_labels and (margin or numbers))
-        return Verdict.LABELS if is_header and start == margin else Verdict.DATA
+        return HeaderVerdict.LABELS if is_header and start == margin else HeaderVerdict.DATA
     values = [cell for row in below for cell in row.cells[start : start + SAMPLE_COLUMNS]]
     if len(numbers) == 1:
         # pandas writes all of a Series' numbers with a point, or none of them.
@@ -84,11 +102,11 @@ def judge_first_row(first: Row, below: list[Row]) -> Verdict:
     else:
         stands_out = len(below) > 1 and _ascend(numbers) and not any(map(_is_whole, values))
         is_doubtful = _counts_from(0, numbers) or _are_years(numbers) or stands_out
-    return Verdict.DOUBT if is_doubtful else Verdict.DATA
+    return HeaderVerdict.DOUBT if is_doubtful else HeaderVerdict.DATA
 
 
 def count_label_columns(names: Row | None, rows: list[Row], delimiter: str | None) -> int:
-    """How many columns on the left the file shows to be labels, beyond any doubt."""
+    """Return how many columns on the left are labels beyond any doubt."""
     margin, columns = leading_blanks(rows[0].cells), len(rows[0].cells)
     if columns - margin < 2:
         return 0
@@ -100,19 +118,19 @@ def count_label_columns(names: Row | None, rows: list[Row], delimiter: str | Non
         return 0 if is_centred_title else blanks - margin
     is_named = names is not None and columns - 1 <= len(names.cells) <= columns
     if _are_words(labels):
-        # Words that repeat are more likely the values of a factor.
+        # Words that repeat are more likely a categorical variable than labels.
         return int(_are_distinct(labels) and (is_named or len(rows) > 1))
     are_quoted = all(row.line.text.lstrip().startswith('"') and row.ends_unquoted for row in rows)
     if are_quoted and _are_distinct(numbers) and len(rows) > 1:
         return 1
     if not names or len(names.cells) != columns - 1:
         return 0
-    # One name too few is R's way, unless the names are the words of a title.
+    # R writes no name above its row labels. But a title may also have one word too few by chance.
     if names.is_all_quoted and (are_quoted or (columns > 2 and _are_distinct(numbers))):
         return 1
     if _whole_numbers(names.cells) or _has_blank_corner(names, rows[0], delimiter):
         return int(_are_distinct(numbers))
-    return int(_number_rows(numbers) and not _may_be_title(names, delimiter))
+    return int(_are_row_numbers(numbers) and not _may_be_title(names, delimiter))
 
 
 def is_name_of_labels(name: str) -> bool:
@@ -127,10 +145,11 @@ def is_headed_like_labels(names: Row | None, rows: list[Row]) -> bool:
     return is_name_of_labels(names.cells[margin])
 
 
-def name_quantities(cells: list[str]) -> bool:
-    """Whether they name doses or wavelengths, as 10 mg and 20 mg do.
+def are_quantity_labels(cells: list[str]) -> bool:
+    """Whether the cells are labels with a unit, such as the doses 10 mg and 20 mg.
 
-    A single such cell is more likely a slip, and a column like 1.5kg, 2.25kg holds measurements.
+    There must be several, since a single one is more likely a typing error. At least one must be a
+    whole number, since a column like 1.5kg, 2.25kg holds measurements.
     """
     found = [_WITH_UNIT.fullmatch(cell) for cell in cells if resembles_number(cell)]
     return len(found) > 1 and all(found) and any(each and not each[1] for each in found)
@@ -153,12 +172,12 @@ def may_number_rows(names: Row | None, rows: list[Row], delimiter: str | None) -
     stands_out = not any(map(_is_whole, values))
     if len(rows) == 2 or not numbers:
         return stands_out and numbers == [0, 1]
-    if _number_rows(numbers) or (lacks_a_name and _ascend(numbers)):
+    if _are_row_numbers(numbers) or (lacks_a_name and _ascend(numbers)):
         return True
     if names and len(names.cells) == columns:
         return False
-    # Filtering or shuffling the rows leaves their old numbers.
-    is_shuffled = _counts_from(0, sorted(numbers)) or len(rows) > 9
+    # pandas keeps each row's number when rows are filtered or shuffled.
+    is_shuffled = _counts_from(0, sorted(numbers)) or len(rows) >= _LEAST_ROWS_TO_SUSPECT_A_SHUFFLE
     return _are_years(numbers) or (stands_out and (_ascend(numbers) or is_shuffled))
 
 
@@ -171,11 +190,15 @@ def _is_indented(row: Row) -> bool:
 
 
 def _has_blank_corner(names: Row, first: Row, delimiter: str | None) -> bool:
-    """Where one space is the delimiter, all that shows of an empty first name is that space."""
+    """Whether the names start with an empty cell, in a table separated by spaces.
+
+    Such a cell shows only as one space before the names, which the first row lacks.
+    """
     return not delimiter and bool(re.match(r"[ \t]\S", names.line.text)) and not _is_indented(first)
 
 
 def _may_be_title(names: Row, delimiter: str | None) -> bool:
+    """Whether the line may be a title, such as "Results of run", and not column names."""
     if all(map(_DEFAULT_NAME_IN_R.fullmatch, names.cells)):
         return False
     if delimiter:
@@ -191,17 +214,24 @@ def _is_whole(cell: str) -> bool:
 
 
 def _whole_numbers(cells: Sequence[str]) -> list[int]:
-    """Empty unless all are written as integers, as a float never is by pandas or NumPy."""
+    """Return the cells as integers, or an empty list unless all are written as integers.
+
+    pandas and NumPy never write a float without a point or an exponent.
+    """
     return list(map(int, cells)) if all(map(_is_whole, cells)) else []
 
 
 def _are_words(cells: list[str]) -> bool:
-    """NA may be Namibia, but EUR 1.50 is a value."""
+    """Whether most cells are words, and none is a value.
+
+    A few cells may look like missing values, since NA can be a label (Namibia). A cell that ends in
+    a decimal number, such as EUR 1.50, counts as a value.
+    """
     words = [cell for cell in cells if cell and not is_missing(cell)]
     has_values = any(
         resembles_number(word) or DECIMAL.fullmatch(word.split()[-1]) for word in words
     )
-    return 2 * len(words) > len(cells) and (not has_values or name_quantities(words))
+    return 2 * len(words) > len(cells) and (not has_values or are_quantity_labels(words))
 
 
 def _are_distinct(labels: Sequence[object]) -> bool:
@@ -220,5 +250,5 @@ def _counts_from(start: int, numbers: list[int]) -> bool:
     return bool(numbers) and numbers == list(range(start, start + len(numbers)))
 
 
-def _number_rows(numbers: list[int]) -> bool:
+def _are_row_numbers(numbers: list[int]) -> bool:
     return len(numbers) > 1 and (_counts_from(0, numbers) or _counts_from(1, numbers))

@@ -1,4 +1,10 @@
-"""Where a text table's numbers start, and what separates them."""
+"""Finding where a text table's numbers start, and what separates them.
+
+Only the "head" of the file is read: its lines down to a sample of the rows, without comments and
+empty lines. The lines above the first row of numbers are "headings". The last heading may name the
+columns, and the others are titles. `declared` is the delimiter that a line such as "sep=;" sets, or
+None.
+"""
 
 import collections
 import itertools
@@ -22,8 +28,8 @@ from ._lines import Line
 from ._numbers import is_number
 from ._table_labels import (
     SAMPLE_COLUMNS,
+    HeaderVerdict,
     Row,
-    Verdict,
     are_names,
     count_label_columns,
     is_headed_like_labels,
@@ -32,45 +38,57 @@ from ._table_labels import (
 )
 from ._text_options import TextOptions
 
+# The head ends after this many lines. A larger limit allows longer titles, and reads more of a file
+# that is no table. No test reaches it.
 _MAX_HEADING_LINES = 1000
-# The labels are judged from this many rows, or from fewer if they are long.
-_SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_LETTERS = 30, 4, 20_000
+# Labels are judged from _SAMPLE_ROWS rows. Long rows end the sample at _MOST_SAMPLE_LETTERS
+# characters, once it has more than _FEWEST_SAMPLE_ROWS. A larger sample judges more surely, and
+# takes longer on a wide table. tests/io/test_table_labels.py covers the judgement, and
+# tests/io/test_doubtful_files.py a very wide table.
+_SAMPLE_ROWS = 30
+_FEWEST_SAMPLE_ROWS = 4
+_MOST_SAMPLE_LETTERS = 20_000
 _COMMA_NUMBER = r"-?[0-9]+(,[0-9]+)?(e[+-]?[0-9]+)?"
 DECLARED_DELIMITER = re.compile(r'"?sep=([,;|\t])"?\s*', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Layout:
-    first_row: Line
+    """Where the values of a table are, and what is in doubt about its labels."""
+
+    first_row: Line  # the first row of data
     delimiter: str | None  # None is any run of spaces and tabs.
     margin: int  # empty columns on the left
     labels: int  # columns of labels after those
     width: int  # columns of values after those
     names: Line | None = None  # the header row
     is_certain: bool = True  # A header row or a sep= line confirms the delimiter.
-    may_have_header: bool = False
-    may_have_index: bool = False
-    has_name_of_labels: bool = False  # Its first column is headed like labels, as by "id".
+    may_have_header: bool = False  # The first row is read as data, but may be labels.
+    may_have_index: bool = False  # The first column is read as data, but may be labels.
+    has_name_of_labels: bool = False  # The first column has a name such as "id".
 
 
 class _Shape(NamedTuple):
+    """How a line splits into cells."""
+
     delimiter: str | None
     columns: int
 
 
 def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
+    """Return the layout that the first lines show, or refuse a table that is ambiguous."""
     head, comments, declared = _read_head(lines)
     start, delimiter = _find_first_row(head, declared, options)
     below = head[start + 1 :]
     shape_below = _shape(below[0], declared) if below else None
-    # Labels may lack the delimiter, as a lone 0 does above two columns.
+    # A header may hold no delimiter, such as a lone 0 above two columns. The next row then has it.
     delimiter_below = shape_below.delimiter if shape_below else delimiter
     verdict = _judge_header(head, start, delimiter or delimiter_below, bool(declared), options)
-    if verdict is Verdict.LABELS:
+    if verdict is HeaderVerdict.LABELS:
         if not below:
             raise head[start].refusal("there are no rows below the header")
         start, delimiter = start + 1, delimiter or delimiter_below
-    has_header = verdict is Verdict.LABELS or bool(options.header)
+    has_header = verdict is HeaderVerdict.LABELS or bool(options.header)
     if not declared:
         delimiter = _allowing_for_decimal_commas(head, start, has_header, delimiter)
 
@@ -81,8 +99,8 @@ def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
         raise first.refusal("column 1 is empty; write 0 if that is meant")
     labels = count_label_columns(names, rows, delimiter)
     is_headed = is_headed_like_labels(names, rows)
-    is_open = not labels and options.index is None
-    may_have_index = is_open and (is_headed or may_number_rows(names, rows, delimiter))
+    index_is_undecided = not labels and options.index is None
+    may_have_index = index_is_undecided and (is_headed or may_number_rows(names, rows, delimiter))
     index = options.if_in_doubt.get("index") if may_have_index else options.index
     if index is not None:
         labels, may_have_index = max(labels, 1) if index else 0, False
@@ -106,7 +124,7 @@ def find_layout(lines: Iterator[Line], options: TextOptions) -> Layout:
         width=columns - margin - labels,
         names=head[start - 1] if is_named else None,
         is_certain=bool(declared or is_named or labels),
-        may_have_header=verdict is Verdict.DOUBT,
+        may_have_header=verdict is HeaderVerdict.DOUBT,
         may_have_index=may_have_index,
         has_name_of_labels=is_headed,
     )
@@ -136,7 +154,7 @@ def _sample(lines: list[Line], delimiter: str | None) -> list[Row]:
 
 
 def _read_head(lines: Iterator[Line]) -> tuple[list[Line], list[Line], str | None]:
-    """The lines down to a sample of the rows, the comments, and the delimiter of a sep= line."""
+    """Return the head, the comments within it, and the delimiter of any sep= line."""
     declared = None
     head: list[Line] = []
     comments: collections.deque[Line] = collections.deque(maxlen=_MAX_HEADING_LINES)
@@ -152,8 +170,9 @@ def _read_head(lines: Iterator[Line]) -> tuple[list[Line], list[Line], str | Non
             has_numbers = has_numbers or _is_all_numbers(line, declared)
             if has_numbers or _shape(line, declared):
                 rows, letters = rows + 1, letters + len(line.text)
-            # Lines that seem to have labels may yet be notes above the numbers.
-            is_enough = letters > _SAMPLE_LETTERS or (has_numbers and rows > _SAMPLE_ROWS)
+            # A line that seems to be a labelled row may be a title. So the count of rows ends the
+            # head only after a line of numbers alone has been seen.
+            is_enough = letters > _MOST_SAMPLE_LETTERS or (has_numbers and rows > _SAMPLE_ROWS)
             if (is_enough and rows > _FEWEST_SAMPLE_ROWS) or len(head) > _MAX_HEADING_LINES:
                 break
     return head, list(comments), declared
@@ -162,16 +181,17 @@ def _read_head(lines: Iterator[Line]) -> tuple[list[Line], list[Line], str | Non
 def _is_all_numbers(line: Line, declared: str | None) -> bool:
     cells = split_cells(line, declared or guess_delimiter(line.text))
     if len(cells) > SAMPLE_COLUMNS and all(map(is_number, _ends(cells))):
-        return True  # If a cell in between is not, the parser will say so.
+        return True  # If a cell in the middle is not a number, the parser will report it.
     return any(cells) and all(map(resembles_number, filter(None, cells))) and not are_names(cells)
 
 
 def _ends(cells: list[str]) -> list[str]:
+    """Return the first and the last SAMPLE_COLUMNS cells."""
     return cells[:SAMPLE_COLUMNS] + cells[SAMPLE_COLUMNS:][-SAMPLE_COLUMNS:]
 
 
 def _shape(line: Line, declared: str | None) -> _Shape | None:
-    """How the line splits into numbers, perhaps after labels, or None if it does not."""
+    """Return how the line splits into numbers, perhaps after labels, or None if it does not."""
     if _is_all_numbers(line, declared):
         delimiter = declared or guess_delimiter(line.text)
         cells = split_cells(line, delimiter)
@@ -181,7 +201,7 @@ def _shape(line: Line, declared: str | None) -> _Shape | None:
     for delimiter in [declared] if declared else [*(d for d in ";|\t," if d in unquoted), None]:
         cells = split_cells(line, delimiter)
         values = list(itertools.takewhile(_is_value, reversed(_ends(cells)[1:])))
-        # In "a" 1,5 and in a 1,5 2,5 the commas mark decimals.
+        # In lines such as `"a" 1,5` and `a 1,5 2,5`, the commas mark decimals.
         splits_number = delimiter == "," and re.search(r'" +[\d+-]|,\d+ +[\d+-]', unquoted)
         if any(values) and not splits_number:
             return _Shape(delimiter, len(cells))
@@ -195,11 +215,12 @@ def _is_value(cell: str) -> bool:
 def _find_first_row(
     head: list[Line], declared: str | None, options: TextOptions
 ) -> tuple[int, str | None]:
-    """Its place in the head, and its delimiter."""
+    """Return the position in `head` of the first row of numbers, and its delimiter."""
     if not head:
         raise Refusal("holds no numbers")
     plain = next((i for i, line in enumerate(head) if _is_all_numbers(line, declared)), None)
-    # A title such as "Run 7" has the form of a row with a label, but not the others' shape.
+    # A title such as "Run 7" looks like a row with a label. It is told apart by its shape, which
+    # differs from that of the real rows.
     shapes = [_shape(line, declared) for line in head[: None if plain is None else plain + 1]]
     if plain is not None:
         delimiter = declared or guess_delimiter(head[plain].text)
@@ -212,7 +233,7 @@ def _find_first_row(
             return rows[0], delimiter
         if len(head) - plain > 1 or not any(shapes[:plain]) or shapes[plain]:
             return plain, delimiter
-    # Of two shapes that are equally common, the lower one is the table's.
+    # The most common shape is the table's. In a tie, the shape further down the file wins.
     for shape, _ in collections.Counter(filter(None, reversed(shapes))).most_common(1):
         return shapes.index(shape), shape.delimiter
     example = head[min(1, len(head) - 1)]
@@ -223,26 +244,27 @@ def _find_first_row(
 
 def _judge_header(
     head: list[Line], start: int, delimiter: str | None, is_declared: bool, options: TextOptions
-) -> Verdict:
-    """Whether what looks like the first row of numbers is the header."""
+) -> HeaderVerdict:
+    """Judge whether ``head[start]``, which looks like a row of numbers, is the header."""
     if options.header is False:
-        return Verdict.DATA
+        return HeaderVerdict.DATA
     first, *below = _sample(head[start:], delimiter)
     verdict = judge_first_row(first, below)
     names = split_cells(head[start - 1], delimiter) if start else []
     has_corner = bool(below) and leading_blanks(first.cells) > leading_blanks(below[0].cells)
     is_named = len(names) >= max(len(first.cells) - 1, min(len(first.cells), 2))
     if is_named and not has_corner:
-        return Verdict.DATA
+        return HeaderVerdict.DATA
     if options.header:
         is_title = delimiter is not None and len(names) == 1 and len(first.cells) > 2
-        is_header = not names or is_title or has_corner or verdict is not Verdict.DATA
-        return Verdict.LABELS if is_header else Verdict.DATA
-    if verdict is not Verdict.DOUBT:
+        is_header = not names or is_title or has_corner or verdict is not HeaderVerdict.DATA
+        return HeaderVerdict.LABELS if is_header else HeaderVerdict.DATA
+    if verdict is not HeaderVerdict.DOUBT:
         return verdict
     if (answer := options.if_in_doubt.get("header")) is not None:
-        return Verdict.LABELS if answer else Verdict.DATA
-    # Here the row is so likely a header that reading it as data would hardly ever be right.
+        return HeaderVerdict.LABELS if answer else HeaderVerdict.DATA
+    # Two doubtful cases are so likely to be headers that they are refused, and not read as data: a
+    # row that starts with a word, and pandas' 0,1,2 above a row of decimals.
     margin = leading_blanks(first.cells)
     has_label = not resembles_number(first.cells[margin])
     is_numbered = first.cells[margin:] == list(map(str, range(len(first.cells) - margin)))
@@ -259,7 +281,11 @@ def _judge_header(
 def _allowing_for_decimal_commas(
     head: list[Line], start: int, has_header: bool, delimiter: str | None
 ) -> str | None:
-    """A single column with decimal commas looks like two, but its one name gives it away."""
+    """Return the delimiter, corrected if the commas turn out to mark decimals.
+
+    A single column of numbers like 1,5 looks like two columns, but has only one name above it. The
+    result is then ";", which splits nothing. For rows like "a 1,5" the result is None.
+    """
     name = head[start - 1].text.strip() if start else ""
     rows = [line.text.strip() for line in head[start:]]
     is_one_name = re.fullmatch(r'"[^"]+"', name) or (has_header and "," not in name)
@@ -280,7 +306,7 @@ def _allowing_for_decimal_commas(
 def _check_headings(
     headings: list[Line], delimiter: str | None, columns: int, labels: int, options: TextOptions
 ) -> None:
-    """Refuse to skip what may be a row with a mistake in it."""
+    """Refuse a heading that may be a row of data with a mistake in it."""
     has_skipped_names = False
     for line in headings:
         cells = split_cells(line, delimiter)
@@ -310,7 +336,7 @@ def _check_names(
     has_header: bool,
     options: TextOptions,
 ) -> None:
-    """Refuse a last heading that does not go with the first row."""
+    """Refuse the table if the last heading, `names`, does not fit the first row."""
     count, columns = len(names.cells), len(first.cells)
     if delimiter and count > columns and first.line.text.rstrip(" ").endswith(delimiter):
         raise first.line.refusal(f"column {columns + 1} is empty; write 0 if that is meant")

@@ -1,4 +1,4 @@
-"""What the caller says about a text file that the file may leave open."""
+"""The caller's options for reading a text file."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -16,12 +16,14 @@ def _as_argument(keyword: str, value: object) -> str:
 
 @dataclass(frozen=True)
 class TextOptions:
+    """The `header`, `index` and `format` of `read_matrix`. None lets the file decide."""
+
     header: bool | None = None
     index: bool | None = None
     format: str | None = None
-    # Answers for `header` and `index` that count only where the file raises a doubt.
+    # Values for "header" and "index" that apply only if the file could be read either way.
     if_in_doubt: Mapping[str, bool | None] = field(default_factory=dict)
-    # How a message writes an option, since the command has flags in their place.
+    # Writes an option in a message: header=True for Python, or --header for the command.
     spell: Callable[[str, object], str] = _as_argument
 
     def how_to_settle(self, keyword: str) -> str:
@@ -37,7 +39,7 @@ def checked_options(header: object, index: object, format: str | None = None) ->
 
 
 def _answer(keyword: str, value: object) -> bool | None:
-    # Not 0 for False: to pandas, header=0 says that there is a header.
+    # 0 is not accepted for False, because to pandas header=0 means that there is a header.
     if not isinstance(value, bool | np.bool_ | None):
         raise TypeError(f"{keyword} must be True, False or None, not {value!r}")
     return None if value is None else bool(value)

@@ -38,5 +38,5 @@ def read_triplets(stream: BinaryIO, name: str, options: TextOptions) -> scipy.sp
     require_room_for_sparse(shape, len(values), values.dtype)
     rows, columns = places.T.astype(index_type(*shape))
     matrix = canonical(scipy.sparse.coo_array((values, (rows, columns)), shape=shape))
-    matrix.eliminate_zeros()  # A zero is listed only to give the size.
+    matrix.eliminate_zeros()  # A line such as "m n 0" serves only to give the size.
     return matrix

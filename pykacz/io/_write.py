@@ -1,4 +1,4 @@
-"""Writing a solution so that it is read back exactly, or not at all."""
+"""Writing files. Numbers are read back exactly, and a failed write changes nothing."""
 
 import contextlib
 import errno
@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from ._arrays import NUMERIC_KINDS, floating_type
 from ._errors import FilePath, Refusal, file_name, naming
 
+# How many numbers are formatted as text in one call. More take more memory, and fewer take more
+# calls. No benchmark writes files.
 _NUMBERS_AT_ONCE = 2**16
 
 
@@ -36,6 +38,12 @@ def write_vector(path: FilePath, x: ArrayLike) -> None:
         If the extension is unknown, or `x` is not such an array.
     OSError
         If the file cannot be written.
+
+    Examples
+    --------
+    >>> write_vector("x.csv", [1 / 3, 2.0])
+    >>> pykacz.io.read_vector("x.csv").tolist()
+    [0.3333333333333333, 2.0]
     """
     name = file_name(path)
     with naming(name):
@@ -54,13 +62,14 @@ def check_output_path(path: FilePath) -> None:
 
 
 def check_writable(name: str) -> None:
-    # Only trying tells: permissions, mounts and quotas all have a say.
+    """Raise now if the file `name` could not be written."""
+    # A file is really created, since permissions, mounts and quotas can each prevent that.
     with naming(name), _temporary_beside(_target(name)):
         pass
 
 
 def write_bytes(name: str, content: bytes) -> None:
-    """Write any other file whole or not at all."""
+    """Write `content` to the file `name`, whole or not at all."""
     with naming(name), _replacing(_target(name)) as stream:
         stream.write(content)
 
@@ -88,13 +97,13 @@ def _checked(x: Any) -> NDArray[Any]:
 
 
 def _target(name: str) -> str:
-    """The file to replace, which is the one behind a symbolic link."""
+    """Return the path to replace, after following symbolic links, and check that it can be."""
     target = os.path.realpath(name)
     if not os.path.exists(os.path.dirname(target)):
         raise OSError(errno.ENOENT, "No such folder for the file")
     if os.path.isdir(target):
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-    # Unlike a test of existence, this also objects to a name that is too long.
+    # Unlike os.path.exists, os.stat raises an error for a name that is too long.
     with contextlib.suppress(FileNotFoundError):
         os.stat(target)
         if not os.path.isfile(target):
@@ -106,7 +115,7 @@ def _target(name: str) -> str:
 
 @contextlib.contextmanager
 def _temporary_beside(target: str) -> Iterator[BinaryIO]:
-    # Not tempfile, whose files only their owner may read.
+    # The module tempfile is not used, because only their owner may read its files.
     temporary = os.path.join(os.path.dirname(target), f".pykacz-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as stream:
@@ -118,6 +127,7 @@ def _temporary_beside(target: str) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def _replacing(target: str) -> Iterator[BinaryIO]:
+    """Yield a temporary file, which replaces `target` if all writing succeeds."""
     with _temporary_beside(target) as stream:
         with contextlib.suppress(OSError):
             shutil.copymode(target, stream.name)
@@ -129,7 +139,7 @@ def _replacing(target: str) -> Iterator[BinaryIO]:
 
 
 def _write_npy(stream: BinaryIO, values: NDArray[Any]) -> None:
-    # Not numpy.save, which reports a full disk without saying so.
+    # numpy.save is not used, because its error for a full disk does not name the cause.
     values = np.ascontiguousarray(values)
     np.lib.format.write_array_header_1_0(stream, np.lib.format.header_data_from_array_1_0(values))
     stream.write(values.reshape(-1).view(np.uint8).data)
@@ -158,7 +168,10 @@ def _double_columns(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def _write_rows(stream: BinaryIO, rows: NDArray[Any], cell: str) -> None:
-    """Python prints the shortest digits that give the same float again."""
+    """Write the rows with commas between the values, each formatted by the template `cell`.
+
+    Python prints the shortest digits that give the same float when read back.
+    """
     line = ",".join([cell] * rows.shape[1]) + "\n"
     step = max(_NUMBERS_AT_ONCE // rows.shape[1], 1)
     for start in range(0, len(rows), step):
