@@ -1,4 +1,8 @@
-"""The command ``pykacz``: its entry point, and how it ends."""
+"""The command ``pykacz``: its entry point, and its exit codes.
+
+`arguments` parses the command line, `task` loads the system that it describes, and `solve` or
+`compare` does the work and prints a report.
+"""
 
 import contextlib
 import os
@@ -13,9 +17,12 @@ from .compare import compare_command
 from .solve import solve_command
 from .terminal import complain, write
 
-_CONVERGED, _NOT_CONVERGED, _BAD_INPUT = 0, 1, 2
+_CONVERGED = 0
+_NOT_CONVERGED = 1
+_BAD_INPUT = 2
 # What a shell reports for a process that SIGINT or SIGPIPE has ended.
-_INTERRUPTED, _BROKEN_PIPE = 130, 141
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the report has its message
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the report says the same
             return _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
         complain("interrupted")
@@ -60,7 +67,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _drop_undeliverable_output() -> None:
-    """Python would try again on exit, print the error and change the exit code."""
+    """Discard buffered output that cannot be written, as to a closed pipe.
+
+    Otherwise Python would try again on exit, print the error and change the exit code.
+    """
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()

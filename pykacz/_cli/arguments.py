@@ -1,4 +1,4 @@
-"""The options and the help."""
+"""The command's options and their help texts."""
 
 import argparse
 import inspect
@@ -15,7 +15,7 @@ from . import values
 from .fit import add_fit_options
 from .judging import add_judging
 from .methods import PARAMETERS, defaults_of, option_of, takers_of
-from .terminal import is_watched
+from .terminal import stderr_is_terminal
 
 _SOLVE_EXAMPLES = """\
   pykacz solve A.mtx b.mtx -o x.mtx
@@ -36,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(
             epilog=f"examples:\n{examples}\n{_EXIT_CODES}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,  # a new option must not break a script
+            allow_abbrev=False,  # a new option could make a script's abbreviation ambiguous
             **settings,
         )
         self.add_argument("--version", action="version", version=f"pykacz {version()}")
@@ -54,16 +54,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = top.add_subparsers(title="commands", metavar="{solve,compare}", required=True)
     _add_solve(commands)
     _add_compare(commands)
-    # argparse takes -inf and -1e-3 for options, unless something comes before the sign.
+    # argparse would take -inf and -1e-3 for options, so they get a leading space.
     words = [f" {word}" if _is_negative_number(word) else word for word in argv]
     if not words or words[0] not in commands.choices:
         top.parse_args(words)
         top.error("the command must come first")
-    # Only a parser without subcommands lets RHS come after an option.
+    # Intermixed parsing lets RHS come after an option. It does not work with subcommands, so the
+    # subcommand's own parser is called directly.
     args: argparse.Namespace = commands.choices[words[0]].parse_intermixed_args(words[1:])
     args.command = words[0]
     if args.progress is None:
-        args.progress = is_watched()
+        args.progress = stderr_is_terminal()
     return args
 
 
@@ -118,17 +119,17 @@ def _add_compare(commands: Any) -> None:
         metavar="N",
         type=values.whole_number,
         default=1,
-        help="repeat each method with N seeds, and show the spread (default: 1)",
+        help="run each method with N seeds; show the mean and standard deviation (default: 1)",
     )
     parser.add_argument("--table", metavar="FILE", help="write the table as .tex or .csv")
-    parser.add_argument("--plot", metavar="FILE", help="draw the runs as .png, .svg, .pdf, ...")
+    parser.add_argument("--plot", metavar="FILE", help="plot convergence as .png, .svg, .pdf, ...")
     _add_common(parser)
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     _add_system(parser.add_argument_group("the system").add_argument)
     add_fit_options(parser.add_argument_group("fitting a table").add_argument)
-    _add_tables(parser.add_argument_group("text files (default: judge from the file)").add_argument)
+    _add_tables(parser.add_argument_group("text files (default: guess from the file)").add_argument)
     _add_stopping(parser.add_argument_group("starting and stopping").add_argument)
     _add_parameters(parser.add_argument_group("parameters of the methods").add_argument)
     _add_resources(parser.add_argument_group("resources").add_argument)
@@ -150,8 +151,10 @@ def _add_system(add: Any) -> None:
         help="a file with b (default: the b stored with the matrix, else Ax for a random x)",
     )
     add("--variable", metavar="NAME", help="which array of a .mat or .npz file is A")
-    add("--rhs-variable", metavar="NAME", help="which array of RHS, or else of MATRIX, is b")
-    add("--random-rhs", action="store_true", help="use Ax for a random x even if a b is stored")
+    add(
+        "--rhs-variable", metavar="NAME", help="which array of RHS (or of MATRIX, without RHS) is b"
+    )
+    add("--random-rhs", action="store_true", help="ignore a stored b, and use Ax for a random x")
     add(
         "--damp",
         metavar="{X,FILE}",
@@ -159,31 +162,37 @@ def _add_system(add: Any) -> None:
         default=0.0,
         help="minimise ||Ax - b||^2 + ||Lx||^2, with L = X*I, or a file with L or its diagonal",
     )
-    add("--row-weights", metavar="FILE", type=values.file, help="of the squared residuals")
+    add(
+        "--row-weights", metavar="FILE", type=values.file, help="a weight for each squared residual"
+    )
     add("--real", action="store_true", help="find the best real x for a complex system")
     add(
         "--interval",
         nargs=2,
         metavar=("LOWER", "UPPER"),
         type=values.side,
-        help="find LOWER <= Ax <= UPPER: each a number, -inf or inf, none, a file, or b",
+        help="find an x with LOWER <= Ax <= UPPER; each is a number, -inf, inf, none, a file, or b",
     )
     add(
         "--bounds",
         nargs=2,
         metavar=("LOWER", "UPPER"),
         type=values.bound,
-        help="on x: each a number, -inf or inf, none, or a file",
+        help="keep LOWER <= x <= UPPER; each is a number, -inf, inf, none, or a file",
     )
 
 
 def _add_tables(add: Any) -> None:
     switch = argparse.BooleanOptionalAction
     for name, part in (("header", "row"), ("index", "column")):
-        meaning = f"whether MATRIX's first {part} is labels, and any other file's that is in doubt"
+        meaning = f"whether MATRIX's first {part} is labels; also used for other ambiguous files"
         add(f"--{name}", action=switch, help=meaning)
         add(f"--rhs-{name}", action=switch, help=f"whether RHS's first {part} is labels")
-    add("--format", choices=FORMATS, help="of MATRIX; triplets are lines of row, column and value")
+    add(
+        "--format",
+        choices=FORMATS,
+        help="the format of MATRIX; triplets are lines of row, column and value",
+    )
 
 
 def _add_stopping(add: Any) -> None:
@@ -193,25 +202,28 @@ def _add_stopping(add: Any) -> None:
         metavar="N",
         type=values.seed,
         default=0,
-        help="for the method, a test problem and a random x (default: 0)",
+        help="seeds the method, a test problem and a random x (default: 0)",
     )
-    for name, meaning in (("rtol", "stop at ||b - Ax|| <= rtol ||b||"), ("atol", "or <= atol")):
+    for name, limit in (("rtol", "rtol ||b||"), ("atol", "atol")):
         default = inspect.signature(solve).parameters[name].default
-        text = f"{meaning} (default: {default:g})"
+        text = f"stop when ||b - Ax|| <= {limit} (default: {default:g})"
         add(f"--{name}", metavar="X", type=values.number, default=default, help=text)
     add(
         "--maxiter",
         metavar="N",
         type=values.whole_number,
-        help="limit on rows, blocks or passes, as the method counts its iterations",
+        help="the most iterations; one is a row, a block or a pass, depending on the method",
     )
-    add("--max-time", metavar="SECONDS", type=values.number, help="limit on each solve")
-    add("--x-true", metavar="FILE", type=values.file, help="the solution, to report the error")
+    add("--max-time", metavar="SECONDS", type=values.number, help="the time limit of each solve")
+    add(
+        "--x-true", metavar="FILE", type=values.file, help="the known solution, to report the error"
+    )
     add(
         "--stop",
         choices=("residual", "error", "noise"),
         default="residual",
-        help="error needs --x-true or a test problem; noise stops before the noise in b is fitted",
+        help="stop at a small residual (the default), at a small error (needs --x-true or a test "
+        "problem), or before the noise in b is fitted",
     )
 
 
@@ -231,13 +243,13 @@ def _add_resources(add: Any) -> None:
         metavar="{auto,none,columns,FILE}",
         type=values.preconditioner,
         default="auto",
-        help="of auto and cgls; a file has a matrix near (A^H A)^-1, or its diagonal",
+        help="for the methods auto and cgls; FILE holds a matrix near (A^H A)^-1, or its diagonal",
     )
     add(
         "--backend",
         choices=("auto", "compiled", "python"),
         default="auto",
-        help="(default: auto, which is compiled if that is installed)",
+        help="which kernels to use (default: auto, the compiled ones if they are installed)",
     )
     add(
         "--workers",
@@ -249,5 +261,5 @@ def _add_resources(add: Any) -> None:
         "--max-memory",
         metavar="SIZE",
         type=values.byte_count,
-        help="allowed beyond A and the vectors, as in 500MB (default: a share of what is free)",
+        help="memory for factors and caches, as in 500MB (default: a quarter of what is available)",
     )

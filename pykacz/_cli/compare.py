@@ -1,4 +1,4 @@
-"""``pykacz compare``."""
+"""``pykacz compare``: time several methods and SciPy's lsqr on one system."""
 
 import argparse
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compare import Comparison, Runs
 from .._compare.runs import with_history
-from .._compare.tables import spread, statistics
+from .._compare.tables import mean_and_deviation, statistics
 from .._methods import Method
 from .._result import WORST_FIRST, Result
 from ..io._write import check_writable, write_bytes
@@ -26,7 +26,7 @@ _TABLE_FORMATS = {".csv": Comparison.to_csv, ".tex": Comparison.to_latex}
 
 
 def compare_command(args: argparse.Namespace) -> bool:
-    """Returns whether all the methods converged. The reference does not count."""
+    """Run the command, and return whether all methods converged. lsqr does not count."""
     choices = choose_methods(_method_names(args), args)
     methods = {choice.label: choice.build(args.damp, has_bounds(args)) for choice in choices}
     if args.plot is not None:
@@ -46,7 +46,7 @@ def compare_command(args: argparse.Namespace) -> bool:
         with ticking("lsqr", args.progress):
             rows["lsqr"] = Runs((solve_with_lsqr(task, first.x.dtype),), (args.seed,))
     if args.json:
-        if task.rhs_is_made:
+        if task.rhs_is_random:
             complain(f"b was {task.rhs_source}")
         write(sys.stdout, _json(task, rows))
     else:
@@ -68,7 +68,10 @@ def compare_command(args: argparse.Namespace) -> bool:
 def _timed_runs(
     task: Task, methods: dict[str, Method], args: argparse.Namespace
 ) -> dict[str, Runs]:
-    """Run k has the seed `--seed` plus k. A single run is timed more than once if it is quick."""
+    """Time each method. Run k, counted from 0, has the seed `--seed` plus k.
+
+    With only one run, a quick solve is repeated and its best time is kept.
+    """
     seeds = tuple(range(args.seed, args.seed + args.runs))
     results: dict[str, list[Result]] = {label: [] for label in methods}
     for seed in seeds:
@@ -93,6 +96,7 @@ def _check_table_path(path: str) -> None:
 
 
 def _method_names(args: argparse.Namespace) -> list[str]:
+    """Return the methods of --methods, or default ones that accept the other options."""
     needs_least_squares = isinstance(args.damp, Path) or args.preconditioner not in ("auto", None)
     if args.methods is None and needs_least_squares:
         return ["auto"] if has_bounds(args) else ["cgls", "auto"]
@@ -103,7 +107,7 @@ def _method_names(args: argparse.Namespace) -> list[str]:
     if args.methods is None and has_bounds(args):
         return ["auto"] if args.damp else ["cyclic", "rk", "auto"]
     names = split_methods(args.methods or ["grk", "grmk", "gdbk", "gmbk", "auto"])
-    names = [name for name in names if name.lower() != "lsqr"]  # it has a row anyway
+    names = [name for name in names if name.lower() != "lsqr"]  # lsqr is added by itself
     if not names:
         raise ValueError("--methods must name a method to compare with lsqr")
     return names
@@ -118,7 +122,8 @@ def _check_before_timing(task: Task, methods: dict[str, Method]) -> None:
 
 
 def _recorded(task: Task, method: Method, timed: Runs, quantity: str) -> Runs:
-    kind = "error" if quantity == "error" else True  # which is all that the figure shows
+    """Return the timed runs, each with a history from a second solve."""
+    kind = "error" if quantity == "error" else True  # the error alone is cheaper to record
     results = (
         with_history(result, functools.partial(task.solve, method, rng=seed), kind)
         for result, seed in zip(timed.results, timed.seeds, strict=True)
@@ -171,8 +176,8 @@ def _text(task: Task, rows: dict[str, Runs]) -> str:
 
 def _row(task: Task, label: str, runs: Runs, reference: Runs | None) -> dict[str, str]:
     count, seconds, status = len(runs.results), float(runs.seconds.mean()), _worst(runs).status
-    time = duration(seconds) if count == 1 else f"{spread(1000 * runs.seconds)} ms"
-    row = {"method": label, "iterations": spread(runs.iterations), "time": time}
+    time = duration(seconds) if count == 1 else f"{mean_and_deviation(1000 * runs.seconds)} ms"
+    row = {"method": label, "iterations": mean_and_deviation(runs.iterations), "time": time}
     if reference is not None:
         comparable = runs.converged.all() and reference.converged.all()
         row["time/lsqr"] = f"{seconds / reference.seconds[0]:.2f}" if comparable else "-"

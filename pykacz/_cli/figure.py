@@ -9,13 +9,13 @@ from .._result import Result
 from ..io._write import check_writable, write_bytes
 from ..plot import convergence
 
-_FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg")
+_FIGURE_FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg")
 
 
 def check_figure_path(path: str) -> None:
-    """Raise before the solves what `save_figure` would raise after them."""
-    if _format(path) not in _FORMATS:
-        raise ValueError(f"{path}: the name must end in .{', .'.join(_FORMATS)}")
+    """Raise any error that `save_figure` would raise, before time is spent on solves."""
+    if _format(path) not in _FIGURE_FORMATS:
+        raise ValueError(f"{path}: the name must end in .{', .'.join(_FIGURE_FORMATS)}")
     check_writable(path)
     try:
         import matplotlib.figure  # noqa: F401

@@ -1,4 +1,4 @@
-"""Reading the command's input files, under its flags for tables."""
+"""Reading the command's input files, as --header, --index and related flags direct."""
 
 import argparse
 import contextlib
@@ -15,7 +15,7 @@ from ..io._text_options import TextOptions
 def read_matrix_and_b(
     args: argparse.Namespace, mmap: bool, wants_b: bool
 ) -> tuple[Any, Array | None]:
-    """MATRIX's matrix, and the b that is stored with it if there is one and it is wanted."""
+    """Return the matrix in MATRIX, and the b stored with it or None."""
     path = args.matrix
     options = TextOptions(args.header, args.index, args.format, spell=_as_flag)
     b = None
@@ -42,13 +42,14 @@ def read_rhs(args: argparse.Namespace) -> Array:
 
 
 def read_other_vector(path: Path, args: argparse.Namespace) -> Array:
+    """Read a vector from a file other than MATRIX and RHS, such as that of --x0."""
     return load_vector(path, None, TextOptions(if_in_doubt=_labels_of_matrix(args), spell=_as_flag))
 
 
 def read_matrix_or_diagonal(path: Path, args: argparse.Namespace) -> Any:
-    """A matrix, or the diagonal of one if the file has a single row or column."""
+    """Return the file's matrix, or a vector if it has a single row or column."""
     options = TextOptions(if_in_doubt=_labels_of_matrix(args), spell=_as_flag)
-    with contextlib.suppress(ValueError):  # reading it as a vector names any other fault too
+    with contextlib.suppress(ValueError):  # a real fault is raised again by load_vector
         matrix, _ = read_system(path, None, options, wants_b=False)
         if min(matrix.shape) > 1:
             return matrix
@@ -56,7 +57,10 @@ def read_matrix_or_diagonal(path: Path, args: argparse.Namespace) -> Any:
 
 
 def _labels_of_matrix(args: argparse.Namespace) -> dict[str, bool | None]:
-    """The files of one system tend to be saved in one way."""
+    """Return --header and --index, for use on another file that is ambiguous.
+
+    The files of one system tend to be saved in the same way.
+    """
     return {"header": args.header, "index": args.index}
 
 

@@ -1,4 +1,4 @@
-"""The options of ``pykacz solve`` that judge a fit, choose its damping or make it robust."""
+"""The options of ``pykacz solve`` for robust losses, diagnoses and the choice of damping."""
 
 import argparse
 import math
@@ -16,13 +16,14 @@ from .._support.tables import table
 from .report import in_command_terms
 from .task import Task
 
+# The options that `damping_path` takes, and the fields that go into the JSON.
 _PATH_OPTIONS = "row_weights real backend workers max_memory rtol maxiter max_time"
 _PATH_FIELDS = "strengths residual_norms penalty_norms effective_unknowns gcv converged"
 _DIAGNOSIS_FIELDS = (
     "rank condition noise degrees_of_freedom indices standard_errors unidentified at_bound "
     "estimated"
 )
-_ROWS_LISTED = 10
+_MOST_DISCOUNTED_ROWS_LISTED = 10
 
 
 def add_judging(parser: argparse.ArgumentParser) -> None:
@@ -31,25 +32,25 @@ def add_judging(parser: argparse.ArgumentParser) -> None:
         "--loss",
         choices=("squares", "huber", "absolute"),
         default="squares",
-        help="the last two discount outliers (default: squares)",
+        help="what to minimise; huber and absolute give outliers less weight (default: squares)",
     )
     add("--diagnose", action="store_true", help="show the rank, the condition and standard errors")
     add(
         "--diagnose-entries",
         metavar="I,J,...",
         type=_list_of(int, "whole numbers"),
-        help="the same, with the errors of these entries of x alone, counted from 0",
+        help="like --diagnose, with standard errors for only these entries of x, counted from 0",
     )
     add(
         "--choose-damp",
         action="store_true",
-        help="choose the damping by cross-validation; a file for --damp is then what it multiplies",
+        help="choose s in the penalty ||sLx||^2 by cross-validation; L is I, or the file of --damp",
     )
     add(
         "--strengths",
         metavar="S,T,...",
         type=_list_of(float, "numbers"),
-        help="the same, among these",
+        help="like --choose-damp, trying only these values of s",
     )
 
 
@@ -65,7 +66,7 @@ def _list_of(kind: type, name: str) -> Any:
 
 
 class Judging:
-    """Makes the solve that those options ask for, and reports what they add."""
+    """Solves as --loss, --diagnose and --choose-damp ask, and reports their extra results."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         self._chooses = args.choose_damp or args.strengths is not None
@@ -95,20 +96,22 @@ class Judging:
         if not self._options["diagnose"]:
             return path.best
         damp = path.best_strength * (1.0 if L is None else L)
+        # The path has no diagnosis, so solve once more at its best strength.
         return task.solve(method, **self._options, damp=damp, x0=path.best.x)
 
     def fields(self, result: Result) -> dict[str, Any]:
-        """For the JSON."""
+        """Return the extra fields of the JSON report."""
         fields: dict[str, Any] = {}
         if self._path:
-            fields["path"] = _plain_fields(self._path, f"{_PATH_FIELDS} best_strength is_estimated")
+            fields["path"] = _json_fields(self._path, f"{_PATH_FIELDS} best_strength is_estimated")
         if result.diagnosis:
-            fields["diagnosis"] = _plain_fields(result.diagnosis, _DIAGNOSIS_FIELDS)
+            fields["diagnosis"] = _json_fields(result.diagnosis, _DIAGNOSIS_FIELDS)
         if result.robust_weights is not None:
-            fields["robust_weights"] = _plain(result.robust_weights)
+            fields["robust_weights"] = _for_json(result.robust_weights)
         return fields
 
     def text(self, result: Result) -> str:
+        """Return the extra sections of the text report."""
         parts = [str(self._path)] if self._path else []
         if result.robust_weights is not None and result.robust_weights.ndim == 1:
             parts += _most_discounted(result.robust_weights)
@@ -118,19 +121,20 @@ class Judging:
 
 
 def _most_discounted(weights: Any) -> list[str]:
+    """Return a table of the rows with the lowest robust weights, in a list of 0 or 1."""
     rows = np.flatnonzero((weights > 0) & (weights < 1))
-    rows = rows[np.argsort(weights[rows], kind="stable")][:_ROWS_LISTED]
+    rows = rows[np.argsort(weights[rows], kind="stable")][:_MOST_DISCOUNTED_ROWS_LISTED]
     lines = [(str(row), f"{weights[row]:.3g}") for row in rows]
     return [table([("most discounted rows", "weight"), *lines])] if lines else []
 
 
-def _plain_fields(source: DampingPath | Diagnosis, names: str) -> dict[str, Any]:
-    return {name: _plain(getattr(source, name)) for name in names.split()}
+def _json_fields(source: DampingPath | Diagnosis, names: str) -> dict[str, Any]:
+    return {name: _for_json(getattr(source, name)) for name in names.split()}
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no arrays, NaN or infinity."""
+def _for_json(value: Any) -> Any:
+    """Return the value with arrays as lists, and with None for NaN and infinity."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, list | tuple):
-        return list(map(_plain, value))
+        return list(map(_for_json, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

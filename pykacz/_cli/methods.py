@@ -17,34 +17,45 @@ from .report import in_command_terms
 
 
 class Parameter(NamedTuple):
+    """The option for a method's parameter: its parser, and its two texts in --help."""
+
     parse: Callable[[str], Any]
     metavar: str
     meaning: str
 
 
 PARAMETERS = {
-    "ill_posed": Parameter(values.yes_or_no, "{yes,no}", "whether A is like a blur or a scan"),
+    "ill_posed": Parameter(
+        values.yes_or_no, "{yes,no}", "whether A is ill-posed, like a blur or a tomographic scan"
+    ),
     "theta": Parameter(values.number, "X", "in [0, 1]; larger is greedier"),
-    "xi": Parameter(values.number, "X", "take the rows with r^2 >= xi * max r^2, not by theta"),
+    "xi": Parameter(values.number, "X", "take the rows with r^2 >= xi * max r^2; replaces theta"),
     "eta": Parameter(values.number, "X", "in (0, 1]; larger gives smaller blocks"),
-    "update": Parameter(str, "{project,average}", "the block step"),
-    "weights": Parameter(values.weights, "{uniform,FILE}", "of the rows, for --update average"),
-    "order": Parameter(values.order, "{shuffle,FILE}", "of the rows, which count from 0"),
+    "update": Parameter(
+        str, "{project,average}", "project onto a block, or average the steps of its rows"
+    ),
+    "weights": Parameter(values.weights, "{uniform,FILE}", "the rows' weights in --update average"),
+    "order": Parameter(values.order, "{shuffle,FILE}", "the order of the rows, counted from 0"),
     "blocks": Parameter(values.blocks, "{N,FILE}", "rows in a block, or each row's block number"),
-    "relaxation": Parameter(values.number, "X", "in (0, 2); the share of each step that is taken"),
-    "momentum": Parameter(values.momentum, "{X,adaptive}", "in [0, 1); the share of the last move"),
+    "relaxation": Parameter(values.number, "X", "in (0, 2); multiplies each step"),
+    "momentum": Parameter(
+        values.momentum, "{X,adaptive}", "in [0, 1); add this fraction of the previous move"
+    ),
     "shrink": Parameter(values.number, "X", "the weight of ||x||_1, for a sparse x"),
-    "skip_below": Parameter(values.number, "X", "skip rows below this share of the largest norm"),
+    "skip_below": Parameter(values.number, "X", "skip rows with a norm below X times the largest"),
     "p": Parameter(values.file, "FILE", "draw the rows in proportion to these numbers"),
-    "sample_size": Parameter(values.whole_number, "N", "rows looked at for each step"),
-    "q": Parameter(values.number, "X", "keep it below the share of b that is right"),
+    "sample_size": Parameter(values.whole_number, "N", "how many rows are sampled for each step"),
+    "q": Parameter(
+        values.number, "X", "the quantile; keep it below the fraction of b that is not corrupted"
+    ),
 }
-# A command that lists one of these sends --relaxation to them alone, as it always has.
-_FIRST_TO_TAKE_RELAXATION = ("cyclic", "rk", "sirt", "sart")
+# If a command lists any of these methods, --relaxation goes only to them, and not to the other
+# methods that take it. That is released behaviour, which tests/cli/test_compare.py covers.
+_PREFERRED_FOR_RELAXATION = ("cyclic", "rk", "sirt", "sart")
 
 
 class Choice(NamedTuple):
-    """A method whose parameters may still be the names of files."""
+    """A method as the command line names it. `build` reads any files among its parameters."""
 
     label: str
     kind: type[Method]
@@ -60,7 +71,8 @@ class Choice(NamedTuple):
         method = self.kind(**parameters)
         method = self.wrapper(method) if self.wrapper else method
         with in_command_terms():
-            # A file may hold one number n times, which more methods take than any other penalty.
+            # A file for --damp cannot be checked before it is read. It may hold a constant
+            # diagonal, which acts as a number, and more methods take a number than take a matrix.
             method._check_damp(0.0 if isinstance(damp, Path) else damp)
             method._check_bounds(has_bounds)
         return method
@@ -75,24 +87,32 @@ def defaults_of(kind: Any) -> dict[str, Any]:
 
 
 def takers_of(parameter: str) -> list[str]:
+    """Return the names of the methods that have this parameter."""
     return [name for name, kind in METHODS.items() if parameter in defaults_of(kind)]
 
 
 def split_methods(texts: Iterable[str]) -> list[str]:
-    """A comma starts another method, unless a parameter follows it."""
+    """Split lists such as "rk,gmbk:xi=0.5,update=average" into distinct methods.
+
+    A comma starts another method, unless a parameter such as ``update=`` follows it.
+    """
     parts = (part for text in texts for part in re.split(r",(?!\s*[\w-]+=)", text))
     return list(dict.fromkeys(filter(None, map(str.strip, parts))))
 
 
 def choose_methods(texts: list[str], args: argparse.Namespace) -> list[Choice]:
-    """An option such as --theta goes to each method that takes it and does not set it itself."""
+    """Return a `Choice` for each text, with the options that apply to its method.
+
+    An option such as --theta goes to each method that takes it, unless the method's text sets it,
+    as "grmk:theta=0.9" does. An option that no method takes is an error.
+    """
     options = {name: value for name in PARAMETERS if (value := getattr(args, name)) is not None}
     names = [check_method(text.partition(":")[0])._name for text in texts]
     others = dict(options)
-    if any(name in _FIRST_TO_TAKE_RELAXATION for name in names):
+    if any(name in _PREFERRED_FOR_RELAXATION for name in names):
         others.pop("relaxation", None)
     choices = [
-        _choose(text, options if name in _FIRST_TO_TAKE_RELAXATION else others, args)
+        _choose(text, options if name in _PREFERRED_FOR_RELAXATION else others, args)
         for text, name in zip(texts, names, strict=True)
     ]
     for name in options:

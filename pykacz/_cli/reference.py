@@ -1,7 +1,8 @@
-"""SciPy's lsqr, stopped by the tests that the methods have to pass.
+"""SciPy's lsqr as a reference, held to the same stopping tests as the compared methods.
 
-Its own tests differ from those, except on the residual of an undamped system. Elsewhere untimed
-runs search for the number of iterations that it needs, and a run of that length is timed.
+lsqr's own test agrees with ours only for the residual of an undamped system. In every other case,
+untimed runs search for the number of iterations that lsqr needs to meet our test. A run of that
+length is then timed.
 """
 
 import dataclasses
@@ -30,9 +31,20 @@ from .._support.scaling import shifted, shifted_number
 from .task import Task
 from .timing import fastest
 
+# These constants affect only lsqr's row of the table. tests/cli/test_compare.py covers them.
+#
+# The search for lsqr's number of iterations ends when it is known to within this factor. A factor
+# nearer to 1 takes more untimed runs, and a larger one overstates lsqr's time by more.
 _SEARCH_RESOLUTION = 1.02
+# The steps of the power method that estimates ‖A‖₂. More steps take longer. Fewer give a lower
+# estimate, which makes the least-squares test stricter for lsqr.
 _POWER_ITERATIONS = 20
-_MET_BTOL = 1  # a value of lsqr's istop
+# Without --maxiter, lsqr gets the first number of iterations, plus the second times min(m, n).
+# Larger limits let it converge on harder systems, and take longer to give up.
+_BASE_ITERATION_LIMIT = 1000
+_ITERATIONS_PER_DIMENSION = 100
+
+_MET_BTOL = 1  # lsqr's istop when the residual has met the tolerance
 _MESSAGES = {
     Status.STALLED: "lsqr ended short of the tolerance.",
     Status.MAX_TIME: "lsqr reached max_time.",
@@ -50,11 +62,14 @@ class _Run(NamedTuple):
 
 
 class _OutOfTime(Exception):
-    """Carries the number of iterations that were finished in time."""
+    """Raised inside lsqr at the time limit, with the number of iterations finished."""
 
 
 def solve_with_lsqr(task: Task, dtype: np.dtype) -> Result:
-    """`dtype` is the one that the methods solved in. The times of b's columns add up."""
+    """Solve the task with lsqr, in the `dtype` that the methods solved in.
+
+    Several right-hand sides are solved one by one, and their times are added.
+    """
     A, b = task.A.astype(dtype, copy=False), task.b.astype(dtype, copy=False)
     columns = [b] if b.ndim == 1 else list(np.ascontiguousarray(b.T))
     seconds = task.options["max_time"]
@@ -64,7 +79,7 @@ def solve_with_lsqr(task: Task, dtype: np.dtype) -> Result:
     problem = pose(check_matrix(A, settings), settings)
     with np.errstate(all="ignore"):
         results = [
-            _Column(problem, A, column, _options_of_column(task.options, j), share).solve()
+            _LsqrSolve(problem, A, column, _options_of_column(task.options, j), share).solve()
             for j, column in enumerate(columns)
         ]
     if b.ndim == 1:
@@ -88,17 +103,20 @@ def _norm(vector: Array) -> float:
     return float(linalg.norm(vector, check_finite=False))
 
 
-class _Column:
+class _LsqrSolve:
+    """Runs lsqr on one right-hand side, with a limit of `seconds` for the first run."""
+
     def __init__(
         self, problem: Problem, A: Any, b: Array, options: dict[str, Any], seconds: float
     ) -> None:
         self._A, self._transposed, self._b, self._seconds = A, A.T, b, seconds
         self._damp = options["damp"]
-        # With both, lsqr would damp x − x0, which is another problem.
+        # Given both damp and x0, lsqr would penalise x − x0 and not x. So x0 is dropped.
         self._x0 = None if self._damp or options["x0"] is None else options["x0"].astype(b.dtype)
         self._on_residual = options["stop"] != "error" and not self._damp
         maxiter = options["maxiter"]
-        self._limit = 1000 + 100 * min(A.shape) if maxiter is None else maxiter
+        default_limit = _BASE_ITERATION_LIMIT + _ITERATIONS_PER_DIMENSION * min(A.shape)
+        self._limit = default_limit if maxiter is None else maxiter
         tested = {name: options[name] for name in ("rtol", "atol", "x_true", "stop")}
         request = check_request(A.shape, b.dtype, b, **tested)
         self._system = System(problem, request.column(0), Deadline())
@@ -109,7 +127,7 @@ class _Column:
         try:
             run = self._run(self._limit, btol, self._seconds)
             if btol and run.istop == _MET_BTOL and not self._status(run.x):
-                btol = 0.0  # its recurrence was ahead of the true residual
+                btol = 0.0  # lsqr's estimate of the residual was below the true one
                 run = self._run(self._limit, btol, self._seconds)
             failure = Status.MAX_ITER if run.iterations >= self._limit else Status.STALLED
         except _OutOfTime as late:
@@ -133,6 +151,7 @@ class _Column:
         )
 
     def _fewest_iterations(self, wanted: Status, enough: int) -> int:
+        """Bisect for the fewest iterations, at most `enough`, that give the status `wanted`."""
         too_few = -1
         while enough > max(too_few + 1, _SEARCH_RESOLUTION * too_few):
             middle = (too_few + enough) // 2
@@ -159,10 +178,11 @@ class _Column:
         return _Run(x.astype(self._b.dtype), istop, iterations, elapsed)
 
     def _adjoint(self, r: Array) -> Array:
-        """SciPy's own wrapper would copy the matrix to conjugate it."""
+        """Return Aᴴr. SciPy's own wrapper would copy the matrix to conjugate it."""
         return (self._transposed @ r.conj()).conj()
 
     def _status(self, x: Array) -> Status | None:
+        """Return the status that our stopping test gives x, or None if x does not meet it."""
         problem = self._system.problem
         evidence = Evidence(shifted_number(self._matrix_norm, -problem.exponent))
         context = CheckContext(evidence, 2 * self._limit * problem.pass_seconds)
@@ -170,7 +190,7 @@ class _Column:
 
     @functools.cached_property
     def _matrix_norm(self) -> float:
-        """A lower bound on ‖A‖₂, as the methods use."""
+        """A lower bound on ‖A‖₂ from the power method. The methods use a lower bound too."""
         v = np.random.default_rng(0).standard_normal(self._A.shape[1]).astype(self._b.dtype)
         estimate = 0.0
         for _ in range(_POWER_ITERATIONS):

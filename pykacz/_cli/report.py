@@ -13,6 +13,7 @@ import numpy as np
 from .._result import Result
 
 _NOT_SCALARS = "x", "history", "plan", "diagnosis", "robust_weights"
+# Patterns for the Python arguments that messages mention, and the options to show instead.
 _COMMAND_TERMS = {
     r"\b(method|backend|stop|loss)='([\w-]+)'": r"--\1 \2",
     r"\bx0=result\.x": "this x with -o and --x0",
@@ -30,7 +31,7 @@ _COMMAND_TERMS = {
 
 
 def reworded(message: str) -> str:
-    """The solver's advice, with options in the place of its Python arguments."""
+    """Return a message of the solver, with the command's options for its Python arguments."""
     for argument, option in _COMMAND_TERMS.items():
         message = re.sub(argument, option, message)
     return message
@@ -38,6 +39,7 @@ def reworded(message: str) -> str:
 
 @contextlib.contextmanager
 def in_command_terms() -> Iterator[None]:
+    """Reword any ValueError or TypeError to name the command's options."""
     try:
         yield
     except (ValueError, TypeError) as error:
@@ -45,6 +47,7 @@ def in_command_terms() -> Iterator[None]:
 
 
 def scalar_fields(result: Result, error_norm: Any) -> dict[str, Any]:
+    """Return the fields of a result that go into every JSON report."""
     names = (field.name for field in dataclasses.fields(result))
     fields = {name: getattr(result, name) for name in names if name not in _NOT_SCALARS}
     fields |= {"status": result.status.value, "residual_norm": _json_norm(result.residual_norm)}
@@ -80,7 +83,7 @@ def as_table(rows: Sequence[Mapping[str, str]], flush_left: Sequence[str]) -> st
 
 
 def brief(numbers: Any, digits: int) -> str:
-    """A number, or the ends of a vector, on one line."""
+    """Return a number or a vector as one line of text. A long vector shows only its ends."""
     if not np.ndim(numbers):
         return f"{numbers:.{digits}g}"
     shown = numbers if len(numbers) <= 6 else [*numbers[:3], None, *numbers[-2:]]

@@ -1,4 +1,4 @@
-"""``pykacz solve``."""
+"""``pykacz solve``: solve one system, and print a report."""
 
 import argparse
 import importlib
@@ -17,7 +17,7 @@ from .terminal import complain, ticking, write
 
 
 def solve_command(args: argparse.Namespace) -> bool:
-    """Returns whether the solve converged."""
+    """Run the command, and return whether the solve converged."""
     (choice,) = choose_methods([args.method], args)
     method = choice.build(args.damp, has_bounds(args))
     judging = Judging(args)
@@ -30,7 +30,7 @@ def solve_command(args: argparse.Namespace) -> bool:
     if args.output is not None:
         write_vector(args.output, result.x)
     if args.json:
-        if task.rhs_is_made:
+        if task.rhs_is_random:
             complain(f"b was {task.rhs_source}")
         fields = scalar_fields(result, task.error_norm(result.x))
         if task.names:
@@ -55,7 +55,7 @@ def _solve(task: Task, method: Method, progress: bool, judging: Judging) -> Resu
 
 
 def _has_tqdm() -> bool:
-    """Importing it now also keeps that out of the solve's time."""
+    """Whether tqdm is installed. Importing it here keeps the import out of the solve's time."""
     try:
         importlib.import_module("tqdm.auto")
     except ImportError:

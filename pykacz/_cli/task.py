@@ -30,19 +30,27 @@ from .methods import Choice
 from .report import in_command_terms
 from .terminal import ticking
 
+# A .npy matrix of at least this size is memory-mapped, and a smaller one is read. A larger value
+# takes more memory, and a smaller one puts more files under the limits of a mapped matrix (see
+# docs/command.md). tests/cli/test_solve.py covers mapping, with a lower value.
 _LEAST_BYTES_TO_MAP = 64 * 10**6
-_ENTRIES_AT_ONCE = 2**20
+# A random b = Ax is computed in slabs of about this many entries of A. Larger slabs take more
+# memory if they have to be converted, and smaller ones more calls. No benchmark runs the command.
+_ENTRIES_IN_A_SLAB = 2**20
+# The options that go to `pykacz.solve` unchanged.
 _PLAIN_OPTIONS = "real backend workers max_memory rtol atol maxiter max_time stop"
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
+    """A loaded system, with the options to solve it and with descriptions for the report."""
+
     A: Any
     b: Array
     options: dict[str, Any]  # for `pykacz.solve`
-    matrix_source: str
-    rhs_source: str
-    rhs_is_made: bool
+    matrix_source: str  # where A came from, in words
+    rhs_source: str  # where b came from, in words
+    rhs_is_random: bool  # b is Ax for a random x
     names: list[str] | None = None  # of the unknowns, if a table is fitted
     interval: Interval | None = dataclasses.field(default=None, kw_only=True)  # in place of b
 
@@ -51,7 +59,7 @@ class Task:
             return solve(self.A, self.interval or self.b, method, **self.options | changes)
 
     def error_norm(self, x: Array) -> Any:
-        """‖x − x_true‖ in the shape of a result's residual norm, or None without x_true."""
+        """Return ‖x − x_true‖ for each right-hand side, or None without x_true."""
         x_true = self.options["x_true"]
         if x_true is None:
             return None
@@ -59,6 +67,7 @@ class Task:
         return linalg.norm(errors) if x.ndim == 1 else np.array(list(map(linalg.norm, errors)))
 
     def facts(self) -> dict[str, str]:
+        """Return the report's lines about A and b."""
         m, n = self.A.shape
         storage = f"sparse with {self.A.nnz} entries" if sparse.issparse(self.A) else "dense"
         mapped = ", memory-mapped" if isinstance(self.A, np.memmap) else ""
@@ -70,6 +79,7 @@ class Task:
 
 
 def refuse_to_overwrite(output: str, args: argparse.Namespace, choices: Iterable[Choice]) -> None:
+    """Raise a ValueError if `output` is one of the command's input files."""
     parameters = (value for choice in choices for value in choice.parameters.values())
     for path in (*vars(args).values(), *(args.bounds or ()), *(args.interval or ()), *parameters):
         both_exist = isinstance(path, Path) and path.exists() and os.path.exists(output)
@@ -88,7 +98,7 @@ def load_task(args: argparse.Namespace) -> Task:
         task,
         interval=interval,
         rhs_source=f"{task.rhs_source}, for {source}" if uses_b else source,
-        rhs_is_made=task.rhs_is_made and uses_b,
+        rhs_is_random=task.rhs_is_random and uses_b,
     )
 
 
@@ -100,7 +110,7 @@ def _load_equations(args: argparse.Namespace) -> Task:
     if args.stop == "error" and args.x_true is None and (is_given or args.random_rhs):
         raise ValueError("--stop error needs --x-true")
     with ticking(f"loading {args.matrix.name}", args.progress):
-        # The small files first, so that a slip in their names shows at once.
+        # The small files are read first, so that a mistyped name is reported at once.
         options = _options(args)
         if args.target is not None:
             return _table_task(args, options)
@@ -114,7 +124,7 @@ def _load_equations(args: argparse.Namespace) -> Task:
         A, source = with_intercept(A) if args.intercept else A, str(args.rhs)
         if b is None:
             b, source = own_b, "the test problem's own" if problem else f"stored in {args.matrix}"
-        is_made = b is None
+        is_random = b is None
         if b is None:
             b, source = _random_rhs(A, args.seed), f"made as Ax from a random x (seed {args.seed})"
     if A.shape[0] == 1 and b.ndim == 1 and len(b) > 1:
@@ -122,7 +132,7 @@ def _load_equations(args: argparse.Namespace) -> Task:
     if len(b) != A.shape[0]:
         raise ValueError(f"b ({source}) has {len(b)} rows, but A ({args.matrix}) has {A.shape[0]}")
     name = f"{args.matrix} (test problem, seed {args.seed})" if problem else str(args.matrix)
-    return Task(A, b, options, name, source, is_made)
+    return Task(A, b, options, name, source, is_random)
 
 
 def _table_task(args: argparse.Namespace, options: dict[str, Any]) -> Task:
@@ -161,7 +171,10 @@ def has_bounds(args: argparse.Namespace) -> bool:
 
 
 def _named_problem(args: argparse.Namespace) -> Problem | None:
-    """None if MATRIX is a file, which comes before a problem of the same name."""
+    """Return the test problem that MATRIX names, or None if MATRIX is a file.
+
+    A file takes precedence over a test problem of the same name.
+    """
     path = args.matrix
     if path.is_file():
         return None
@@ -178,7 +191,7 @@ def _named_problem(args: argparse.Namespace) -> Problem | None:
 def _system(
     args: argparse.Namespace, problem: Problem | None, wants_b: bool
 ) -> tuple[Any, Array | None]:
-    """MATRIX's matrix, and the b that comes with it if there is one and it is wanted."""
+    """Return the matrix that MATRIX names, and the b that comes with it or None."""
     if problem:
         return problem.A, problem.b if wants_b else None
     return read_matrix_and_b(args, _is_large_npy(args.matrix), wants_b)
@@ -192,16 +205,16 @@ def _is_large_npy(path: Path) -> bool:
 
 
 def _random_rhs(A: Any, seed: int) -> Array:
-    # Not default_rng(seed), which would repeat the first row of a matrix made with that seed.
+    # With default_rng(seed), x would equal the first row of a random matrix made with that seed.
     x = np.random.default_rng([seed, 1]).standard_normal(A.shape[1]).astype(working_dtype(A.dtype))
     with np.errstate(all="ignore"):
         if sparse.issparse(A):
             b = A @ x
-        else:  # In slabs, because a mapped matrix of another type is converted.
-            slabs = np.array_split(A, 1 + A.size // _ENTRIES_AT_ONCE)
+        else:  # In slabs, so that a mapped matrix of another dtype is never converted whole.
+            slabs = np.array_split(A, 1 + A.size // _ENTRIES_IN_A_SLAB)
             b = np.concatenate([np.asarray(slab, x.dtype) @ x for slab in slabs])
     if not np.isfinite(b).all():
         with in_command_terms():
-            Solver(A, backend="python")  # names the entry of A that is not finite
+            Solver(A, backend="python")  # raises an error that names any NaN or inf in A
         raise ValueError("A is too large in scale to make b = Ax: give a right-hand side")
     return b

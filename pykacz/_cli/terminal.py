@@ -1,4 +1,4 @@
-"""Writing to streams of any encoding, and showing that work goes on."""
+"""Writing to streams of any encoding, and showing progress."""
 
 import contextlib
 import sys
@@ -7,8 +7,11 @@ import time
 from collections.abc import Iterator
 from typing import TextIO
 
+# The time between updates of the progress line, which is also the delay before it first appears.
+# tests/cli/test_solve.py covers the line, with a shorter time.
 _TICK_SECONDS = 0.5
-_TICKER_WIDTH = 60  # a line that wraps cannot be overwritten
+# The activity is cut to this many characters, because a line that wraps cannot be overwritten.
+_TICKER_WIDTH = 60
 
 
 def write(stream: TextIO | None, text: str) -> None:
@@ -21,12 +24,12 @@ def write(stream: TextIO | None, text: str) -> None:
 
 
 def complain(message: str) -> None:
-    """One line on the standard error."""
+    """Write the message as one line on the standard error."""
     with contextlib.suppress(OSError):
         write(sys.stderr, f"pykacz: {' '.join(message.splitlines()).strip()}\n")
 
 
-def is_watched() -> bool:
+def stderr_is_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 

@@ -1,10 +1,13 @@
-"""The time of a run, without the cost of being the first."""
+"""Timing a run without the one-off costs that a first run pays."""
 
 import time
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-_MOST_RUNS, _SECONDS_FOR_REPEATS = 5, 0.5
+# A run is repeated until there are this many, or this much time has passed. Larger values give
+# steadier times, and make `pykacz compare` take longer. No test depends on them.
+_MOST_RUNS = 5
+_SECONDS_FOR_REPEATS = 0.5
 
 
 class _Timed(Protocol):
@@ -16,7 +19,10 @@ Run = TypeVar("Run", bound=_Timed)
 
 
 def fastest(run: Callable[[], Run]) -> Run:
-    """Quick runs are repeated, since the first also pays for cold caches and new threads."""
+    """Call `run` one or more times, and return the outcome with the least `elapsed`.
+
+    A quick run is repeated, since the first call also pays for cold caches and new threads.
+    """
     began, best = time.perf_counter(), run()
     for _ in range(_MOST_RUNS - 1):
         if time.perf_counter() - began > _SECONDS_FOR_REPEATS:

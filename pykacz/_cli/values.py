@@ -1,4 +1,4 @@
-"""From the text of an option to its value. The solver checks the ranges."""
+"""Parsers from the text of an option to its value. The solver checks the ranges later."""
 
 import math
 import re
@@ -14,7 +14,7 @@ def number(text: str) -> float:
 
 
 def whole_number(text: str) -> int:
-    """Also takes 1e6."""
+    """Parse an integer, which may be written like 1e6."""
     try:
         return int(text)
     except ValueError:
@@ -37,6 +37,7 @@ def seed(text: str) -> int:
 
 
 def byte_count(text: str) -> float:
+    """Parse a size such as 1000, 500MB or 2GiB."""
     parts = re.fullmatch(r"(.*?)\s*(?:([kmgt])(i?))?b?", text.strip().lower(), re.DOTALL)
     assert parts
     digits, prefix, binary = parts.groups()
@@ -47,7 +48,10 @@ def byte_count(text: str) -> float:
 
 
 def file(text: str) -> Path:
-    """Every option that names an input file gives a Path, by which it is kept from overwriting."""
+    """Parse the name of an input file.
+
+    Every input file must be given as a Path, because `refuse_to_overwrite` finds them by that type.
+    """
     if not text:
         raise ArgumentTypeError("the name of the file is empty")
     return Path(text)
@@ -66,7 +70,7 @@ def bound(text: str) -> float | Path | None:
 
 
 def side(text: str) -> float | Path | str | None:
-    """Of an interval."""
+    """Parse one side of --interval: a bound, or the letter b."""
     return text if text == "b" else bound(text)
 
 

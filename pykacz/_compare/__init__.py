@@ -4,5 +4,5 @@ from .comparison import Comparison as Comparison
 from .experiment import compare as compare
 from .runs import Runs as Runs
 
-# Pickles name this module, so that they outlive any move of the classes within it.
+# Pickles then name this package, and still load if the classes move to another file in it.
 Comparison.__module__ = Runs.__module__ = __name__

@@ -1,4 +1,4 @@
-"""`compare`."""
+"""The function `compare`, which runs several methods on several problems."""
 
 import contextlib
 import functools
@@ -15,9 +15,9 @@ from .._result import ConvergenceWarning, Result
 from .comparison import Comparison
 from .labels import label_of
 from .runs import Runs, independent_seeds, with_history
-from .systems import Posed, is_maker, pose
+from .systems import LinearSystem, as_system, is_factory
 
-_OPTIONS = tuple(solve.__kwdefaults__ or ())
+_OPTIONS_OF_SOLVE = tuple(solve.__kwdefaults__ or ())
 
 
 def compare(
@@ -80,7 +80,7 @@ def compare(
     if report_every is not None:
         report_every = integer("report_every", report_every, 1)
     for name in options:
-        if name not in _OPTIONS:
+        if name not in _OPTIONS_OF_SOLVE:
             raise TypeError(f"compare() got an unexpected keyword argument {name!r}")
     needs_x_true = history == "error" or options.get("stop") == "error"
     needs_x_true &= options.get("x_true") is None
@@ -89,16 +89,17 @@ def compare(
         (name, label): [] for name in named for label in labelled
     }
 
-    def system(name: str, seed: int) -> Posed:
-        # Not default_rng(seed), whose numbers the method is about to draw.
+    def system(name: str, seed: int) -> LinearSystem:
+        # The method will draw from default_rng(seed), so the problem needs another stream.
         problem, own = named[name], np.random.default_rng([seed, 1])
         with _naming(f"problem {name!r}"):
-            return pose(problem(own) if is_maker(problem) else problem, own, needs_x_true)
+            return as_system(problem(own) if is_factory(problem) else problem, own, needs_x_true)
 
     with warnings.catch_warnings(), _bar(progress, runs * len(results)) as advance:
         warnings.simplefilter("ignore", ConvergenceWarning)
         systems = {name: system(name, seeds[0]) for name in named}
-        # One step of each finds a bad combination early, and warms the caches and the threads.
+        # One iteration of each method on each problem finds a bad combination early. It also warms
+        # the caches and the threads.
         for name, label in results:
             with _naming(f"{label!r} on {name!r}"):
                 trial = {"maxiter": 1, "callback": None, "history": history}
@@ -106,7 +107,7 @@ def compare(
         for name in named:
             posed = systems.pop(name)
             for run, seed in enumerate(seeds):
-                if run and is_maker(named[name]):
+                if run and is_factory(named[name]):
                     posed = system(name, seed)
                 for place in np.random.default_rng([seed, 2]).permutation(len(labelled)):
                     label = list(labelled)[place]
@@ -120,7 +121,7 @@ def compare(
 
 
 def _solve(
-    posed: Posed, method: Method, seed: int, options: dict[str, Any], **changes: Any
+    posed: LinearSystem, method: Method, seed: int, options: dict[str, Any], **changes: Any
 ) -> Result:
     return solve(posed.A, posed.b, method, **{"x_true": posed.x_true} | options | changes, rng=seed)
 
@@ -154,17 +155,18 @@ def _distinct(argument: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _naming(subject: str) -> Iterator[None]:
+    """Put `subject` before the message of any ValueError or TypeError."""
     try:
         yield
     except (ValueError, TypeError) as error:
         if type(error) not in (ValueError, TypeError):
-            raise  # the caller's own kind, which they may be waiting for
+            raise  # a subclass is left as it is, since the caller may want to catch it
         raise type(error)(f"{subject}: {error}") from error
 
 
 @contextlib.contextmanager
 def _bar(progress: Any, total: int) -> Iterator[Any]:
-    """Yields the function to call after each run."""
+    """Show a progress bar if asked to, and yield the function to call after each run."""
     if not flag("progress", progress):
         yield lambda: None
         return

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def label_of(method: Any) -> str:
-    """Its name with the parameters that are not defaults, as in "grk(theta=0.9)"."""
+    """Return the method's name with the parameters that are not defaults: "grk(theta=0.9)"."""
     name, held = method._name, getattr(method, "method", method)
     settings = []
     for field in dataclasses.fields(held):

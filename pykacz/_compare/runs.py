@@ -9,6 +9,8 @@ import numpy as np
 from .._result import Result, Status
 from .._support import Array
 
+# By default a long history has between this many points and twice as many. More points draw a finer
+# curve, and make the untimed solve slower. tests/compare/test_comparison.py covers histories.
 _POINTS_ON_A_CURVE = 200
 
 
@@ -47,14 +49,18 @@ class Runs:
 
 
 def independent_seeds(rng: np.random.Generator, count: int) -> tuple[int, ...]:
-    """A seed for each run. A larger `count` adds seeds, and leaves the first ones the same."""
+    """Return a seed for each run. A larger `count` leaves the first seeds the same."""
     return tuple(rng.integers(2**63, size=count).tolist())
 
 
 def with_history(
     timed: Result, solve: Callable[..., Result], kind: bool | str = True, every: int | None = None
 ) -> Result:
-    """The result `timed`, with a history from a second solve so that recording is not timed."""
+    """Return the result `timed`, with a history from a second call of `solve`.
+
+    Recording would have slowed the timed solve. If that solve ran out of time, the second one stops
+    at the same iteration.
+    """
     every = every or max(1, timed.iterations // _POINTS_ON_A_CURVE)
     limit: dict[str, Any] = {"maxiter": timed.iterations} if timed.status == Status.MAX_TIME else {}
     again = solve(history=kind, report_every=every, max_time=None, **limit)

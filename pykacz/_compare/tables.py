@@ -35,8 +35,12 @@ def deviation(values: Array) -> float:
     return float(values.std(ddof=1)) if len(values) > 1 else 0.0
 
 
-def spread(values: Array, sign: str = _PLUS_MINUS) -> str:
-    """The mean to three digits or in whole units, and the deviation to the same place."""
+def mean_and_deviation(values: Array, sign: str = _PLUS_MINUS) -> str:
+    """Return text such as "1.23 +- 0.05", or the mean alone for a single value.
+
+    The mean has three significant digits, or more if its whole part does. Counts have at most one
+    decimal. The deviation has as many decimals as the mean.
+    """
     mean = float(values.mean())
     places = max(0, 2 - math.floor(math.log10(mean))) if mean > 0 else 0
     if values.dtype.kind == "i":
@@ -46,10 +50,17 @@ def spread(values: Array, sign: str = _PLUS_MINUS) -> str:
 
 
 def _cells(table: Table, name: Callable[[str], str], sign: str, mark: str) -> list[list[str]]:
+    """Return the table's rows as text, for either plain text or LaTeX.
+
+    `name` escapes a name, `sign` is the plus-minus sign, and `mark` flags runs that did not
+    converge.
+    """
     rows, previous = [], None
     for (problem, method), runs in table.items():
         star = "" if runs.converged.all() else mark
-        figures = [spread(values, sign) + star for values in (runs.iterations, runs.seconds)]
+        figures = [
+            mean_and_deviation(values, sign) + star for values in (runs.iterations, runs.seconds)
+        ]
         count = f"{runs.converged.sum()}/{len(runs.results)}"
         rows.append([name(problem) if problem != previous else "", name(method), *figures, count])
         previous = problem
@@ -97,7 +108,7 @@ def statistics(values: Array) -> dict[str, float]:
 
 
 def _spreadsheet_text(name: str) -> str:
-    """A spreadsheet would take a cell that starts with one of these signs for a formula."""
+    """Put an apostrophe before a name that a spreadsheet would take for a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
