@@ -1,4 +1,7 @@
-"""Hands a call over to the features that sit on top of the core, and joins what they return."""
+"""Sends a solve to the features built on the core, and combines their results.
+
+The features are robust losses, row weights for each right-hand side, and the diagnosis.
+"""
 
 import dataclasses
 import functools
@@ -26,11 +29,11 @@ _NO_TIME = "max_time left no time for the diagnosis, so it is None. Raise max_ti
 
 
 class Extras(NamedTuple):
-    """The first two are as the caller gave them."""
+    """The arguments of `solve` that the core does not handle itself."""
 
-    loss: Any
-    diagnose: Any
-    column_weights: Array | None  # shaped as b
+    loss: Any  # as the caller gave it, not yet checked
+    diagnose: Any  # likewise
+    column_weights: Array | None  # row weights for each right-hand side, shaped as b
     names: tuple[Any, ...] | None  # of A's columns
 
 
@@ -42,20 +45,24 @@ def solve_with_extras(
     extras: Extras,
     least_squares: Callable[[], tuple[Result, Problem]],
 ) -> Result:
-    """`least_squares` is the core's own solve, which also returns the problem with its factors."""
-    loss, problem, is_unwanted = extras.loss, None, False
+    """Solve with the loss and weights of `extras`, and add a diagnosis if one is wanted.
+
+    `least_squares` runs the core's own solve. It returns the `Problem` beside the result, so that
+    the diagnosis can reuse the problem's factors.
+    """
+    loss, problem, needs_warning = extras.loss, None, False
     indices = check_entries(extras.diagnose, model.A.shape[1], extras.names)
     weights = (
         None if extras.column_weights is None else np.ascontiguousarray(extras.column_weights.T)
     )
     if not (isinstance(loss, str) and loss == "squares"):
         check_loss(loss, method, request)
-        result, is_unwanted = fit_robustly(loss, model, method, weights, request, began)
+        result, needs_warning = fit_robustly(loss, model, method, weights, request, began)
     elif weights is not None:
-        result, is_unwanted = fit_columns(model, method, weights, request, began)
+        result, needs_warning = fit_columns(model, method, weights, request, began)
     else:
         result, problem = least_squares()
-    if is_unwanted:
+    if needs_warning:
         warn_caller(result.message, ConvergenceWarning)
     if indices is None:
         return result
@@ -83,7 +90,10 @@ def _diagnosis(
     plain, at_bound = problem or model.pose(), on_bounds(x, request.lower, request.upper)
 
     def noise_of(weights: Array | None, first: int, freedom: Array) -> Array:
-        """For the columns of b from `first` on."""
+        """Estimate the noise in the right-hand sides from number `first` on.
+
+        `freedom` has the degrees of freedom of each.
+        """
         noise = np.empty(len(freedom))
         for place, k in enumerate(range(first, first + len(freedom))):
             deadline.check()

@@ -1,4 +1,4 @@
-"""The L-curve of a damping path, which `pykacz.plot` offers."""
+"""The L-curve of a damping path. Users reach it as `pykacz.plot.l_curve`."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ def l_curve(path: DampingPath, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     path : DampingPath
-        Strengths that have not converged are left out.
+        What `pykacz.damping_path` returns. Strengths whose solves did not converge are left out.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

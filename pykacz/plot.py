@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "l_curve"]
 
 _X_LABELS = {"iteration": "iteration", "time": "time (s)"}
-# Mathtext, because text fonts such as cmr10 lack the signs.
+# The norms are in mathtext, because text fonts such as cmr10 lack their signs.
 _Y_LABELS = {"residual": r"residual $\|b - Ax\|$", "error": r"error $\|x - x^\ast\|$"}
 # Related methods often coincide, and a solid line would hide the one under it.
 _LINE_STYLES = ("-", "--", "-.", ":")
@@ -41,12 +41,13 @@ def convergence(
     ----------
     results : Result, sequence of Result, mapping from label to Result, or Comparison
         Solved with ``history=True``. Without a mapping, the label is the method's name. A run
-        with several right-hand sides gets a line for each, all in one colour. Of a `Comparison`,
+        with several right-hand sides gets a line for each, all in one colour. For a `Comparison`,
         each method gets the median of its runs, in a band between their quartiles.
     against : {"iteration", "time"}
-        An iteration is a row, a block or a pass, so time is the fair scale across those kinds.
+        The horizontal axis. An iteration is a row, a block or a pass, depending on the method, so
+        use "time" to compare methods of different kinds.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
+        Where to draw. By default a new figure is made.
     quantity : {"residual", "error"}
         The error is recorded only if the solve was given `x_true`, and the residual is not
         recorded with ``history="error"``.
@@ -57,6 +58,17 @@ def convergence(
     -------
     matplotlib.axes.Axes
         Save the plot with ``ax.figure.savefig(path)``.
+
+    Examples
+    --------
+    >>> from matplotlib import pyplot
+    >>> problem = pykacz.problems.gaussian(200, 20, rng=0)
+    >>> runs = [pykacz.solve(problem.A, problem.b, m, history=True, rng=0) for m in ("rk", "grk")]
+    >>> ax = convergence(runs)
+    >>> [line.get_label() for line in ax.lines]
+    ['rk', 'grk']
+    >>> ax.figure.savefig("convergence.png")
+    >>> pyplot.close(ax.figure)
     """
     choice("against", against, *_X_LABELS)
     choice("quantity", quantity, *_Y_LABELS)
@@ -95,7 +107,7 @@ def convergence(
     ax.set_ylabel(f"relative {quantity}" if relative else _Y_LABELS[quantity])
     ax.grid(True, alpha=0.3)
     if entries:
-        # The place is fixed, because "best" would search every point of a long history.
+        # The legend's position is fixed, because "best" would search every point of a long history.
         legend = ax.legend(entries, [""] * len(entries), loc="upper right")
         # Matplotlib leaves out a label that starts with an underscore, unless it is set afterwards.
         for text, entry in zip(legend.get_texts(), entries, strict=True):
@@ -106,7 +118,10 @@ def convergence(
 
 
 def _is_meant_as_math(label: str) -> bool:
-    """Dollar signs that close no formula, as in "$5 or $6", or an invalid one, are only text."""
+    """Whether Matplotlib should parse the label's dollar signs as a formula.
+
+    It should not if the formula is invalid, or if a digit follows a closing sign, as in "$5 or $6".
+    """
     from matplotlib import mathtext, rcParams
 
     if "$" not in label.replace(r"\$", "") or rcParams["text.usetex"]:
@@ -123,7 +138,10 @@ def _is_meant_as_math(label: str) -> bool:
 def _medians(
     comparison: Comparison, against: str, quantity: str, relative: bool
 ) -> tuple[list[tuple[str, Array, Array]], dict[int, Array]]:
-    """A curve for each problem and method, and the quartiles of those that have several runs."""
+    """Return a median curve for each problem and method, and the bands by the curve's index.
+
+    A band is the lower and upper quartile. Only a curve of several runs has one.
+    """
     if not comparison:
         raise ValueError("results is empty: there is nothing to plot")
     curves, bands = [], {}
@@ -140,7 +158,11 @@ def _medians(
 
 
 def _legend_entries(ax: Axes) -> list[Any]:
-    """What has a label already, with the lines of earlier calls that Matplotlib would hide."""
+    """Return the artists that the legend of `ax` must keep.
+
+    They include lines from earlier calls whose labels start with an underscore, which Matplotlib
+    would leave out.
+    """
     shown = {text.get_text() for text in ax.legend_.get_texts()} if ax.legend_ else set()
     labelled = ax.get_legend_handles_labels()[0]
     lines = [line for line in ax.lines if line in labelled or line.get_label() in shown]
@@ -164,7 +186,7 @@ def _labelled(results: Any) -> list[tuple[str, Result]]:
 def _curve(
     label: str, result: Result, against: str, quantity: str, relative: bool
 ) -> tuple[Array, Array]:
-    """The abscissae, and a column of ordinates for each right-hand side."""
+    """Return the iterations or times, and a column of norms for each right-hand side."""
     history = result.history
     if history is None:
         raise ValueError(f"the result of {label!r} has no history: solve with history=True")

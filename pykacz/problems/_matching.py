@@ -1,4 +1,7 @@
-"""Boundary maps of the matching complex of a complete graph."""
+"""The matrix mk9-b3, and other boundary maps of the matching complex of a complete graph.
+
+A matching is a set of edges of which no two share a vertex.
+"""
 
 import functools
 import itertools
@@ -46,10 +49,10 @@ def mk9_b3(rng: Any = None) -> Problem:
 
 
 def boundary_map(vertices: int, dimension: int) -> sparse.csr_array:
-    """The map from the matchings of ``dimension + 1`` edges to those of `dimension` edges."""
+    """Return the map from the matchings of ``dimension + 1`` edges to those of one fewer."""
     largest = _largest_matchings(vertices)
     simplices = _faces(largest, dimension + 1)
-    # SuiteSparse orders the rows upwards and the columns downwards.
+    # SuiteSparse has the rows in ascending order, and the columns in descending order.
     column_of = {face: column for column, face in enumerate(_faces(largest, dimension)[::-1])}
     entries = [
         (row, column_of[simplex[:dropped] + simplex[dropped + 1 :]], -((-1.0) ** dropped))
@@ -62,7 +65,10 @@ def boundary_map(vertices: int, dimension: int) -> sparse.csr_array:
 
 
 def _largest_matchings(vertices: int) -> list[list[int]]:
-    """The matchings of most edges, with edges numbered as they first appear, like SuiteSparse's."""
+    """Return the matchings that have the most edges, as lists of edge numbers.
+
+    Edges are numbered in the order of their first appearance, as in SuiteSparse's matrices.
+    """
     edges = list(itertools.combinations(range(vertices), 2))
     matchings = [[edge] for edge in edges]
     for _ in range(vertices // 2 - 1):
@@ -77,5 +83,6 @@ def _largest_matchings(vertices: int) -> list[list[int]]:
 
 
 def _faces(matchings: list[list[int]], edges: int) -> list[tuple[int, ...]]:
+    """Return all distinct subsets of `edges` edges of the matchings, sorted."""
     faces = {face for matching in matchings for face in itertools.combinations(matching, edges)}
     return sorted(faces)

@@ -4,7 +4,11 @@ from .._support.machine import available_memory, format_bytes
 
 
 def require_memory(needed: float, purpose: str) -> None:
-    """Refuse now: a system that overcommits would grant the memory and kill the process later."""
+    """Raise a ValueError if `needed` bytes are not available.
+
+    Waiting for a MemoryError would not do: a system that overcommits grants the memory, and kills
+    the process later.
+    """
     available = available_memory()
     if needed > available:
         raise ValueError(

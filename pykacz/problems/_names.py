@@ -15,7 +15,8 @@ NAMES_HELP = (
 )
 
 # The random matrices are those of Zhang and Li's experiments.
-_DENSITY, _RC = 0.2, 0.8
+_DENSITY = 0.2
+_RECIPROCAL_CONDITION = 0.8
 _DEFAULT_SIZES = {
     "gaussian": (5000, 1000),
     "uniform": (5000, 1000),
@@ -26,7 +27,7 @@ _DEFAULT_SIZES = {
 
 
 def from_name(name: str, rng: Any) -> Problem | None:
-    """The problem that `name` stands for, or None. An impossible size is a ValueError."""
+    """Return the problem that `name` stands for, or None. An impossible size is a ValueError."""
     if name in ("mk9-b3", "mk9_b3"):
         return mk9_b3(rng)
     parts = re.fullmatch(r"([a-z]+)(?:-([0-9]+)x([0-9]+))?", name)
@@ -38,4 +39,6 @@ def from_name(name: str, rng: Any) -> Problem | None:
         return tomography(first, second)
     if family in ("gaussian", "uniform"):
         return (gaussian if family == "gaussian" else uniform)(first, second, rng)
-    return (sprandn if family == "sprandn" else sprand)(first, second, _DENSITY, _RC, rng)
+    return (sprandn if family == "sprandn" else sprand)(
+        first, second, _DENSITY, _RECIPROCAL_CONDITION, rng
+    )

@@ -6,7 +6,8 @@ from ._problem import Floats
 
 # The ellipses of L. A. Shepp and B. F. Logan, "The Fourier reconstruction of a head section"
 # (1974), on [-1, 1]², with the higher contrast of P. Toft (1996).
-# Intensity in tenths, so that sums are exact; centre x, y; half-axes x, y; tilt in degrees.
+# Each row has the intensity (in tenths, so that sums are exact), the centre's x and y, the
+# half-axes along x and y, and the tilt in degrees.
 ELLIPSES = (
     (10, 0.0, 0.0, 0.69, 0.92, 0),
     (-8, 0.0, -0.0184, 0.6624, 0.874, 0),

@@ -44,9 +44,10 @@ class Problem:
         It is the projection of `x_generating` onto the row space of `A`, so the two are equal
         when `A` has full column rank. Noise added to `b` afterwards does not change it.
 
-        It takes a copy of a wide dense `A`. For a sparse one it is only approximate if the
-        condition number is above about 1e7, or a Gram matrix would exceed the memory or 8192 rows.
-        A RuntimeWarning then gives a residual, which may understate the error.
+        For a wide dense `A`, computing it takes the memory of a copy of `A`. For a sparse `A` it
+        may be only approximate: if the condition number is above about 1e7, or if the Gram matrix
+        of the shorter side has more than 8192 rows or does not fit in memory. A RuntimeWarning
+        then gives the relative residual, which may understate the error.
         """
         return self._onto_row_space(self.x_generating)
 
@@ -57,7 +58,7 @@ class Problem:
 
 
 def canonical_csr(matrix: Any) -> sparse.csr_array:
-    """`matrix` as CSR with sorted indices, which are int32 if they fit. May alter `matrix`."""
+    """Return `matrix` as CSR with sorted indices, in int32 if they fit. May alter `matrix`."""
     A = sparse.csr_array(matrix)
     A.sum_duplicates()
     if max(A.nnz, *A.shape) <= np.iinfo(np.int32).max:

@@ -13,8 +13,17 @@ from .._input.scalars import integer, random_generator, real
 from ._memory import require_memory
 from ._problem import Floats, Problem, canonical_csr
 
-# The last few entries of a nearly full matrix take as many rotations as all the others.
+# Changing these constants changes the matrix that a seed gives. tests/problems/test_problems.py
+# covers the density that results.
+#
+# Rotating stops at this fraction of the wanted entries. A fraction nearer to 1 is slow, because the
+# last few entries of a nearly full matrix take as many rotations as all the others.
 _ENOUGH_OF_THE_ENTRIES = 0.995
+# Rotations are applied in batches of at most the shorter side of A over the first divisor, or the
+# longer side over the second if that is more. Batches this small fill A much as single rotations
+# would. Larger divisors take more sparse products.
+_SHORT_SIDE_DIVISOR = 16
+_LONG_SIDE_DIVISOR = 64
 
 
 def sprandn(m: int, n: int, density: float, rc: float, rng: Any = None) -> Problem:
@@ -29,7 +38,7 @@ def sprandn(m: int, n: int, density: float, rc: float, rng: Any = None) -> Probl
     m, n : int
         Rows and columns.
     density : float
-        The approximate share of nonzero entries, in (0, 1]. There are at least ``min(m, n)``.
+        The approximate fraction of nonzero entries, in (0, 1]. There are at least ``min(m, n)``.
     rc : float
         The smallest singular value, in (0, 1]; the largest is 1. A single row or column has
         only the largest.
@@ -65,7 +74,7 @@ def sprand(m: int, n: int, density: float, rc: float, rng: Any = None) -> Proble
     m, n : int
         Rows and columns.
     density : float
-        The approximate share of nonzero entries, in (0, 1]. There are at least ``min(m, n)``.
+        The approximate fraction of nonzero entries, in (0, 1]. There are at least ``min(m, n)``.
     rc : float
         The smallest singular value, in (0, 1]; the largest is 1. A single row or column has
         only the largest.
@@ -128,10 +137,12 @@ def _rotated_problem(
 def _fill_by_rotating(
     A: sparse.csr_array, entries: float, draw_rotations: Callable[[int, int], _Rotations]
 ) -> tuple[sparse.csr_array, list[_Rotations]]:
-    """Rotate rows and columns in turn until A has about that many entries."""
+    """Rotate rows and columns in turn until A has about `entries` nonzeros.
+
+    Return the new A, and the rotations that were applied to its columns.
+    """
     m, n = A.shape
-    # Batches this small fill A much as rotations drawn one at a time would.
-    largest_batch = max(1, min(m, n) // 16, max(m, n) // 64)
+    largest_batch = max(1, min(m, n) // _SHORT_SIDE_DIVISOR, max(m, n) // _LONG_SIDE_DIVISOR)
     column_rotations = []
     batch = 1
     while A.nnz < _ENOUGH_OF_THE_ENTRIES * entries:
@@ -144,9 +155,11 @@ def _fill_by_rotating(
 
 
 def _project(column_rotations: list[_Rotations], rank: int, x: Floats) -> Floats:
-    """Project onto the row space, which is the first `rank` axes before the rotations.
+    """Project x onto the row space of the rotated matrix.
 
-    No system is solved, so the accuracy does not depend on the condition number.
+    Before the rotations, the row space is spanned by the first `rank` axes. So x is rotated back,
+    cut to those axes, and rotated again. No system is solved, so the accuracy does not depend on
+    the condition number.
     """
     x = x.copy()
     for rotations in reversed(column_rotations):

@@ -14,10 +14,17 @@ from ._phantom import shepp_logan
 from ._problem import Floats, Problem, canonical_csr
 from ._symmetry import project_scan
 
+# A is built in blocks of angles, with about this many pairs of a pixel and an angle in each. Larger
+# blocks take more memory, and smaller ones more calls. No benchmark times the building.
 _PIXEL_VIEWS_AT_ONCE = 2**16
-# Rounding leaves lengths below this where a ray only touches the corner of a pixel.
+
+# The next two hide rounding errors, and larger values would distort the scan.
+# tests/problems/test_problems.py covers rays through corners and along borders.
+#
+# Shorter lengths are dropped. Rounding leaves them where a ray only touches a pixel's corner.
 _SHORTEST_LENGTH = 1e-10
-# Below this slope, rounding would decide on which side of a pixel border a ray runs.
+# A ray with a smaller slope counts as parallel to an axis. Otherwise rounding would decide on which
+# side of a pixel border it runs.
 _SMALLEST_SLOPE = 1e-8
 
 
@@ -64,9 +71,10 @@ def tomography(size: int, angles: ArrayLike) -> TomographyProblem:
 
     The phantom has the contrast of Toft (1996), and is sampled at the pixel centres.
 
-    ``x_true`` takes seconds at size 128. It is only approximate, which a RuntimeWarning says, if
-    the condition number is above about 1e7, as it can be with fewer angles than pixels a side.
-    The same can happen above size 128, or above 180 with evenly spread angles.
+    Computing ``x_true`` takes seconds at size 128. It is only approximate if the condition number
+    is above about 1e7, as it can be with fewer angles than pixels a side. It may also be only
+    approximate above size 128, or above size 180 if the angles are evenly spread. A
+    RuntimeWarning then says so.
 
     Examples
     --------
@@ -108,7 +116,7 @@ def _require_memory_for_scan(size: int, count: int) -> None:
 
 
 def _ray_lengths(size: int, degrees: Floats) -> sparse.csr_array:
-    """The rows of A for these angles."""
+    """Return the rows of A for these angles."""
     rays = math.ceil(size * math.sqrt(2))
     cos, sin = (
         np.where(abs(value) < _SMALLEST_SLOPE, 0, value)[:, np.newaxis, np.newaxis]
@@ -128,8 +136,12 @@ def _ray_lengths(size: int, degrees: Floats) -> sparse.csr_array:
 
 
 def _pixel_chord(distance: Floats, cos: Floats, sin: Floats) -> Floats:
-    """The length in a unit pixel of a ray at `distance` from its centre: a trapezoid."""
+    """Return the length inside a unit pixel of a ray that passes `distance` from its centre.
+
+    As a function of the signed distance, the length is a trapezoid.
+    """
     major, minor = np.maximum(cos, sin), np.minimum(cos, sin)
-    # The floor turns the trapezoid's sides into steps for a ray parallel to an axis.
-    share = 0.5 + (major / 2 - distance) / np.maximum(minor, _SMALLEST_SLOPE)
-    return np.clip(share, 0, 1) / major
+    # For a ray parallel to an axis, `minor` is 0 and the trapezoid is a rectangle. Dividing by
+    # _SMALLEST_SLOPE instead makes its sides nearly vertical.
+    fraction = 0.5 + (major / 2 - distance) / np.maximum(minor, _SMALLEST_SLOPE)
+    return np.clip(fraction, 0, 1) / major

@@ -1,7 +1,15 @@
-"""Convergence factors, with wᵢ = ‖aᵢ‖², F = Σw and λ = λmin(AᴴA).
+"""Bounds on the factor by which one step multiplies the squared error.
 
-Every greedy bound is one product: the step takes at least `_decrease` times the rule's threshold
-off the squared error, and the threshold is at least `_threshold` times ‖r‖² ≥ λ·‖x − x*‖².
+Write wᵢ = ‖aᵢ‖² for the "weight" of row i, F = Σwᵢ, and λ for the smallest positive eigenvalue of
+AᴴA. A greedy rule steps on rows whose key, |rᵢ|² or |rᵢ|²/wᵢ, reaches a threshold T. Every greedy
+bound follows from three inequalities:
+
+- The step lowers ‖x − x*‖² by at least `_decrease` · T.
+- T ≥ `_threshold` · ‖r‖².
+- ‖r‖² ≥ λ‖x − x*‖².
+
+So the factor is 1 − gain · λ, where the "gain" is `_decrease` · `_threshold`. A row is "open" if
+its residual can be nonzero. A projection closes the rows that it used, for the next step.
 """
 
 from collections.abc import Iterator
@@ -26,9 +34,9 @@ def convergence_factor(
 ) -> float:
     """A bound on ||x_{k+1} - x*||^2 / ||x_k - x*||^2 for every step k >= 1, whatever b and x_0 are.
 
-    For "grmk" and "gmbk" it is Theorem 1 or 2 of Zhang and Li at its worst case over the sets of
-    rows, for "grk" and "gdbk" the factor of Bai and Wu, and for "rk" that of Strohmer and
-    Vershynin. The system must be consistent. Zero rows are left out.
+    For "grmk" and "gmbk" it is Theorem 1 or 2 of Zhang and Li, for the worst set of rows that a
+    step could choose. For "grk" and "gdbk" it is the factor of Bai and Wu, and for "rk" that of
+    Strohmer and Vershynin. The system must be consistent. Zero rows are left out.
 
     Parameters
     ----------
@@ -63,19 +71,20 @@ def step_factors(
 ) -> Array:
     """A bound on ||x_{k+1} - x*||^2 / ||x_k - x*||^2 for each step of a run, from its rows.
 
-    None is above `convergence_factor`. For "gmbk" they are Theorem 2 of Zhang and Li.
+    No factor exceeds the bound of `convergence_factor`. For "gmbk" the factors are those of
+    Theorem 2 of Zhang and Li.
 
     Parameters
     ----------
     A : array_like or sparse, shape (m, n)
     result : Result
-        Of a consistent system with one right-hand side, solved with ``history=True`` by a method
-        that `convergence_factor` takes, without `damp`.
+        A run on a consistent system with one right-hand side and no `damp`. It needs
+        ``history=True``, and a method that `convergence_factor` takes.
     b, x0 : array_like, optional
-        Those of the run. Theorem 1, for "grmk", has the longest row of the set that a step drew
-        from, but a history holds only the row drawn. Without `b` that row stands in, which gives a
-        sharper bound on the step that was really taken. With `b` the sets are worked out again,
-        at a pass over A for each step, and the factors are the theorem's own.
+        The b and x0 of the run. Theorem 1, for "grmk", uses the longest row in the set that a step
+        drew from, but a history holds only the row that was drawn. Without `b` the drawn row is
+        used instead, which gives a sharper bound on the step that was really taken. With `b` the
+        sets are recomputed, at one pass over A for each step, and the factors are the theorem's.
     lambda_min : float, optional
         As for `convergence_factor`.
 
@@ -113,6 +122,7 @@ def _factors(gains: Any, lambda_min: float) -> Array:
 
 
 def _bounded_method(method: Method) -> Method:
+    """Return the method, or raise a ValueError if no bound is known for it."""
     if not (method._rule() or method._bounds_expectation):
         raise ValueError(
             f"method {method._name!r} has no bound for a single step: there is one for 'grmk', "
@@ -128,14 +138,18 @@ def _bounded_method(method: Method) -> Method:
 
 
 def _threshold(rule: Rule, total: float, open_weight: float, least_open: float) -> float:
-    """A lower bound on the threshold over ‖r‖², from the rows that can have a residual."""
+    """Return a lower bound on T / ‖r‖².
+
+    `total` is F. `open_weight` is at least the sum of the weights of the open rows, and
+    `least_open` is at most their smallest weight.
+    """
     lift = total / open_weight if open_weight > 0 else np.inf
-    share = (rule.of_largest * lift if rule.of_largest else 0.0) + rule.of_mean
-    return share / total * (1.0 if rule.by_distance else least_open)
+    coefficient = (rule.of_largest * lift if rule.of_largest else 0.0) + rule.of_mean
+    return coefficient / total * (1.0 if rule.by_distance else least_open)
 
 
 def _decrease(spectrum: Spectrum, rule: Rule, rows: Array, as_block: bool) -> float:
-    """A lower bound on the fall of the squared error over the threshold, for a step on `rows`."""
+    """Return a lower bound on the fall in the squared error, over T, for a step on `rows`."""
     weights = spectrum.weights[rows]
     if as_block:
         return (weights.sum() if rule.by_distance else len(rows)) / spectrum.lambda_max(rows)
@@ -143,11 +157,11 @@ def _decrease(spectrum: Spectrum, rule: Rule, rows: Array, as_block: bool) -> fl
 
 
 def _worst_gain(spectrum: Spectrum, method: Method, first_step: bool) -> float:
-    """(1 − factor) / λ, for any rows."""
+    """Return the gain that holds whichever rows a step takes."""
     if (rule := method._rule()) is None:
         return method._expected_gain(spectrum.weights)
     total, least = spectrum.total_weight, spectrum.weights[spectrum.nonzero].min()
-    # A projection leaves no residual on its rows, which lifts the next threshold.
+    # The previous projection has closed at least one row, which raises the bound on T.
     closed = 0.0 if method._update().averages or first_step else least
     threshold = _threshold(rule, total, total - closed, least)
     return threshold * _decrease(spectrum, rule, spectrum.nonzero, as_block=False)
@@ -156,7 +170,10 @@ def _worst_gain(spectrum: Spectrum, method: Method, first_step: bool) -> float:
 def _gains(
     spectrum: Spectrum, rule: Rule, update: Update, steps: list[Array], sets: list[Array]
 ) -> Iterator[float]:
-    """(1 − factor) / λ for each step, from the rows that it used and the set that they are from."""
+    """Yield the gain of each step.
+
+    `steps` has the rows that each step used, and `sets` the rows that it chose them from.
+    """
     weights, total = spectrum.weights, spectrum.total_weight
     as_block = update.is_block and not update.averages
     shortest_first = spectrum.nonzero[np.argsort(weights[spectrum.nonzero])]
@@ -168,11 +185,12 @@ def _gains(
         if not update.averages:
             shortest = shortest_first[: len(used) + 1]
             least_open = weights[shortest[np.argmin(np.isin(shortest, used))]]
-            # Theorem 1 takes off the shortest row of all, and Theorem 2 the block itself.
+            # Theorem 1 subtracts the least weight of any row from F, and Theorem 2 the block's.
             open_weight = np.delete(weights, used).sum() if as_block else total - least
 
 
 def _rows_of_steps(history: History, x: Array, spectrum: Spectrum) -> list[Array]:
+    """Return the rows that each step used, after checking that the run fits the matrix."""
     if history.damp:
         raise ValueError("result was solved with damp, and the bounds are for Ax = b itself")
     if history.rows is None:
@@ -188,7 +206,10 @@ def _rows_of_steps(history: History, x: Array, spectrum: Spectrum) -> list[Array
 
 
 def _replayed_sets(spectrum: Spectrum, rule: Rule, rows: Array, b: Any, x0: Any) -> Iterator[Array]:
-    """The set by residual that each of a run's single rows was taken from."""
+    """Repeat a run of single rows, and yield the set of rows that each step drew from.
+
+    The rule's key must be |rᵢ|².
+    """
     A, weights, nonzero = spectrum.matrix, spectrum.weights, spectrum.nonzero
     m, n = A.shape
     b = shifted(_vector("b", b, m), -spectrum.exponent)

@@ -10,7 +10,9 @@ from .._support import Array
 
 
 def observed_rate(results: Result | Iterable[Result]) -> Array:
-    """rho_k = (E||x_k - x*||^2 / ||x_0 - x*||^2)^(1/k), where E is the mean over `results`.
+    """The average factor by which each of the first k steps multiplied the squared error.
+
+    It is rho_k = (E||x_k - x*||^2 / ||x_0 - x*||^2)^(1/k), where E is the mean over `results`.
 
     Parameters
     ----------
@@ -38,10 +40,10 @@ def observed_rate(results: Result | Iterable[Result]) -> Array:
     shared = histories[0].iteration
     for history in histories:
         shared = np.intersect1d(shared, history.iteration)
-    shares = [_share_left(history, shared[1:]) for history in histories]
-    if len({share.shape for share in shares}) > 1:
+    fractions = [_fraction_left(history, shared[1:]) for history in histories]
+    if len({fraction.shape for fraction in fractions}) > 1:
         raise ValueError("results must all have the same number of right-hand sides")
-    return (np.mean(shares, axis=0).T ** (1 / shared[1:])).T
+    return (np.mean(fractions, axis=0).T ** (1 / shared[1:])).T
 
 
 def history_of(name: str, result: Any) -> History:
@@ -52,8 +54,8 @@ def history_of(name: str, result: Any) -> History:
     return result.history
 
 
-def _share_left(history: History, iterations: Array) -> Array:
-    """Of the first squared error."""
+def _fraction_left(history: History, iterations: Array) -> Array:
+    """Return the squared error at each of `iterations`, divided by that at the start."""
     errors = history.error_norm
     if errors is None:
         raise ValueError("results must have recorded the error: solve with x_true")

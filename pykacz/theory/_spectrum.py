@@ -12,9 +12,16 @@ from .._problem.problem import pose
 from .._support import Array
 from .._support.scaling import shifted_number
 
-# Of m·n·min(m, n): some tens of seconds on one core.
-_MOST_WORK = 5e10
+# No benchmark times this module. tests/theory/test_theory.py covers the three limits below.
+#
+# The largest m·n·min(m, n) for which the singular values are computed: some tens of seconds on one
+# core. A larger limit means a longer wait, and a smaller one makes more callers pass lambda_min.
+_MOST_SVD_WORK = 5e10
+# The same limit for the largest eigenvalue of one block, which is needed at every step. A block
+# beyond it gets a cheap bound from norms, and so a weaker factor.
 _MOST_BLOCK_WORK = 2e9
+# A panel of the QR factorisation has at least this many entries. Larger panels take more memory,
+# and smaller ones more calls.
 _LEAST_PANEL_ENTRIES = 2**20
 
 
@@ -30,7 +37,7 @@ def smallest_positive_eigenvalue(A: Any) -> float:
     Returns
     -------
     float
-        Pass it as `lambda_min` to save several calls from each working it out.
+        Pass it as `lambda_min` to the other functions, so that they do not compute it again.
 
     Examples
     --------
@@ -42,7 +49,11 @@ def smallest_positive_eigenvalue(A: Any) -> float:
 
 
 class Spectrum:
-    """A · 2**-exponent, with the solver's own scaling and its own idea of a zero row."""
+    """The row norms and extreme eigenvalues of `matrix`, which is A · 2**-exponent.
+
+    The scaling is the solver's own, and so is the test for a zero row. `weights` has the squared
+    row norms, and `nonzero` the indices of the rows that are not zero.
+    """
 
     def __init__(self, A: Any) -> None:
         settings = Settings(0.0, "python", 1, None)
@@ -55,10 +66,15 @@ class Spectrum:
             raise ValueError("A has no nonzero row, so A^H A has no positive eigenvalue")
 
     def lambda_min(self, given: Any = None) -> float:
+        """Return the smallest positive eigenvalue of the Gram matrix of `matrix`.
+
+        A `given` value is that of the unscaled A. It is checked and scaled, and nothing is
+        computed.
+        """
         if given is not None:
             return self._checked(real("lambda_min", given, "(0, inf)"))
         shape = len(self.nonzero), len(_used_columns(self.matrix))
-        if _work(*shape) > _MOST_WORK:
+        if _work(*shape) > _MOST_SVD_WORK:
             raise ValueError(
                 f"A is too large to find its spectrum ({shape[0]} x {shape[1]} without its empty "
                 "parts): pass lambda_min=, the smallest positive eigenvalue of A^H A or a lower "
@@ -69,13 +85,14 @@ class Spectrum:
         rank = self._rank(values, part.shape)
         weights = self.weights[self.nonzero]
         if rank < len(values) and weights.max() > 4 * weights.min():
-            # A short row is an equation like any other, but next to long ones it looks like zero.
+            # Next to long rows, a short row can look like rounding error. So the rank is also found
+            # with every row scaled to norm 1.
             unit_rows = sparse.diags_array(weights**-0.5) @ part
             rank = max(rank, self._rank(_singular_values(unit_rows), part.shape))
         return float(values[rank - 1]) ** 2
 
     def lambda_max(self, rows: Array) -> float:
-        """The largest eigenvalue of A[rows]ᴴ·A[rows], or for a huge block a bound on it."""
+        """Return the largest eigenvalue of A[rows]ᴴA[rows], or for a huge block an upper bound."""
         if len(rows) == 1:
             return float(self.weights[rows[0]])
         block = self._part(rows)
@@ -99,6 +116,7 @@ class Spectrum:
         return scaled
 
     def _rank(self, values: Array, shape: tuple[int, int]) -> int:
+        """Count the singular values that exceed the rounding errors of the entries and the SVD."""
         of_entries = self._epsilon * np.linalg.norm(values)
         of_factorisation = np.finfo(float).eps * max(shape) * values[0]
         return int(np.count_nonzero(values > max(of_entries, of_factorisation)))
@@ -118,9 +136,10 @@ def _work(m: int, n: int) -> int:
 
 
 def _singular_values(matrix: Any) -> Array:
-    """In double precision, from a QR factorisation that takes the long side a panel at a time.
+    """Return the singular values, computed in double precision.
 
-    The Gram matrix would be cheaper, but loses every singular value below 10⁻⁸ of the largest.
+    QR factorisations reduce the long side of the matrix a panel at a time, before the SVD. The Gram
+    matrix would be cheaper, but loses every singular value below 10⁻⁸ of the largest.
     """
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     tall = tall.tocsr() if sparse.issparse(tall) else tall
