@@ -19,7 +19,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 # A reader that collects rows checks the memory each time they have grown by this factor. The table
 # readers make their first check at about BYTES_THAT_ALWAYS_FIT. Smaller values ask the system more
-# often, and larger ones notice later that memory is running out. No test covers the refusal.
+# often, and larger ones notice later that memory is running out. tests/io/test_memory_limits.py
+# covers the refusal.
 GROWTH_BETWEEN_MEMORY_CHECKS = 1.1
 BYTES_THAT_ALWAYS_FIT = 2**22
 

@@ -16,7 +16,7 @@ from ._formats import peek
 BLOCK_BYTES = 2**18
 # The memory that a line takes once it is split into Python strings, for each of its bytes. Too
 # large a value refuses a very long line that would fit, and too small a value lets it exhaust the
-# memory. No test covers the refusal.
+# memory. tests/io/test_memory_limits.py covers the refusal.
 _MEMORY_PER_BYTE_OF_A_LINE = 40
 
 # UTF-32 is tried first, because its little-endian byte-order mark starts with that of UTF-16.
