@@ -130,6 +130,13 @@ def test_objectives(name, method, backend):
         assert store.passes < 4.5
 
 
+def test_the_single_pass_solves_a_damped_problem_from_any_start(backend):
+    options = {"damp": 30.0, "x0": np.ones(N), "max_memory": SMALL, "backend": backend}
+    result = solve(Counted(A), B, **options)
+    assert (result.method, result.iterations) == ("qr", 1)
+    assert_allclose(result.x, optimum.best_x(A, B, 30.0), atol=1e-12)
+
+
 def test_bounds_and_a_wide_matrix(backend):
     result = solve(Counted(A), B, bounds=(0, np.inf), max_memory=SMALL, backend=backend)
     assert_allclose(result.x, optimum.best_x(A, B, bounds=(0, np.inf)), atol=1e-7)

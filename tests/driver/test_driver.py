@@ -61,6 +61,13 @@ def test_the_looser_tolerance_decides(method, rtol, atol, backend):
     assert tighter + 1e-9 < residual_norm(A, b, result.x) <= looser
 
 
+@pytest.mark.parametrize(("miss", "is_met"), [(0.99e-3, True), (1.01e-3, False)])
+def test_the_two_tolerances_do_not_add_up(miss, is_met):
+    """rtol·‖b‖ and atol are both 10⁻³, and the residual of x0 is `miss`."""
+    options = dict(x0=[3, 4 + miss], rtol=2e-4, atol=1e-3, maxiter=0)
+    assert solve_quietly(np.eye(2), [3, 4], **options).converged == is_met
+
+
 @pytest.mark.parametrize("method", ["grmk", "grk", "motzkin", "gmbk", "cgls"])
 def test_a_method_that_knows_its_residual_stops_at_the_first_good_iterate(method, backend):
     history = pykacz.solve(A, b, method, rtol=1e-3, rng=0, history=True, backend=backend).history

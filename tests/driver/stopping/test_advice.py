@@ -58,6 +58,14 @@ def test_an_ill_conditioned_system_is_not_called_inconsistent():
     assert "is inconsistent" not in solve_quietly(A, b, "cyclic", maxiter=20_000).message
 
 
+def test_a_run_with_its_own_maxiter_is_never_given_up_as_too_slow():
+    """A sweep multiplies the error by cos²(10⁻⁶), so the residual all but stands still."""
+    A, b = np.array([[1, 0], [1, 1e-6]]), np.array([0.0, 1])
+    with pytest.warns(ConvergenceWarning, match="Raise maxiter"):
+        result = pykacz.solve(A, b, "cyclic", maxiter=20_000)
+    assert (result.status, result.iterations) == (Status.MAX_ITER, 20_000)
+
+
 @pytest.mark.parametrize("method", ["auto", "cgls", "grmk", "gmbk", "rk", "cyclic"])
 def test_the_undamped_x_true_of_a_damped_run_is_explained(method):
     A, b = uneven(200, 30, spread=0)

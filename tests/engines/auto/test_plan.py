@@ -158,6 +158,23 @@ def test_plain_iterates_get_no_factor(settings, wishes):
     assert names(normal(RNG, (50, 5)), settings, **wishes) == ["cgls"]
 
 
+@pytest.mark.parametrize(
+    ("has_x0", "maxiter", "may_sweep"), [(True, 50, False), (True, 51, True), (False, 50, True)]
+)
+def test_a_short_resumed_run_gets_no_sweeps(has_x0, maxiter, may_sweep):
+    """On noisy data, each of many short calls would spend its iterations on sweeps that fail."""
+    A = uneven(400, 300, spread=2)[0]
+    expected = ["cgls", "sweeps", "cgls"] if may_sweep else ["cgls"]
+    assert names(A, {"M": None}, has_x0=has_x0, maxiter=maxiter) == expected
+
+
+def test_uneven_columns_are_scaled_unless_the_matrix_is_wide():
+    A = normal(np.random.default_rng(0), (900, 900)) * np.logspace(0, 3, 900)
+    settings = {"max_memory": 0}
+    assert names(A[:, :600], settings)[-1] == "unit-columns"
+    assert names(A[:600], settings)[-1] == "cgls"
+
+
 def test_an_operator_iterates_first():
     assert names(aslinearoperator(normal(RNG, (50, 5))))[:2] == ["cgls", "cholesky"]
 

@@ -114,6 +114,18 @@ def test_a_used_solver_answers_as_a_new_one(m, n, width, layout, backend):
     assert distance(result.x, new.solve(b).x) < 0.01
 
 
+@pytest.mark.parametrize(("rtol", "route"), [(0.1, "cgls"), (1e-10, "cholesky")])
+def test_a_kept_factor_comes_first_only_if_the_tolerance_fixes_x(rtol, route):
+    """The condition number is 10⁴, so rtol=0.1 leaves x free to differ between the routes."""
+    A, b = with_spectrum(600, 400, np.geomspace(1, 1e-4, 400))
+    used, new = (pykacz.Solver(A, workers=2, backend="compiled") for _ in range(2))
+    assert used.solve(b, rtol=1e-10).method == "cgls+cholesky"
+    result = used.solve(b, rtol=rtol)
+    assert result.method == route
+    assert norm(b - A @ result.x) <= rtol * norm(b)
+    assert distance(result.x, new.solve(b, rtol=rtol).x) < 1e-3
+
+
 def solve_ignoring_failure(solver, b):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pykacz.ConvergenceWarning)

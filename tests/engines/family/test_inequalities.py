@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
 from systems import solve_quietly, stored_as, uneven
 
@@ -69,6 +69,20 @@ def test_auto_finds_the_least_violation(seed, bounds, backend):
         assert (result.status, result.method) == (Status.LEAST_SQUARES, "newton")
         assert violation(A, interval, result.x) == pytest.approx(least, rel=1e-3)
         assert bounds is None or np.array_equal(result.x, np.clip(result.x, *bounds))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_equation_counts_in_the_proof_whatever_the_sign_of_its_residual(seed, backend):
+    """The two equations are so heavy that rounding decides the signs of their residuals."""
+    A, interval = sides(1, seed=seed)
+    units = np.where(interval.lower == interval.upper, 1e10, 1)
+    # With the equations through zero, ‖r‖ at the start is that of the light rows.
+    lower, upper = (np.where(units > 1, 0, side) for side in (interval.lower, interval.upper))
+    free = linalg.null_space(A[units > 1])
+    least = least_violation(A @ free, Interval(lower, upper))
+    result = pykacz.solve(A * units[:, None], Interval(lower, upper), backend=backend)
+    assert result.status == Status.LEAST_SQUARES
+    assert violation(A, Interval(lower, upper), result.x) == pytest.approx(least, rel=1e-3)
 
 
 def test_a_far_feasible_point_is_not_given_up():

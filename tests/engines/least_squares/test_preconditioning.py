@@ -96,6 +96,27 @@ def test_damping_from_any_start(name, damp):
     assert distance(pykacz.solve(A, b, damp=damp, x0=x0, rtol=1e-9).x, x) < 1e-4
 
 
+@pytest.mark.parametrize("shape", [(12, 5), (8, 8), (5, 12)], ids=["tall", "square", "wide"])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_one_direct_step_solves_a_damped_problem_from_any_start(shape, dtype, backend):
+    """Later iterations would repair a wrong step, so only the count of iterations shows one."""
+    rng = np.random.default_rng(0)
+    A, b, x0 = (normal(rng, size, dtype) for size in (shape, *shape))
+    result = pykacz.solve(A, b, damp=0.5, x0=x0, backend=backend)
+    assert (result.method, result.iterations) == ("cholesky", 1)
+    x = np.linalg.solve(A.conj().T @ A + 0.25 * np.eye(shape[1]), A.conj().T @ b)
+    assert distance(result.x, x) < 1e-12
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_square_matrix_that_is_singular_to_rounding_gets_the_minimum_norm(dtype, backend):
+    """No pivot of LU is exactly zero, and its x would fit b with any part in the null space."""
+    A, b = with_spectrum(12, 12, np.linspace(1, 2, 9), dtype)
+    result = pykacz.solve(A, b, backend=backend)
+    assert result.method == "cholesky"
+    assert distance(result.x, minimum_norm(A, b)) < 1e-10
+
+
 @pytest.mark.parametrize("name", ["tall of low rank", "wide", "beyond it, of low rank"])
 def test_the_solution_is_the_one_nearest_to_x0(name):
     A, rng = CASES[name][0](), np.random.default_rng(1)
