@@ -278,6 +278,9 @@ def test_a_cluster_reduces_the_chunks(monkeypatch):
     distributed, da = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
     from pykacz._input import dask_store
 
+    # A cluster sets OMP_NUM_THREADS=1 in this process, which would leave later tests one worker.
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, "1")  # so that the fixture restores the variable
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     dense = da.from_array(A, (1000, N))
     alone, own = solve(dense, B).x, os.getpid()

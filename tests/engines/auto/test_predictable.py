@@ -169,7 +169,8 @@ def test_word_counts_beside_an_income(m, n, words, solve):
     counts = sum(indicators(rng.integers(n, size=m), n) for _ in range(words))
     A = sparse.hstack([counts, sparse.csr_array(np.c_[np.ones(m), rng.lognormal(10, 1, m)])], "csr")
     b = A @ np.r_[rng.normal(size=n + 1), 2e-5] + rng.normal(size=m)
-    result, (x, count) = solve(A, b), on_unit_columns(A, b)
+    # The costs, and with them the iterations before a factor, depend on the number of workers.
+    result, (x, count) = solve(A, b, workers=2), on_unit_columns(A, b)
     assert_is_least(result, A, b, x)
     assert "unit-columns" in result.method
     # The first run on unit columns finds the fit. A longer one then brings x to the least norm.
