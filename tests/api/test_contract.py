@@ -165,7 +165,8 @@ def test_no_argument_is_changed(solve, method, scale, layout):
         extras.append({"bounds": (np.full(3, -4.0), np.full(3, 4.0))})
     before = pickle.dumps((matrix, vectors, extras))
     for extra in extras:
-        assert solve(matrix, **vectors, **extra).converged
+        result, damp = solve(matrix, **vectors, **extra), extra.get("damp", 0) / scale
+        assert_solution(result, np.linalg.solve(A.T @ A + damp**2 * np.eye(3), A.T @ b))
     assert pickle.dumps((matrix, vectors, extras)) == before
 
 

@@ -142,4 +142,6 @@ def test_interval(run, system):
     assert run("solve A.npy b.npy --interval none b -m motzkin -o x.npy").code == 0
     expected = pykacz.solve(A, pykacz.Interval(upper=b), "motzkin").x
     assert np.array_equal(np.load("x.npy"), expected)
-    assert "lsqr" not in by_label(run("compare A.npy b.npy --interval b.npy inf --json"))
+    compared = by_label(run("compare A.npy b.npy --interval b.npy inf --json"))
+    assert {"auto", "cyclic"} <= set(compared)
+    assert "lsqr" not in compared

@@ -82,7 +82,6 @@ def test_rounding_does_not_hide_a_dependence(m, height):
     assert result.diagnosis.rank == 6
 
 
-@pytest.mark.filterwarnings("ignore::pykacz.ConvergenceWarning")
 @pytest.mark.parametrize("family", structured.FAMILIES)
 def test_structured_data(family):
     for seed in range(4):
@@ -90,7 +89,9 @@ def test_structured_data(family):
         matrix = family(generator, 200, 4 + 3 * seed)
         matrix = matrix * 10.0 ** generator.integers(-3, 4, matrix.shape[1])
         rhs = generator.standard_normal(len(matrix))
-        optimum.assert_keeps_the_promise(streamed(matrix, rhs, 17).solve(), matrix, rhs)
+        result = streamed(matrix, rhs, 17).solve()
+        assert result.converged
+        optimum.assert_keeps_the_promise(result, matrix, rhs)
 
 
 @pytest.mark.parametrize("seed", [127, 156, 388])

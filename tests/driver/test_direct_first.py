@@ -91,8 +91,10 @@ def test_a_wrong_answer_of_the_kernel_is_not_believed(damp, monkeypatch, runs):
 def test_a_column_too_small_to_square_is_not_overlooked():
     A, B = mixtures()
     result = solve_quietly(A * np.append(1e-170, np.ones(7)), B, bounds=NONNEGATIVE)
-    least = [residual_norm(A, b, best_x(A, b, bounds=NONNEGATIVE)) for b in B.T]
-    assert not result.converged or np.allclose(result.residual_norm, least, 1e-3, 1e-3)
+    assert result.status == Status.STALLED
+    assert "without proof" in result.message
+    others = [residual_norm(A[:, 1:], b, best_x(A[:, 1:], b, bounds=NONNEGATIVE)) for b in B.T]
+    np.testing.assert_allclose(result.residual_norm, others, 1e-6, 1e-9)
 
 
 def test_a_blur_is_still_regularised():

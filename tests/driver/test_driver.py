@@ -40,7 +40,7 @@ def test_result_describes_the_run(method, backend):
     assert 0 < result.elapsed <= time.perf_counter() - began
     assert result.converged is True
     assert result.status == Status.CONVERGED
-    assert result.method == method or (method, result.iterations) == ("auto", 1)
+    assert result.method == ("cholesky" if method == "auto" else method)
     assert [(stage.name, stage.iterations) for stage in result.plan] == [
         (result.method, result.iterations)
     ]
@@ -128,13 +128,17 @@ def test_maxiter_gives_one_warning_at_the_callers_line(method, backend):
 @each_kind
 def test_converging_on_the_last_allowed_iteration_counts(method, backend):
     needed = pykacz.solve(A, b, method, rng=0, backend=backend).iterations
-    assert pykacz.solve(A, b, method, maxiter=needed, rng=0, backend=backend).converged
+    result = pykacz.solve(A, b, method, maxiter=needed, rng=0, backend=backend)
+    assert (result.status, result.iterations) == (Status.CONVERGED, needed)
+    assert distance(A @ result.x, b) <= 1e-5
 
 
 @pytest.mark.parametrize("method", LEAST_SQUARES)
 def test_least_squares_on_the_last_allowed_iteration_counts(method, backend):
     needed = pykacz.solve(A, noisy(b, 0.1), method, backend=backend).iterations
-    assert pykacz.solve(A, noisy(b, 0.1), method, maxiter=needed, backend=backend).converged
+    result = pykacz.solve(A, noisy(b, 0.1), method, maxiter=needed, backend=backend)
+    assert (result.status, result.iterations) == (Status.LEAST_SQUARES, needed)
+    assert distance(result.x, minimum_norm(A, noisy(b, 0.1))) < 1e-4
 
 
 @each_kind
@@ -358,7 +362,9 @@ def test_progress_bar(method, capsys):
 def test_progress_bar_is_not_full_short_of_the_tolerance(capsys):
     pytest.importorskip("tqdm")
     solve_quietly(A, noisy(b, 0.1), "grmk", rng=0, progress=True)
-    assert "100%" not in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "%" in shown
+    assert "100%" not in shown
 
 
 def test_progress_without_tqdm_says_what_to_install(monkeypatch):
@@ -369,7 +375,7 @@ def test_progress_without_tqdm_says_what_to_install(monkeypatch):
 
 
 def test_a_zero_x_true_does_not_become_the_answer(backend):
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning, match="x_true"):
         result = pykacz.solve(
             np.eye(2), [1, 2], x0=[5, 5], x_true=[0, 0], stop="error", backend=backend
         )

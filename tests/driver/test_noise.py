@@ -137,7 +137,10 @@ def test_clean_data_are_solved_to_the_tolerance(method, angles, options):
     b = A @ phantom(12)
     result = pykacz.solve(A, b, method, stop="noise", rtol=1e-3, rng=0, **options)
     assert result.status is Status.CONVERGED
-    assert "damp" in options or np.linalg.norm(b - A @ result.x) <= 1e-3 * np.linalg.norm(b)
+    left, reference = b - A @ result.x, b
+    if "damp" in options:
+        left, reference = A.T @ left - options["damp"] ** 2 * result.x, A.T @ b
+    assert np.linalg.norm(left) <= 1e-3 * np.linalg.norm(reference)
 
 
 def slow_matrices():
@@ -158,7 +161,8 @@ def test_slow_convergence_is_not_taken_for_noise(options):
         X = np.column_stack([np.sin(np.arange(n) * 3 / n) ** 2, np.arange(n) % 7 == 0])
         for b in (A @ X).T:
             result = pykacz.solve(A, b, stop="noise", maxiter=130, **options)
-            assert result.status is not Status.NOISE_LEVEL
+            assert result.status in (Status.CONVERGED, Status.MAX_ITER)
+            assert np.linalg.norm(b - A @ result.x) < 0.25 * np.linalg.norm(b)
 
 
 @pytest.mark.filterwarnings("ignore::pykacz.ConvergenceWarning")
@@ -169,7 +173,8 @@ def test_slow_convergence_on_real_matrices(name, shared):
     for x in (np.ones(n), 1.0 * (np.random.default_rng(0).random(n) < 0.1)):
         for options in ({}, NONNEGATIVE):
             result = pykacz.solve(A, A @ x, stop="noise", maxiter=100, **options)
-            assert result.status is not Status.NOISE_LEVEL
+            assert result.status in (Status.CONVERGED, Status.MAX_ITER)
+            assert np.linalg.norm(A @ (x - result.x)) < np.linalg.norm(A @ x)
 
 
 def test_a_regression_gets_its_least_squares_solution():

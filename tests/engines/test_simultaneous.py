@@ -86,7 +86,8 @@ def test_default_blocks_have_every_row_and_like_column_sums():
 
 def test_default_blocks_on_few_angles():
     A, b, _ = scans.scan(size=12, angles=6, bins=18, noise=0)
-    assert pykacz.solve(A, b, "sart", rtol=1e-3).converged
+    x = pykacz.solve(A, b, "sart", rtol=1e-3).x
+    assert np.linalg.norm(b - A @ x) <= 1e-3 * np.linalg.norm(b)
 
 
 def test_sirt_takes_the_solution_of_least_weighted_norm():

@@ -127,11 +127,12 @@ def test_slow_but_consistent_system_is_not_given_up(method):
     A, b = with_spectrum(30, 10, np.geomspace(1, 4e-3, 10))
     result = pykacz.solve(A, b, method, rtol=1e-8, rng=0, backend="compiled")
     assert result.status == Status.CONVERGED
+    assert distance(result.x, minimum_norm(A, b)) < 1e-8 / 4e-3
 
 
 @pytest.mark.parametrize("method", [Cyclic([0, 1]), RK([1, 1, 0, 0])], ids=repr)
 def test_rows_left_out_by_the_caller_still_count(method, backend):
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning, match="leave out others"):
         result = pykacz.solve(np.eye(4), np.ones(4), method, rng=0, maxiter=20_000, backend=backend)
     assert result.status == Status.STALLED
     np.testing.assert_array_equal(result.x, [1, 1, 0, 0])
@@ -139,7 +140,7 @@ def test_rows_left_out_by_the_caller_still_count(method, backend):
 
 def test_weights_that_diverge_leave_a_finite_x(backend):
     method = GMBK(theta=0, update="average", weights=np.full(30, 50.0))
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning, match="diverged"):
         result = pykacz.solve(*uneven(30, 6), method, backend=backend)
     assert result.status == Status.STALLED
     assert np.isfinite(result.x).all()

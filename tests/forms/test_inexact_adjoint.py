@@ -94,8 +94,12 @@ def test_nothing_is_proven_where_the_iterates_settle(damp, bounds, options, back
     for noise in (0, 0.2):
         b, own = noisy(matrix @ np.ones(10), noise), dict(damp=damp, bounds=bounds, **options)
         result = with_one_warning(pykacz.solve, A, b, backend=backend, **own)
-        assert result.status != Status.LEAST_SQUARES
-        assert result.status != Status.CONVERGED or not (noise or np.any(damp))
+        unproven = Status.MAX_ITER if "maxiter" in options else Status.STALLED
+        if noise or np.any(damp):
+            assert result.status == unproven
+        else:  # a zero residual needs no proof, but a fixed count may just miss it
+            assert distance(result.x, np.ones(10)) < 1e-4
+            assert result.status in (Status.CONVERGED, Status.MAX_ITER)
         assert distance(result.x, np.ones(10)) < 0.3
 
 

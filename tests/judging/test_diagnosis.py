@@ -54,8 +54,8 @@ def test_a_weighted_panel(form, size, backend):
     assert np.isnan(found.standard_errors[3:]).all()
     assert np.allclose(found.standard_errors[:3], textbook(A, b, result.x, weights)[:3], 1e-7, 0)
     assert found.estimated == (() if size == "small" else ("condition",))
-    share = 1e-9 if size == "small" else 3 if form is aslinearoperator else 0.2
-    assert found.condition == pytest.approx(values[0] / values[18], rel=share)
+    factor = 1 + 1e-9 if size == "small" else 4 if form is aslinearoperator else 1.2
+    assert 1 / factor <= found.condition / (values[0] / values[18]) <= factor
 
 
 @pytest.mark.parametrize("kind", ["number", "diagonal", "matrix", "bounds", "both", "complex"])

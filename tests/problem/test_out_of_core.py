@@ -216,7 +216,8 @@ def test_a_conversion_within_the_budget_is_made(needing_conversion):
 
 def test_a_matrix_in_memory_is_converted_whatever_the_budget(systems):
     A, b, _ = systems["float64"]
-    assert pykacz.solve(np.array(A, order="F"), b, max_memory=0).converged
+    x = pykacz.solve(np.array(A, order="F"), b, max_memory=0).x
+    assert np.linalg.norm(b - A @ x) <= 1e-5 * np.linalg.norm(b)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -38,7 +38,9 @@ def test_the_advice_at_maxiter_arrives(method, damp):
     if not result.converged:
         assert "x0" not in result.message
         assert "Raise maxiter" in result.message
-        assert pykacz.solve(A, b, method, damp=damp, maxiter=10_000, rng=0).converged
+        result = pykacz.solve(A, b, method, damp=damp, maxiter=10_000, rng=0)
+    assert result.converged
+    assert distance(result.x, A.T @ np.linalg.solve(A @ A.T + damp**2 * np.eye(30), b)) < 1e-4
 
 
 @pytest.mark.parametrize("method", ["gmbk", "gdbk", "cyclic"])
@@ -55,7 +57,9 @@ def test_an_inconsistent_system_is_called_so_soon(method, shared):
 def test_an_ill_conditioned_system_is_not_called_inconsistent():
     A, _ = with_spectrum(40, 10, np.repeat([1, 1e-9], 5))
     b = np.linalg.svd(A)[0][:, :10].sum(axis=1)
-    assert "is inconsistent" not in solve_quietly(A, b, "cyclic", maxiter=20_000).message
+    result = solve_quietly(A, b, "cyclic", maxiter=20_000)
+    assert (result.status, result.iterations) == (Status.MAX_ITER, 20_000)
+    assert "is inconsistent" not in result.message
 
 
 def test_a_run_with_its_own_maxiter_is_never_given_up_as_too_slow():
@@ -73,7 +77,8 @@ def test_the_undamped_x_true_of_a_damped_run_is_explained(method):
     with pytest.warns(ConvergenceWarning, match="Damping moves the solution"):
         result = pykacz.solve(A, b, method, x_true=best_x(A, b), **options)
     assert result.iterations < 200_000
-    assert pykacz.solve(A, b, method, x_true=best_x(A, b, 3), **options).converged
+    damped = best_x(A, b, 3)
+    assert distance(pykacz.solve(A, b, method, x_true=damped, **options).x, damped) <= 1e-5
 
 
 def test_the_advice_for_what_cgls_cannot_prove_works():
@@ -92,7 +97,7 @@ def test_a_scalar_b_for_one_row(backend):
 
 def test_an_infinite_maxiter_is_no_limit():
     A, b = uneven(40, 12)
-    assert pykacz.solve(A, b, "grmk", maxiter=np.inf, rng=0).converged
+    assert distance(A @ pykacz.solve(A, b, "grmk", maxiter=np.inf, rng=0).x, b) <= 1e-5
 
 
 @pytest.mark.parametrize(("m", "n", "noise"), [(1000, 20, 0.01), (400, 8, 1e-3), (800, 10, 0.05)])

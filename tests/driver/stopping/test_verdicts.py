@@ -5,7 +5,7 @@ import pytest
 from optimum import assert_keeps_the_promise, best_x, draw_problem, objective
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
-from systems import noisy, scattered, solve_quietly, uneven, with_spectrum
+from systems import distance, noisy, scattered, solve_quietly, uneven, with_spectrum
 
 import pykacz
 from pykacz import ConvergenceWarning, Status
@@ -70,6 +70,8 @@ def test_no_method_claims_more_than_it_has(trap, method, max_memory):
     A, b, options = trap(np.random.default_rng(0).standard_normal)
     limit = 40 if method == "gmbk" else 1500
     result = solve_quietly(A, b, method, maxiter=limit, max_memory=max_memory, rng=0, **options)
+    if method == "auto":  # the other methods may fail, if they say so
+        assert result.converged, result.message
     assert_keeps_the_promise(result, A, b, options.get("damp", 0))
 
 
@@ -84,13 +86,21 @@ def test_a_weak_direction_is_found_where_no_factor_fits(method):
     assert result.residual_norm <= 1.001 * objective(A, b, best_x(A, b))
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e-170])
-def test_a_column_in_a_tiny_unit_is_not_overlooked(unit, backend):
+def test_a_column_in_a_tiny_unit_is_not_overlooked(backend):
+    X, b = uneven(60, 4, spread=0)
+    b, units = noisy(b, 0.01), np.array([1, 1, 1, 1e-30])
+    result = pykacz.solve(X * units, b, backend=backend)
+    assert result.status == Status.LEAST_SQUARES
+    assert distance(result.x * units, best_x(X, b)) < 1e-8
+
+
+def test_a_column_too_small_to_square_leaves_the_answer_unproven(backend):
     X, b = uneven(60, 4, spread=0)
     b = noisy(b, 0.01)
-    result = solve_quietly(X * [1, 1, 1, unit], b, backend=backend)
-    assert result.converged or unit < 1e-100
-    assert not result.converged or result.residual_norm <= 1.001 * objective(X, b, best_x(X, b))
+    with pytest.warns(ConvergenceWarning, match="without proof"):
+        result = pykacz.solve(X * [1, 1, 1, 1e-170], b, backend=backend)
+    assert result.status == Status.STALLED
+    assert distance(result.x[:3], best_x(X[:, :3], b)) < 1e-8
 
 
 @pytest.mark.parametrize("method", ["auto", "cgls"])
@@ -131,8 +141,10 @@ def test_one_row_does_not_outvote_many(layout, seed, backend):
     A, x = np.tile(np.eye(5), (200, 1)), np.arange(1.0, 6)
     b = A @ x
     b[4] = 0
-    result = solve_quietly(layout(A), b, "quantile", maxiter=600, rng=seed, backend=backend)
-    assert not result.converged or np.allclose(result.x, x, atol=1e-3)
+    result = solve_quietly(layout(A), b, "quantile", maxiter=1100, rng=seed, backend=backend)
+    np.testing.assert_allclose(result.x[:4], x[:4])
+    # From x = 0, the last unknown fits the wrong row, and whether it escapes depends on the draws.
+    assert result.converged == np.allclose(result.x, x, atol=1e-3)
 
 
 @pytest.mark.parametrize(("wrong", "is_majority"), [(1, True), (3, True), (4, False), (7, False)])
@@ -145,7 +157,7 @@ def test_quantile_accepts_only_what_most_rows_say(wrong, is_majority):
 
 
 def test_rows_that_x_needs_are_not_outliers():
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning, match="not outliers = 1,"):
         assert not pykacz.solve(
             linalg.block_diag(np.ones((30, 1)), 1), np.ones(31), "quantile", x0=[1, 0], maxiter=0
         ).converged

@@ -110,7 +110,8 @@ def test_the_least_norm_of_a_wide_heat_equation(n, step, layout, solve):
     b = noisy(A @ hills(n), 0.01)
     result, x = solve(stored_as(A, layout), b), np.linalg.lstsq(A, b, None)[0]
     assert result.converged
-    assert norm(result.x) < 1.01 * norm(x) or result.residual_norm < 0.999 * norm(b - A @ x)
+    assert norm(b - A @ result.x) <= max(1.001 * norm(b - A @ x), 1e-5 * norm(b))
+    assert norm(result.x) < 1.01 * norm(x)
 
 
 def assert_finds(result, expected, part=slice(None), share=0.01):

@@ -109,7 +109,8 @@ def test_an_ill_posed_plan_is_smooth_then_shifted_then_exact():
 def test_a_small_maxiter_on_a_blur_gets_only_plain_iterates(bounds):
     expected = ["projected-cgls" if bounds else "cgls"]
     assert names(blur(200, 2), maxiter=1000, has_bounds=bounds) == expected
-    assert names(blur(200, 2), maxiter=1001, has_bounds=bounds) != expected
+    factored = "block-pivoting" if bounds else "cholesky"
+    assert names(blur(200, 2), maxiter=1001, has_bounds=bounds)[:2] == [*expected, factored]
 
 
 def test_a_loose_tolerance_within_bounds_waits_for_a_thousand_iterations():
@@ -119,7 +120,7 @@ def test_a_loose_tolerance_within_bounds_waits_for_a_thousand_iterations():
 
 def test_the_guess_can_be_overridden():
     scan = pykacz.problems.tomography(64, 90).A
-    assert "sweeps" not in names(scan, maxiter=10)
+    assert names(scan, maxiter=10) == ["cgls"]
     assert "sweeps" in names(scan, {"M": None}, ill_posed=False)
     assert stages(normal(RNG, (20, 5)), ill_posed=True)[0].iterations == 100
 
@@ -181,8 +182,8 @@ def test_an_operator_iterates_first():
 
 def test_the_columns_in_flight_leave_less_memory_for_a_factor():
     A, settings = normal(RNG, (900, 600)), {"max_memory": 3e7}
-    assert "cholesky" in names(A, settings)
-    assert "cholesky" not in names(A, settings, reserved_memory=2.5e7)
+    assert names(A, settings) == ["cgls", "cholesky", "cgls"]
+    assert names(A, settings, reserved_memory=2.5e7) == ["cgls", "sweeps", "cgls"]
 
 
 @pytest.mark.parametrize(

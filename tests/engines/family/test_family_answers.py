@@ -63,7 +63,10 @@ def test_a_weak_direction_is_not_overlooked(method):
     left = np.linalg.svd(A)[0]
     b = left[:, 0] + left[:, 3] + left[:, 10]
     result = solve_quietly(A, b, method, rng=0, maxiter=10**5)
-    assert not result.converged or result.residual_norm < 1.001
+    # The least residual is 1, but 10⁵ iterations fit only the strong directions.
+    assert result.residual_norm == pytest.approx(2**0.5, rel=1e-3)
+    assert result.status == Status.MAX_ITER
+    assert "without proof" in result.message
 
 
 @pytest.mark.parametrize("method", ["rek", "rgs", "grcd"])

@@ -88,7 +88,9 @@ def test_an_equation_counts_in_the_proof_whatever_the_sign_of_its_residual(seed,
 def test_a_far_feasible_point_is_not_given_up():
     """Along the second column the gradient is next to nothing."""
     A, interval = np.array([[1, 1e-8], [-1, 1e-8]]), Interval(1)
-    assert pykacz.solve(A, interval).status == Status.CONVERGED
+    result = pykacz.solve(A, interval)
+    assert result.status == Status.CONVERGED
+    assert (A @ result.x).min() > 1 - 2e-5
 
 
 @pytest.mark.parametrize("method", ["auto", "cyclic", "rk", "skm"])
@@ -142,9 +144,8 @@ def test_a_store_that_stays_on_disk(tmp_path):
         assert found.residual_norm == pytest.approx(pykacz.solve(A, interval).residual_norm, 1e-3)
         with pytest.raises(ValueError, match="read from a store"):
             pykacz.solve(store, interval, "cyclic", max_memory=30_000)
-        assert pykacz.solve(
-            store, A[:, 0], pykacz.Cyclic(momentum=0.1), max_memory=30_000
-        ).converged
+        swept = pykacz.solve(store, A[:, 0], pykacz.Cyclic(momentum=0.1), max_memory=30_000)
+        np.testing.assert_allclose(swept.x, np.eye(10)[0], atol=1e-4)
 
 
 def test_other_entry_points_do_not_take_it_for_a_vector():

@@ -48,7 +48,7 @@ def test_replay_on_every_instruction_set(workers, instructions, screens):
 def test_rows_of_very_different_norms(method, spread, screens):
     steps = 6 if method == GRMK() else 60  # soon the rounding of the longest row would lead
     assert_takes_the_rows(*uneven(400, 60, spread=spread), method, steps)
-    assert screens() or method == GRMK()
+    assert screens()
 
 
 @pytest.mark.parametrize("gap", [1e-5, 1e-8])

@@ -75,7 +75,7 @@ def test_rows_of_very_different_norms(method, dtype, spread, screens):
     assert rows_taken(A, b, method, steps) == as_lists(
         reference.walk(method, A, b, steps, rng=0)[0]
     )
-    assert screens() or method == GRMK()
+    assert screens()
 
 
 @pytest.mark.parametrize("method", [GRMK(), GRK(), GRK(0), MaxDistance()], ids=repr)
@@ -182,7 +182,7 @@ def test_threads_and_later_solves_share_the_copy(screens, engines):
 def test_a_run_that_turns_out_long_changes_to_the_gram_matrix(engines):
     A, _ = uneven(1500, 40)
     A *= np.geomspace(1, 1e-3, 40)
-    with pytest.warns(pykacz.ConvergenceWarning):
+    with pytest.warns(pykacz.ConvergenceWarning, match="limit of 30000 iterations"):
         pykacz.solve(A, A @ np.ones(40), "grmk", maxiter=30_000, rtol=1e-9, backend="compiled")
     assert engines[0]._strategy.gram is not None
 

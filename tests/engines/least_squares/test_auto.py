@@ -80,6 +80,7 @@ def assert_reaches_what_lsqr_reaches(A, b, rtol, **options):
         return
     peer = lsqr(A, b, atol=rtol, btol=rtol, **limits)[0]
     assert distance(A @ result.x, b) <= 1.001 * distance(A @ peer, b)
+    assert result.converged, result.message
     if stationarity(A, b, peer) <= rtol:
         assert result.status == Status.LEAST_SQUARES, result.message
         assert stationarity(A, b, result.x) <= 1.01 * rtol

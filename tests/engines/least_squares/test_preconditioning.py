@@ -78,11 +78,13 @@ def test_each_factor_finds_the_solution_of_least_norm(name, backend):
     make, factor = CASES[name]
     A = make()
     b = normal(np.random.default_rng(1), A.shape[0], A.dtype)
-    x = minimum_norm(A, b)
-    result = pykacz.solve(A, b, rtol=1e-7, backend=backend)
-    assert factor in result.method.split("+") or backend == "python"
-    assert result.method != "cgls"
-    assert distance(result.x, x) < (1e-3 if "beyond" in name else 1e-5)
+    x, iterates = minimum_norm(A, b), []
+    result = pykacz.solve(A, b, rtol=1e-7, callback=iterates.append, backend=backend)
+    # A later route would hide a wrong answer of the factor, so the factor's own x is checked too.
+    routes = [stage.name for stage in result.plan for _ in range(stage.iterations)]
+    last_iterate_of = dict(zip(routes, iterates, strict=True))
+    for found in (last_iterate_of[factor], result.x):
+        assert distance(found, x) < (1e-3 if "beyond" in name else 1e-5)
 
 
 @pytest.mark.parametrize("name", ["tall", "tall of low rank", "wide", "square", "sparse square"])
@@ -197,7 +199,7 @@ def test_a_blur_is_as_well_regularised_as_by_lsqr(signs, n, width, rtol):
 
 def test_a_blur_that_stalls_below_its_noise_returns_no_amplified_noise():
     A, x = blur(300, 5), np.exp(-(((np.linspace(0, 1, 300) - 0.3) / 0.08) ** 2))
-    with pytest.warns(pykacz.ConvergenceWarning):
+    with pytest.warns(pykacz.ConvergenceWarning, match="^Stalled"):
         result = pykacz.solve(A, noisy(A @ x, 1e-7), rtol=1e-9)
     assert distance(result.x, x) < 1e-3
 
@@ -238,7 +240,10 @@ def test_factors_stay_within_max_memory(name, budget):
 
 def test_a_factor_that_would_fill_in_is_not_made():
     A, b = scattered(9000, 3000, 3)
-    assert "cholesky" not in pykacz.solve(A, noisy(b, 0.05)).method
+    b = noisy(b, 0.05)
+    result = pykacz.solve(A, b)
+    assert result.method == "cgls+unit-columns"
+    assert distance(result.x, lsqr(A, b, atol=1e-12, btol=1e-12)[0]) < 1e-3
 
 
 def test_max_time_ends_the_making_of_a_factor():
@@ -276,7 +281,9 @@ def test_unit_columns_give_the_iterates_of_lsqr_on_them(method, backend):
 
 def test_none_and_cgls_never_precondition():
     A, b = conditioned(200, 40, 3), normal(np.random.default_rng(1), 200)
-    assert pykacz.solve(A, b, M=None).method == pykacz.solve(A, b, "cgls").method == "cgls"
+    for result in (pykacz.solve(A, b, M=None), pykacz.solve(A, b, "cgls")):
+        assert result.method == "cgls"
+        assert objective(A, b, result.x) <= 1.001 * objective(A, b, best_x(A, b))
 
 
 @pytest.mark.parametrize(

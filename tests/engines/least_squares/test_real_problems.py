@@ -26,8 +26,7 @@ def digits(x, certified):
 @pytest.mark.parametrize("name", ["Longley", "Norris", "Pontius", "Wampler1", "Wampler4"])
 def test_certified_regressions(name, problems, shared, backend):
     A, b, certified = problems.nist(shared / "real" / "nist" / f"{name}.dat")
-    if name != "Wampler1":  # which has no residual, and so passes the residual test
-        assert digits(pykacz.solve(A, b, backend=backend).x, certified) >= 4
+    assert digits(pykacz.solve(A, b, backend=backend).x, certified) >= 4
     tight = pykacz.solve(A, b, rtol=1e-14, backend=backend)
     assert digits(tight.x, certified) >= digits(best_x(A, b), certified) - 2
 

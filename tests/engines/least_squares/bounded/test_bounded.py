@@ -166,6 +166,8 @@ def test_no_factor_where_the_plain_iterates_are_asked_for(options):
     A = blur(100, 6)
     result = solve_quietly(A, A @ spikes(), bounds=NONNEGATIVE, **options)
     assert result.method == "projected-cgls"
+    assert result.x.min() >= 0
+    assert distance(A @ result.x, A @ spikes()) < 0.05
 
 
 @pytest.mark.parametrize("width", [1.1, 5])
