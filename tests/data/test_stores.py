@@ -130,6 +130,13 @@ def test_objectives(name, method, backend):
         assert store.passes < 4.5
 
 
+def test_the_single_pass_solves_a_damped_problem_from_any_start(backend):
+    options = {"damp": 30.0, "x0": np.ones(N), "max_memory": SMALL, "backend": backend}
+    result = solve(Counted(A), B, **options)
+    assert (result.method, result.iterations) == ("qr", 1)
+    assert_allclose(result.x, optimum.best_x(A, B, 30.0), atol=1e-12)
+
+
 def test_bounds_and_a_wide_matrix(backend):
     result = solve(Counted(A), B, bounds=(0, np.inf), max_memory=SMALL, backend=backend)
     assert_allclose(result.x, optimum.best_x(A, B, bounds=(0, np.inf)), atol=1e-7)
@@ -271,6 +278,9 @@ def test_a_cluster_reduces_the_chunks(monkeypatch):
     distributed, da = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
     from pykacz._input import dask_store
 
+    # A cluster sets OMP_NUM_THREADS=1 in this process, which would leave later tests one worker.
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, "1")  # so that the fixture restores the variable
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     dense = da.from_array(A, (1000, N))
     alone, own = solve(dense, B).x, os.getpid()

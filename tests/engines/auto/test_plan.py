@@ -109,7 +109,8 @@ def test_an_ill_posed_plan_is_smooth_then_shifted_then_exact():
 def test_a_small_maxiter_on_a_blur_gets_only_plain_iterates(bounds):
     expected = ["projected-cgls" if bounds else "cgls"]
     assert names(blur(200, 2), maxiter=1000, has_bounds=bounds) == expected
-    assert names(blur(200, 2), maxiter=1001, has_bounds=bounds) != expected
+    factored = "block-pivoting" if bounds else "cholesky"
+    assert names(blur(200, 2), maxiter=1001, has_bounds=bounds)[:2] == [*expected, factored]
 
 
 def test_a_loose_tolerance_within_bounds_waits_for_a_thousand_iterations():
@@ -119,7 +120,7 @@ def test_a_loose_tolerance_within_bounds_waits_for_a_thousand_iterations():
 
 def test_the_guess_can_be_overridden():
     scan = pykacz.problems.tomography(64, 90).A
-    assert "sweeps" not in names(scan, maxiter=10)
+    assert names(scan, maxiter=10) == ["cgls"]
     assert "sweeps" in names(scan, {"M": None}, ill_posed=False)
     assert stages(normal(RNG, (20, 5)), ill_posed=True)[0].iterations == 100
 
@@ -158,14 +159,31 @@ def test_plain_iterates_get_no_factor(settings, wishes):
     assert names(normal(RNG, (50, 5)), settings, **wishes) == ["cgls"]
 
 
+@pytest.mark.parametrize(
+    ("has_x0", "maxiter", "may_sweep"), [(True, 50, False), (True, 51, True), (False, 50, True)]
+)
+def test_a_short_resumed_run_gets_no_sweeps(has_x0, maxiter, may_sweep):
+    """On noisy data, each of many short calls would spend its iterations on sweeps that fail."""
+    A = uneven(400, 300, spread=2)[0]
+    expected = ["cgls", "sweeps", "cgls"] if may_sweep else ["cgls"]
+    assert names(A, {"M": None}, has_x0=has_x0, maxiter=maxiter) == expected
+
+
+def test_uneven_columns_are_scaled_unless_the_matrix_is_wide():
+    A = normal(np.random.default_rng(0), (900, 900)) * np.logspace(0, 3, 900)
+    settings = {"max_memory": 0}
+    assert names(A[:, :600], settings)[-1] == "unit-columns"
+    assert names(A[:600], settings)[-1] == "cgls"
+
+
 def test_an_operator_iterates_first():
     assert names(aslinearoperator(normal(RNG, (50, 5))))[:2] == ["cgls", "cholesky"]
 
 
 def test_the_columns_in_flight_leave_less_memory_for_a_factor():
     A, settings = normal(RNG, (900, 600)), {"max_memory": 3e7}
-    assert "cholesky" in names(A, settings)
-    assert "cholesky" not in names(A, settings, reserved_memory=2.5e7)
+    assert names(A, settings) == ["cgls", "cholesky", "cgls"]
+    assert names(A, settings, reserved_memory=2.5e7) == ["cgls", "sweeps", "cgls"]
 
 
 @pytest.mark.parametrize(
