@@ -40,6 +40,10 @@ class BestChecked:
         if verdict.measure < self._verdict.measure:
             self.x, self._verdict = x.copy(), verdict
 
+    def better_of(self, x: Array, last: Verdict) -> tuple[Array, Verdict]:
+        """Return x or the best checked iterate, whichever has the smaller measure."""
+        return (self.x, self._verdict) if self._verdict.measure < last.measure else (x, last)
+
     def final_iterate(self, x: Array, last: Verdict, may_go_back: bool) -> tuple[Array, Verdict]:
         """Return the iterate for the result, and its verdict. `last` is the verdict on x.
 

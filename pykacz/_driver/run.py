@@ -232,6 +232,11 @@ class Run:
         # the run has stalled.
         may_go_back = method._may_go_back(system.problem.is_damped) or isinstance(ending, Stall)
         x, verdict = self._best.final_iterate(x, verdict, may_go_back)
+        # At the limit of precision, a step on an ill-conditioned block magnifies the rounding
+        # errors of b. So the last iterate of a row method can be far worse than an earlier one.
+        is_row_method = method._iteration != Iteration.PASS
+        if ending == Stall.PRECISION and is_row_method and not request.fixed_count:
+            x, verdict = self._best.better_of(x, verdict)
         message = explain(
             ending, verdict, self.iteration, ran, method, self._criterion, system, request
         )
