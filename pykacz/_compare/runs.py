@@ -61,7 +61,9 @@ def with_history(
     Recording would have slowed the timed solve. If that solve ran out of time, the second one stops
     at the same iteration.
     """
-    every = every or max(1, timed.iterations // _POINTS_ON_A_CURVE)
+    # With a power of two, runs of different lengths record mostly the same iterations.
+    # `theory.observed_rate` can average only over iterations that all runs have recorded.
+    every = every or 2 ** (max(1, timed.iterations // _POINTS_ON_A_CURVE).bit_length() - 1)
     limit: dict[str, Any] = {"maxiter": timed.iterations} if timed.status == Status.MAX_TIME else {}
     again = solve(history=kind, report_every=every, max_time=None, **limit)
     return dataclasses.replace(timed, history=again.history)

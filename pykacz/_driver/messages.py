@@ -43,6 +43,12 @@ _ENDINGS = {
     Stall.OUT_OF_RANGE: "The solution is outside the range of {dtype}, which leaves {gap}. "
     "Rescale A or b.",
 }
+# A run on unit columns adds to x a part in the null space of A, and removes that part at its end. A
+# run that starts from such an x keeps the part, since it finds the solution nearest to x0.
+_RESUMING_LOSES_MINIMUM_NORM = (
+    "If A is rank-deficient, going on from this x will not give the minimum-norm solution. To get "
+    "that from several short runs, pass M=None to all of them."
+)
 
 
 def converged(label: str, measure: float, tolerance: float) -> str:
@@ -74,8 +80,12 @@ def explain(
     criterion: Criterion,
     system: System,
     request: Request,
+    is_provisional: bool = False,
 ) -> str:
-    """Return the message for a run that has ended. `ran` names the routes that `method` used."""
+    """Return the message for a run that has ended. `ran` names the routes that `method` used.
+
+    `is_provisional` says that the engine had yet to bring x back to the minimum-norm solution.
+    """
     problem = system.problem
     measure = shifted_number(verdict.measure, criterion.exponent)
     tolerance = shifted_number(verdict.tolerance, criterion.exponent)
@@ -97,6 +107,8 @@ def explain(
     gap = f"{found}, above the tolerance {tolerance:.3g}"
     if verdict.unproven_by or ending == Stall.UNPROVEN:
         gap = f"{found}, but without proof that no other x is better"
+    elif is_provisional and measure <= tolerance:
+        gap = f"{found}, but before x was brought to the minimum norm"
     if problem.inexact_adjoint and ending in (Stall.PRECISION, Stall.UNPROVEN, Stall.DIVERGED):
         return (
             f"Stalled with {gap}. {problem.inexact_adjoint} x may be as good as such a pair "
@@ -147,4 +159,6 @@ def explain(
         or_widen=", or use double precision" if is_single else "",
         or_inconsistent="" if problem.damp else " or inconsistent",
     )
+    if is_provisional and ending in (Status.MAX_ITER, Status.MAX_TIME):
+        message += f" {_RESUMING_LOSES_MINIMUM_NORM}"
     return f"{message} {problem.inexact_adjoint}".rstrip()

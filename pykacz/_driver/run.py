@@ -237,11 +237,12 @@ class Run:
         is_row_method = method._iteration != Iteration.PASS
         if ending == Stall.PRECISION and is_row_method and not request.fixed_count:
             x, verdict = self._best.better_of(x, verdict)
+        engine, criterion, stages = self._engine, self._criterion, []
+        is_provisional = bool(engine and engine.is_provisional)
         message = explain(
-            ending, verdict, self.iteration, ran, method, self._criterion, system, request
+            ending, verdict, self.iteration, ran, method, criterion, system, request, is_provisional
         )
-        stages = []
-        if engine := self._engine:
+        if engine:
             message += f" {engine.note}" if engine.note and verdict.status else ""
             seconds = time.perf_counter() - self._began
             stages = engine.stages() or [StageRecord(ran, _AS_ASKED, self.iteration, seconds)]

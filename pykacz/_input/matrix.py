@@ -5,6 +5,7 @@ norms, which most methods need anyway.
 """
 
 import mmap
+import types
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,14 @@ from .sparse_formats import checked_triplets, malformed
 
 
 def check_matrix_or_operator(A: Any, settings: Settings, name: str = "A") -> Stored | Operator:
-    return Operator(name, A) if is_operator(A) else check_matrix(A, settings, name)
+    if is_operator(A):
+        return Operator(name, A)
+    if isinstance(A, types.FunctionType | types.MethodType):
+        raise TypeError(
+            f"{name} is a function: wrap it and its adjoint in "
+            "scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec)"
+        )
+    return check_matrix(A, settings, name)
 
 
 def check_matrix(A: Any, settings: Settings, name: str = "A") -> Stored:

@@ -41,7 +41,7 @@ _SIGNATURES = {
 _UNREADABLE = {
     rb"\x80[\x02-\x05]": "a pickle is never loaded, as it can run code; use numpy.save",
     rb".{257}ustar": "a tar archive; unpack it and read the file inside",
-    rb"\x89HDF": "HDF5, but not a MATLAB v7.3 file; save the array with numpy.save",
+    rb"\x89HDF": "HDF5, but not a MATLAB v7.3 file; in Python, pass its h5py dataset to solve",
     rb"\xd0\xcf\x11\xe0": "an Office document; save the sheet as CSV",
     rb"# Created by Octave|# name: \w+\s+# type: ": "Octave's text format; write it with save -v7",
 }

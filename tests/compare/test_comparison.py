@@ -90,3 +90,11 @@ def test_plot_has_medians_bands_and_any_label():
 def test_bad_input(arguments, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         pykacz.compare(**{"problems": A, "methods": ["rk", "grk"]} | arguments)
+
+
+def test_long_runs_record_the_same_iterations_so_that_their_rate_can_be_observed():
+    problem = pykacz.problems.gaussian(60, 50, rng=0)
+    runs = pykacz.compare({"p": problem}, ["rk"], runs=3, rng=0, stop="error")["p", "rk"]
+    assert len(set(runs.iterations // 200)) == 3  # so these would be three different strides
+    assert all(200 <= len(result.history.iteration) <= 402 for result in runs.results)
+    assert len(pykacz.theory.observed_rate(runs.results)) >= 100

@@ -205,3 +205,8 @@ def test_a_linear_operator_that_skips_its_initialiser():
         _rmatvec = _matvec
 
     np.testing.assert_allclose(pykacz.solve(Doubling(), [2.0, 4, 6]).x, [1, 2, 3])
+
+
+def test_a_bare_function_is_refused_with_the_way_to_wrap_it():
+    with pytest.raises(TypeError, match=r"A is a function: .*LinearOperator"):
+        pykacz.solve(lambda x: 2 * x, np.ones(3))

@@ -73,7 +73,7 @@ def either_way(request, monkeypatch):
         monkeypatch.setattr(gram, "_MOST_FLOPS_IF_SMALL", 0)
         monkeypatch.setattr(gram, "_ENTRIES_IN_A_BLOCK", 64)
         monkeypatch.setattr(gram, "_LEAST_ROWS_IN_A_BLOCK", 13)
-        monkeypatch.setattr(fallback_gram, "_ROWS_IN_A_SLICE", 50)
+        monkeypatch.setattr(fallback_gram, "_MOST_ROWS_IN_A_CALL", 50)
         monkeypatch.setattr(stored_matrix, "_ENTRIES_PER_KERNEL_CALL", 500)
 
 

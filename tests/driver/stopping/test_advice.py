@@ -111,3 +111,32 @@ def test_quantile_names_the_tolerance_that_noisy_rows_allow(m, n, noise, backend
     result = pykacz.solve(A, b, "quantile", rtol=rtol, rng=1, backend=backend)
     assert result.converged
     assert max(distance(each.x, best_x(A, clean)) for each in (stalled, result)) < 3 * noise
+
+
+def rank_deficient_in_mixed_units():
+    rng = np.random.default_rng(0)
+    A = with_spectrum(300, 80, np.geomspace(1, 0.1, 50))[0] * np.geomspace(1, 100, 80)
+    return A, A @ rng.standard_normal(80)
+
+
+def test_a_run_cut_short_on_unit_columns_warns_that_resuming_loses_the_minimum_norm():
+    A, b = rank_deficient_in_mixed_units()
+    shortest, options = np.linalg.pinv(A, 1e-10) @ b, {"max_memory": 0, "rtol": 1e-9}
+    cut = solve_quietly(A, b, "auto", maxiter=30, **options)
+    assert "unit-columns" in cut.method
+    assert "will not give the minimum-norm solution" in cut.message
+    assert distance(pykacz.solve(A, b, x0=cut.x, **options).x, shortest) > 0.1
+
+    # The message advises M=None.
+    plain = resumed(A, b, "auto", 100, maxiter=300, M=None, **options)
+    assert plain.converged
+    assert distance(plain.x, shortest) < 1e-4
+    assert "minimum-norm" not in solve_quietly(A, b, "auto", maxiter=30, M=None).message
+
+
+def test_a_run_cut_short_while_it_shortens_x_does_not_blame_the_residual():
+    A, b = rank_deficient_in_mixed_units()
+    whole = pykacz.solve(A, b, max_memory=0)
+    cut = solve_quietly(A, b, "auto", max_memory=0, maxiter=whole.iterations - 5)
+    assert np.linalg.norm(b - A @ cut.x) <= 1e-5 * np.linalg.norm(b)
+    assert "before x was brought to the minimum norm" in cut.message
