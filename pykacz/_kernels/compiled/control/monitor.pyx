@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 
 import numpy as np
 
-from ..simd.vectors cimport address, ops_for
+from ..simd.vectors cimport address, intp_address, ops_for
 
 cdef double WORK_BETWEEN_CLOCK_READINGS = 5e4
 
@@ -65,7 +65,7 @@ cdef class Monitor:
     def late(self):
         return clock() > self.deadline
 
-    def note_steps(self, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] edges, x):
+    def note_steps(self, rows, edges, x):
         cdef const void* at = NULL
         cdef bint is_met = False
         cdef Py_ssize_t k
@@ -75,8 +75,11 @@ cdef class Monitor:
             at = address(x, x.itemsize, max(self.n, self.iterate_bytes // x.itemsize))
         if edges is None:
             edges = np.arange(len(rows) + 1, dtype=np.intp)
-        for k in range(len(edges) - 1):
-            is_met |= self.note(&rows[edges[k]], edges[k + 1] - edges[k], NAN, at)
+        cdef Py_ssize_t steps = len(edges) - 1
+        cdef const Py_ssize_t* starts = intp_address(edges, steps + 1)
+        cdef const Py_ssize_t* taken = intp_address(rows, len(rows))
+        for k in range(steps):
+            is_met |= self.note(taken + starts[k], starts[k + 1] - starts[k], NAN, at)
         return is_met
 
     def record(self):

@@ -16,7 +16,8 @@ from ..greedy.steps cimport Step
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Pass
 from ..simd.vectors cimport (
-    EXHAUSTED, RUNNING, TARGET, address, axpy, load, number, prefetch, scaled, squared, store
+    EXHAUSTED, RUNNING, TARGET, address, axpy, intp_address, load, number, prefetch, scaled,
+    squared, store
 )
 from ..sweeps.sweeper cimport RowRule
 
@@ -71,7 +72,7 @@ cdef class Composed:
         self.arrays = weights, shown, blocks, alphas, gaps
         self.weights = <const double*>address(weights, 8, A.m)
         self.r, self.shown = A.vector(r, A.m), A.vector(shown, len(shown))
-        self.move.rows = <Py_ssize_t*>address(self.rows, sizeof(Py_ssize_t), room)
+        self.move.rows = intp_address(self.rows, room)
         self.move.alphas = <number*>address(alphas, 16, room)
         if is_ranked:
             self.greedy_rule = rule
@@ -84,8 +85,8 @@ cdef class Composed:
             self.row_rule.residuals, self.lock = equations, self.row_rule.rng.bit_generator.lock
         if blocks:
             self.step, self.call, self.calls = blocks.step, blocks.call, blocks.call is not None
-            self.block_rows = <Py_ssize_t*>address(blocks.rows, sizeof(Py_ssize_t), 0)
-            self.edges = <Py_ssize_t*>address(blocks.edges, sizeof(Py_ssize_t), 0)
+            self.block_rows = intp_address(blocks.rows, 0)
+            self.edges = intp_address(blocks.edges, 0)
             self.state.x, self.state.b = A.vector(blocks.start, A.n), A.vector(blocks.wanted, A.m)
             self.state.r, self.state.weights = A.vector(gaps, A.m), self.weights
             self.state.rows, self.state.alphas = self.move.rows, self.move.alphas

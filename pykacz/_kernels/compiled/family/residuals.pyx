@@ -8,7 +8,7 @@ import numpy as np
 from .moves cimport begin_move, end_move
 from ..greedy.parts cimport part_at
 from ..matrix.rows cimport Pass
-from ..simd.vectors cimport add_at, address, axpy, load, scaled
+from ..simd.vectors cimport add_at, address, axpy, intp_address, load, scaled
 
 
 cdef class Equations(RowResiduals):
@@ -157,7 +157,7 @@ cdef class ChangeKeeper(Keeper):
         self.columns = columns
         self.arrays = np.zeros(columns.m, columns.dtype), np.empty(columns.m, np.intp)
         self.seen = columns.vector(self.arrays[0], columns.m)
-        self.changed = <Py_ssize_t*>address(self.arrays[1], sizeof(Py_ssize_t), columns.m)
+        self.changed = intp_address(self.arrays[1], columns.m)
 
     cdef void note_recomputed(self, Equations equations) noexcept nogil:
         memcpy(self.seen, equations.x, self.columns.m * self.columns.ops.itemsize)

@@ -9,6 +9,7 @@ such as a large ill-conditioned block or one whose rows disagree, goes to the SV
 cimport cython
 from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from .state cimport State
 from .steps cimport Step
 from .tall_blocks cimport project_tall
 from ..matrix.matrix cimport Matrix
-from ..simd.vectors cimport VectorOps, load, number, ops_for, scaled, squared
+from ..simd.vectors cimport VectorOps, intp_address, load, number, ops_for, scaled, squared
 
 cdef enum:
     TYPICAL_ITERATIONS = 40
@@ -67,9 +68,15 @@ cdef class BlockStep(Step):
             self.move(A, state)
         elif outcome == FAILED:
             with gil:
-                self.hard_block(np.array(<Py_ssize_t[:count]>state.rows))
+                self.solve_hard_block(state)
             self.work += WORK_OF_A_HARD_BLOCK
         return outcome == ALPHAS_FOUND
+
+    cdef int solve_hard_block(self, const State* state) except -1:
+        rows = np.empty(state.count, np.intp)
+        memcpy(intp_address(rows, state.count), state.rows, state.count * sizeof(Py_ssize_t))
+        self.hard_block(rows)
+        return 0
 
     cdef int solve(self, Matrix A, State* state) except -1 nogil:
         cdef Py_ssize_t i, k, count = state.count

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 import numpy as np
 
 from ..matrix.matrix cimport Matrix
-from ..simd.vectors cimport address, number
+from ..simd.vectors cimport address, intp_address, number
 
 
 def nonempty_columns(Matrix A):
@@ -22,7 +22,7 @@ def dense_columns(Matrix A, columns):
     cdef Py_ssize_t i, entry, place, width = len(columns), itemsize = A.ops.itemsize
     dense, place_array = np.zeros((A.m, width), A.dtype), np.empty(A.n, np.intp)
     place_array[columns] = np.arange(width)
-    cdef const Py_ssize_t[::1] places = place_array
+    cdef const Py_ssize_t* places = intp_address(place_array, A.n)
     cdef void* out = A.vector(dense, A.m * width)
     cdef const void* data = A.storage.data
     with nogil:

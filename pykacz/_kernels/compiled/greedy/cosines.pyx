@@ -21,7 +21,7 @@ from .state cimport State
 from .updates cimport ResidualUpdate
 from ..matrix.matrix cimport Matrix, read_index, run_parts
 from ..matrix.rows cimport Storage
-from ..simd.vectors cimport VectorOps, address, number, ops_for
+from ..simd.vectors cimport VectorOps, address, intp_address, number, ops_for
 
 cdef extern from "greedy/cosines.h" nogil:
     enum:
@@ -181,7 +181,7 @@ cdef class CosineRanking(Ranking):
         self.total_weight = total_weight
         self.buffers = np.empty(A.m), np.empty(A.m + 1, np.intp)
         self.change = <double*>address(self.buffers[0], 8, A.m)
-        self.candidates = <Py_ssize_t*>address(self.buffers[1], sizeof(Py_ssize_t), A.m)
+        self.candidates = intp_address(self.buffers[1], A.m)
         self.mean_of_ones = 1 if rule.by_distance else (weights / total_weight * weights).sum()
         self.largest_of_ones = 1 if rule.by_distance else weights.max()
         return 0

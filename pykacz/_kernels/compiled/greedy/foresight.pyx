@@ -17,7 +17,7 @@ import numpy as np
 from .rounded cimport WORDS, first_panel, multiply_panels
 from ..matrix.matrix cimport run_parts
 from ..matrix.rows cimport Pass, Storage
-from ..simd.vectors cimport address, number
+from ..simd.vectors cimport address, intp_address, number
 
 from ...interface.greedy import Pick
 
@@ -162,7 +162,7 @@ cdef class Foresight:
         cdef double* x = <double*>address(self.x, 8, n)
         cdef Watch watch = Watch(
             &self.A.storage, x, <double*>self.state.b,
-            <Py_ssize_t*>address(rows, sizeof(Py_ssize_t), 0), <double*>address(due, 8, 0),
+            intp_address(rows, 0), <double*>address(due, 8, 0),
             <double*>address(residuals, 8, 0), len(rows), self.A.workers, 0
         )
         # The mean key depends on all rows. It is taken to fall with the squared length of a step,

@@ -11,7 +11,7 @@ from .ranking cimport Ranking
 from .selection cimport GreedyRule
 from .state cimport State
 from .steps cimport Step
-from ..simd.vectors cimport EXHAUSTED, NEEDS_ROWS, RUNNING, TARGET, address, number
+from ..simd.vectors cimport EXHAUSTED, NEEDS_ROWS, RUNNING, TARGET, address, intp_address, number
 from ..control.monitor cimport Monitor
 
 cdef Py_ssize_t ROW_BUFFER_SLACK = 17
@@ -43,7 +43,7 @@ cdef class Greedy:
         self.state = State(
             A.vector(x, A.n), A.vector(b, A.m), A.vector(r, A.m),
             <double*>address(weights, 8, A.m), damp * damp,
-            <Py_ssize_t*>address(self.rows, sizeof(Py_ssize_t), A.m),
+            intp_address(self.rows, A.m),
             <number*>address(alphas, 16, A.m), 0, A.vector(deferred, A.m),
             A.vector(gram, A.m * A.m), 0
         )

@@ -10,7 +10,7 @@ from libc.math cimport INFINITY
 import numpy as np
 
 from .shortlist cimport Shortlist, draw_listed, set_entry
-from ..simd.vectors cimport FAN, address, load, ops_for, squared
+from ..simd.vectors cimport FAN, address, intp_address, load, ops_for, squared
 
 cdef enum:
     FAN_BITS = 4
@@ -93,7 +93,7 @@ cdef class TreeRanking(Ranking):
         Ranking.__init__(self, r, weights, total_weight, by_distance)
         self.listed = np.empty(self.m, np.intp), np.empty(self.m), np.empty(self.m)
         self.shortlist = Shortlist(
-            <Py_ssize_t*>address(self.listed[0], sizeof(Py_ssize_t), self.m),
+            intp_address(self.listed[0], self.m),
             <double*>address(self.listed[1], 8, self.m),
             <double*>address(self.listed[2], 8, self.m), 0, INFINITY
         )

@@ -22,7 +22,9 @@ from .state cimport State
 from .updates cimport ResidualUpdate
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Pass, Storage
-from ..simd.vectors cimport VectorOps, address, load, number, prefetch, scaled, squared
+from ..simd.vectors cimport (
+    VectorOps, address, intp_address, load, number, prefetch, scaled, squared
+)
 
 from ...interface.greedy import Pick
 
@@ -60,7 +62,8 @@ cdef class ScreenedRanking(Ranking):
     cdef void* anchor
     cdef void* last_x
     cdef const double* inverse_norms
-    cdef const Py_ssize_t[::1] zero_rows
+    cdef const Py_ssize_t* zero_rows
+    cdef Py_ssize_t zero_row_count
     cdef Py_ssize_t* candidates
     cdef Py_ssize_t candidate_count
     cdef Py_ssize_t steps, rows_read_in_vain  # since the anchor
@@ -90,7 +93,9 @@ cdef class ScreenedRanking(Ranking):
         self.screen.means = self.screen.tops + rounded.panels
         self.screen.norms = self.screen.means + rounded.panels
         self.inverse_norms = <double*>address(rounded.inverse_norms, 8, A.m)
-        self.zero_rows = np.flatnonzero(weights == 0)
+        zero_rows = np.flatnonzero(weights == 0)
+        self.buffers.append(zero_rows)
+        self.zero_rows, self.zero_row_count = intp_address(zero_rows, 0), len(zero_rows)
         shares, errors2 = weights / total_weight, rounded.errors.astype(float) ** 2
         in_mean = shares if rule.by_distance else shares * weights
         self.worst_error, self.mean_of_ones = sqrt(errors2.max()), in_mean.sum()
@@ -130,7 +135,7 @@ cdef class ScreenedRanking(Ranking):
             else:
                 self.screen.distances[i] = factor * part_at(ops, self.r, i)
         self.on_zero_rows = self.rounding = self.damping_path = 0
-        for i in range(self.zero_rows.shape[0]):
+        for i in range(self.zero_row_count):
             self.on_zero_rows += squared(load(ops, self.r, self.zero_rows[i]))
         # What rounding does to a residual that is called exact.
         self.noise = 8 * DBL_EPSILON * sqrt(ops.norm2(self.anchor, self.A.n))

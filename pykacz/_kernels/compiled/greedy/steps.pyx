@@ -5,7 +5,7 @@ from libc.string cimport memset
 
 import numpy as np
 
-from ..simd.vectors cimport add_at, axpy, check_signals, load, scaled, squared
+from ..simd.vectors cimport add_at, address, axpy, check_signals, load, scaled, squared
 
 cdef double WORK_BETWEEN_CHECKS = 5e7
 
@@ -66,9 +66,9 @@ cdef void shift_right_hand_side(Matrix A, State* state) noexcept nogil:
 
 @cython.final
 cdef class AverageStep(Step):
-    cdef object direction_array, group
+    cdef object direction_array, row_weights_array, group
     cdef void* direction
-    cdef const double[::1] row_weights
+    cdef const double* row_weights
     cdef bint is_distributed, weighted, extrapolate
 
     def __init__(self, Matrix A, row_weights, bint extrapolate, group):
@@ -76,7 +76,8 @@ cdef class AverageStep(Step):
         self.is_distributed = group.size > 1
         self.direction = A.vector(self.direction_array, A.n)
         self.weighted, self.extrapolate = row_weights is not None, extrapolate
-        self.row_weights = row_weights
+        self.row_weights_array = row_weights
+        self.row_weights = <const double*>address(row_weights, 8, A.m)
 
     cdef int take(self, Matrix A, State* state) except -1 nogil:
         cdef Py_ssize_t k

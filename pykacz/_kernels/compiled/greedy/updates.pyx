@@ -2,7 +2,7 @@
 
 from .ranking cimport new_tree_ranking
 from ..matrix.rows cimport Pass
-from ..simd.vectors cimport add_at, address, axpy, load, number, scaled
+from ..simd.vectors cimport add_at, address, axpy, intp_address, load, number, scaled
 
 cdef enum:
     ROWS_IN_CACHE = 1 << 14
@@ -35,12 +35,12 @@ cdef inline void subtract_damping(Matrix A, State* state) noexcept nogil:
 cdef class GramUpdate(ResidualUpdate):
     """r -= alpha * table[slots[i]], where that row of the table is A @ conj(A[i])."""
 
-    cdef object table_array
+    cdef object arrays
     cdef const char* table
-    cdef const Py_ssize_t[::1] slots
+    cdef const Py_ssize_t* slots
 
     def __init__(self, table, slots):
-        self.table_array, self.slots = table, slots
+        self.arrays, self.slots = (table, slots), intp_address(slots, len(slots))
         self.table = <const char*>address(table, table.itemsize, table.size)
 
     cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Storage
-from ..simd.vectors cimport address, number
+from ..simd.vectors cimport address, intp_address, number
 
 ctypedef float complex single_complex
 
@@ -37,7 +37,7 @@ def add_sparse_gram(Matrix A, gram, Py_ssize_t start, Py_ssize_t longest, long_r
     cdef void* total = address(gram.ravel("F"), size, A.n * A.n)
     cdef void* aside = address(long_rows.ravel(), size, job.room * A.n)
     columns, values = np.empty(A.n, np.intp), np.empty(A.n, gram.dtype)
-    job.columns = <Py_ssize_t*>address(columns, sizeof(Py_ssize_t), A.n)
+    job.columns = intp_address(columns, A.n)
     cdef void* row = address(values, size, A.n)
     with nogil:
         if is_complex:

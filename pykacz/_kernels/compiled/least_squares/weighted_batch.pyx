@@ -4,24 +4,30 @@ import numpy as np
 
 from libc.math cimport copysign, fabs, sqrt
 
+from ..simd.vectors cimport address, intp_address
 
-def solve_weighted_batch(
-    const double[:, ::1] columns, const double[:, ::1] scales, const double[:, ::1] b,
-    double cutoff, double[:, ::1] x, double[:, ::1] figures
-):
-    cdef Py_ssize_t n = columns.shape[0], m = columns.shape[1], count = b.shape[0], k
+
+def solve_weighted_batch(columns, scales, b, double cutoff, x, figures):
+    cdef Py_ssize_t n, m, k, count = len(b)
+    n, m = columns.shape
     if not (
-        m and n and scales.shape[1] == b.shape[1] == m and x.shape[1] == n
-        and scales.shape[0] == x.shape[0] == figures.shape[0] == count and figures.shape[1] == 3
+        m and n and scales.shape == b.shape == (count, m) and x.shape == (count, n)
+        and figures.shape == (count, 3)
     ):
         raise ValueError("the shapes of the batch do not match")
-    cdef double[::1] space = np.empty(m * (n + 1) + n * min(m, n) + 4 * n)
-    cdef Py_ssize_t[::1] places = np.empty(m + n, np.intp)
+    space, places = np.empty(m * (n + 1) + n * min(m, n) + 4 * n), np.empty(m + n, np.intp)
+    cdef const double* matrix = <double*>address(columns, 8, n * m)
+    cdef const double* all_scales = <double*>address(scales, 8, count * m)
+    cdef const double* all_b = <double*>address(b, 8, count * m)
+    cdef double* all_x = <double*>address(x, 8, count * n)
+    cdef double* all_figures = <double*>address(figures, 8, count * 3)
+    cdef double* numbers = <double*>address(space, 8, 0)
+    cdef Py_ssize_t* integers = intp_address(places, 0)
     with nogil:
         for k in range(count):
             solve_one(
-                &columns[0, 0], m, n, &scales[k, 0], &b[k, 0], cutoff, &x[k, 0], &figures[k, 0],
-                &space[0], &places[0]
+                matrix, m, n, all_scales + k * m, all_b + k * m, cutoff, all_x + k * n,
+                all_figures + k * 3, numbers, integers
             )
 
 

@@ -16,7 +16,9 @@ cdef class Matrix:
 
     cdef double run_pass(self, PassLoop loop, Pass job) except? -1 nogil
     cdef Py_ssize_t row_at_share(self, double share) noexcept nogil
-    cdef void spread(self, const Py_ssize_t[::1] rows, char* panel, double factor) noexcept nogil
+    cdef void spread(
+        self, const Py_ssize_t* rows, Py_ssize_t count, char* panel, double factor
+    ) noexcept nogil
     cdef double _pass(self, PassLoop loop, x, b, r, total, row_factors=*) except? -1
 
     cdef inline void* vector(self, object array, Py_ssize_t length) except? NULL:

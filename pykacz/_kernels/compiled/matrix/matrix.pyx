@@ -8,7 +8,9 @@ import numpy as np
 
 from .csr cimport csr_loops
 from .dense cimport dense_loops
-from ..simd.vectors cimport PANEL_BYTES, axpy, check_signals, load, ops_for, scaled, store
+from ..simd.vectors cimport (
+    PANEL_BYTES, axpy, check_signals, intp_address, load, ops_for, scaled, store
+)
 
 cdef extern from "matrix/pool.h" nogil:
     void pk_run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts)
@@ -153,24 +155,27 @@ cdef class Matrix:
         with nogil:
             return self.run_pass(loop, job)
 
-    def products_with(self, const Py_ssize_t[::1] rows, scratch, out):
-        cdef Py_ssize_t width = PANEL_BYTES // self.ops.itemsize
-        if self.index_size == 0 or rows.shape[0] > width:
+    def products_with(self, rows, scratch, out):
+        cdef Py_ssize_t count = len(rows), width = PANEL_BYTES // self.ops.itemsize
+        cdef const Py_ssize_t* chosen = intp_address(rows, count)
+        if self.index_size == 0 or count > width:
             raise ValueError(f"expected at most {width} rows of a sparse matrix")
         cdef char* panel = <char*>self.vector(scratch, (self.n + 1) * width)
         cdef void* product = self.vector(out, self.m * width)
         panel += (-<size_t>panel) % PANEL_BYTES  # so that no load straddles two cache lines
         with nogil:
-            self.spread(rows, panel, 1)
+            self.spread(chosen, count, panel, 1)
             try:
                 self.run_pass(times_panel, Pass(panel, NULL, product, NULL, NULL))
             finally:
-                self.spread(rows, panel, 0)
+                self.spread(chosen, count, panel, 0)
 
-    cdef void spread(self, const Py_ssize_t[::1] rows, char* panel, double factor) noexcept nogil:
+    cdef void spread(
+        self, const Py_ssize_t* rows, Py_ssize_t count, char* panel, double factor
+    ) noexcept nogil:
         """panel[:, k] = factor * conj(A[rows[k]]), wherever that row has an entry."""
         cdef Py_ssize_t k, entry
-        for k in range(rows.shape[0]):
+        for k in range(count):
             for entry in range(self.row_start(rows[k]), self.row_start(rows[k] + 1)):
                 store(self.ops, panel + self.column_of(entry) * PANEL_BYTES, k,
                       scaled(load(self.ops, self.storage.data, entry).conjugate(), factor))
@@ -182,29 +187,31 @@ cdef class Matrix:
             self.run_pass(self.loops.weights, job)
         return result
 
-    def weights_of(self, const Py_ssize_t[::1] rows):
-        result = np.empty(rows.shape[0])
-        cdef double[::1] out = result
-        cdef Py_ssize_t k, start
-        for k in range(rows.shape[0]):
-            start = self.row_start(rows[k])
+    def weights_of(self, rows):
+        cdef Py_ssize_t k, start, count = len(rows)
+        cdef const Py_ssize_t* chosen = intp_address(rows, count)
+        result = np.empty(count)
+        cdef double* out = <double*>address(result, 8, count)
+        for k in range(count):
+            start = self.row_start(chosen[k])
             out[k] = self.ops.norm2(<const char*>self.storage.data + start * self.ops.itemsize,
-                                    self.row_start(rows[k] + 1) - start)
+                                    self.row_start(chosen[k] + 1) - start)
         return result
 
-    def sweep(self, x, b, const Py_ssize_t[:, ::1] ranges, lower, upper, row_scales=None):
+    def sweep(self, x, b, ranges, lower, upper, row_scales=None):
         cdef Sweep sweep = Sweep(
             self.vector(x, self.n), self.vector(b, self.m), self.vector(lower, self.n),
             self.vector(upper, self.n), 1, 0, 0, 0, 0, NULL,
             <const double*>address(row_scales, 8, self.m)
         )
         cdef Py_ssize_t order[ORDER_BUFFER]
-        cdef Py_ssize_t k, j, start, count
+        cdef Py_ssize_t k, j, start, stop, count, range_count = len(ranges)
+        cdef const Py_ssize_t* ends = intp_address(ranges, 2 * range_count)
         with nogil:
-            for k in range(ranges.shape[0]):
-                start = ranges[k, 0]
-                while start < ranges[k, 1]:
-                    count = min(ORDER_BUFFER, ranges[k, 1] - start)
+            for k in range(range_count):
+                start, stop = ends[2 * k], ends[2 * k + 1]
+                while start < stop:
+                    count = min(ORDER_BUFFER, stop - start)
                     for j in range(count):
                         order[j] = start + j
                     self.project(&sweep, order, count)

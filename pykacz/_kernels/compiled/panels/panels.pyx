@@ -7,7 +7,7 @@ import numpy as np
 
 from ..matrix.matrix cimport Matrix, run_parts
 from ..matrix.rows cimport Project, Storage, Sweep
-from ..simd.vectors cimport PANEL_BYTES, address, check_signals
+from ..simd.vectors cimport PANEL_BYTES, address, check_signals, intp_address
 from .panel cimport MOST_LANES, Bounds, Panel, is_single, lane_loops_for, real
 from .steps cimport PanelLoop, PanelLoops, Task, add_magnitudes, panel_loops
 
@@ -175,16 +175,17 @@ cdef class Panels:
     def adjoint(self, rs, totals):
         self.products(None, None, rs, totals, None)
 
-    def project(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows, double relaxation,
-                double damp, row_scales=None, bint in_pairs=False):
+    def project(self, xs, bs, lowers, uppers, rows, double relaxation, double damp, row_scales=None,
+                bint in_pairs=False):
         cdef const double* scales = <double*>address(row_scales, 8, self.A.m)
-        cdef Task task = Task(&rows[0], NULL, scales, relaxation, damp * damp, False, in_pairs)
+        cdef Task task = Task(intp_address(rows, len(rows)), NULL, scales, relaxation, damp * damp,
+                              False, in_pairs)
         distances = self.steps(self.loops.project, task, len(rows), xs, bs, lowers, uppers)
         return distances, self.parts[0].panel.weights, self.parts[0].panel.rows
 
-    def average(self, xs, bs, lowers, uppers, const Py_ssize_t[::1] rows,
-                const Py_ssize_t[::1] edges, double relaxation):
-        cdef Task task = Task(&rows[0], &edges[0], NULL, relaxation, 0, False, False)
+    def average(self, xs, bs, lowers, uppers, rows, edges, double relaxation):
+        cdef Task task = Task(intp_address(rows, len(rows)), intp_address(edges, len(edges)), NULL,
+                              relaxation, 0, False, False)
         return self.steps(self.loops.average, task, len(edges) - 1, xs, bs, lowers, uppers)
 
     cdef list products(self, xs, bs, rs, totals, row_factors):

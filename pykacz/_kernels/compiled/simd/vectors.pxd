@@ -56,6 +56,11 @@ cdef void* address(object array, Py_ssize_t itemsize, Py_ssize_t length) except?
 cdef int check_signals() except -1 nogil
 
 
+cdef inline Py_ssize_t* intp_address(object array, Py_ssize_t length) except? NULL:
+    """`address`, for an array of np.intp."""
+    return <Py_ssize_t*>address(array, sizeof(Py_ssize_t), length)
+
+
 cdef inline number load(const VectorOps* ops, const void* v, Py_ssize_t i) noexcept nogil:
     cdef number value
     ops.load(v, i, &value)

@@ -39,7 +39,11 @@ cdef const VectorOps* ops_for(object dtype) except NULL:
 
 
 cdef void* address(object array, Py_ssize_t itemsize, Py_ssize_t length) except? NULL:
-    """The data of a contiguous array, or NULL for None. The caller keeps the array alive."""
+    """The data of a C-contiguous array of at least `length` items, or NULL for None.
+
+    The caller keeps the array alive. Kernels use this function and never a typed memoryview. A
+    memoryview adds about 20,000 lines of C, and 4 s of build time, to each module that sees it.
+    """
     if array is None:
         return NULL
     cdef Py_buffer view

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...interface.sparse import PADDING_ENTRIES, PADDING_SHARE, PANEL_WIDTH
 
-from ..simd.vectors cimport VectorOps, address, ops_for
+from ..simd.vectors cimport VectorOps, address, intp_address, ops_for
 from .blas cimport Blas, conjugate, gemm, herk, load_blas, real_part, scalar, trsm
 from .pace cimport Pace, pace_of, spend
 
@@ -410,7 +410,7 @@ cdef class SparseCholesky:
         load_blas(&self.blas, self.ops.is_complex)
         w.blas, w.ops, w.pace = &self.blas, self.ops, pace_of(check)
         w.tolerance, w.trace = tolerance, 0
-        w.starts = <Py_ssize_t*>address(matrix.indptr, sizeof(Py_ssize_t), nodes + 1)
+        w.starts = intp_address(matrix.indptr, nodes + 1)
         w.others = <int32_t*>address(matrix.indices, 4, w.starts[nodes])
         w.entries = address(matrix.data, size, w.starts[nodes])
         w.scales, w.diagonal = <double*>address(scales, 8, n), <double*>address(diagonal, 8, n)
@@ -515,10 +515,10 @@ cdef class SparseTriangle:
     def __init__(self, columns, bint is_lower):
         self.data, self.indices, self.indptr = columns
         cdef Py_ssize_t n = len(self.indptr) - 1, j, entry
-        cdef Py_ssize_t* starts = <Py_ssize_t*>address(self.indptr, sizeof(Py_ssize_t), n + 1)
+        cdef Py_ssize_t* starts = intp_address(self.indptr, n + 1)
         cdef int32_t* rows = <int32_t*>address(self.indices, 4, starts[n])
         places = np.zeros(n, np.intp)
-        cdef Py_ssize_t* diagonal = <Py_ssize_t*>address(places, sizeof(Py_ssize_t), n)
+        cdef Py_ssize_t* diagonal = intp_address(places, n)
         with nogil:
             for j in range(n):
                 for entry in range(starts[j], starts[j + 1]):
@@ -530,7 +530,7 @@ cdef class SparseTriangle:
     def substitute(self, x, bint is_adjoint):
         cdef const VectorOps* ops = ops_for(self.data.dtype)
         cdef Py_ssize_t n = len(self.inverse), k = x.shape[1], size = ops.itemsize
-        cdef Py_ssize_t* starts = <Py_ssize_t*>address(self.indptr, sizeof(Py_ssize_t), n + 1)
+        cdef Py_ssize_t* starts = intp_address(self.indptr, n + 1)
         cdef int32_t* rows = <int32_t*>address(self.indices, 4, starts[n])
         cdef void* values = address(self.data, size, starts[n])
         cdef void* inverse = address(self.inverse, size, n)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...interface.sparse import Tree
 
-from ..simd.vectors cimport address
+from ..simd.vectors cimport address, intp_address
 from .pace cimport Pace, pace_of, spend
 
 
@@ -20,7 +20,7 @@ cdef inline int32_t find(int32_t* root, int32_t node) noexcept nogil:
 def elimination_tree(indices, indptr, order, check):
     cdef Py_ssize_t nodes = len(indptr) - 1, entry
     cdef int32_t n = len(order), i, j, at, top
-    cdef Py_ssize_t* starts = <Py_ssize_t*>address(indptr, sizeof(Py_ssize_t), nodes + 1)
+    cdef Py_ssize_t* starts = intp_address(indptr, nodes + 1)
     cdef int32_t* others = <int32_t*>address(indices, 4, starts[nodes])
     cdef int32_t* node_at = <int32_t*>address(order, 4, n)
     places, work = np.full(nodes, -1, np.int32), np.zeros((9, n + 1), np.int32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...interface.sparse import Compressed
 
-from ..simd.vectors cimport address
+from ..simd.vectors cimport address, intp_address
 from .blas cimport Blas, conjugate, herk, load_blas, scalar
 from .pace cimport Pace, pace_of, spend
 
@@ -33,7 +33,7 @@ ctypedef struct Dense:
 cdef Lines lines_of(data, indices, indptr) except *:
     cdef Lines lines
     lines.count = len(indptr) - 1
-    lines.starts = <Py_ssize_t*>address(indptr, sizeof(Py_ssize_t), lines.count + 1)
+    lines.starts = intp_address(indptr, lines.count + 1)
     lines.indices = <int32_t*>address(indices, 4, lines.starts[lines.count])
     lines.values = address(data, data.itemsize, lines.starts[lines.count])
     return lines
@@ -183,7 +183,7 @@ def sparse_gram(A, Py_ssize_t n, dense_columns, check):
     gram = lines_of(data, indices, indptr)
     row, marks = np.zeros(n, dtype), np.full(n, -1, np.intp)
     cdef void* sums = address(row, size, n)
-    cdef Py_ssize_t* seen_by = <Py_ssize_t*>address(marks, sizeof(Py_ssize_t), n)
+    cdef Py_ssize_t* seen_by = intp_address(marks, n)
     with nogil:
         if is_complex:
             transpose(<double complex*>rows.values, &rows, &columns, &pace)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...interface.sparse import dense_nodes, most_sparse_degree
 
-from ..simd.vectors cimport address
+from ..simd.vectors cimport address, intp_address
 from .pace cimport Pace, pace_of, spend
 
 cdef enum:
@@ -357,7 +357,7 @@ cdef inline int32_t list_group(Graph* g, int32_t i, int32_t* order, int32_t coun
 
 def minimum_degree(indices, indptr, double most_work, check):
     cdef Py_ssize_t n = len(indptr) - 1
-    cdef Py_ssize_t* starts = <Py_ssize_t*>address(indptr, sizeof(Py_ssize_t), n + 1)
+    cdef Py_ssize_t* starts = intp_address(indptr, n + 1)
     cdef int32_t* others = <int32_t*>address(indices, 4, starts[n])
     cdef Graph g
     # The cliques never list more than the variables did at first. The rest makes `reclaim` rare.

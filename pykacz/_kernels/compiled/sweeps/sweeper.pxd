@@ -9,8 +9,9 @@ cdef class RowResiduals:
 
 
 cdef class RowRule:
-    cdef Py_ssize_t[::1] rows
-    cdef object rng
+    cdef Py_ssize_t* rows
+    cdef Py_ssize_t row_count
+    cdef object rows_array, rng
     cdef BitGenerator* bits
     cdef Py_ssize_t rows_read  # of A, for one choice; if any, the choice depends on x
     cdef RowResiduals residuals  # if not None, a choice asks these, and needs no sweep
@@ -22,6 +23,6 @@ cdef class RowRule:
 
     cdef inline Py_ssize_t draw_into(self, Py_ssize_t place) noexcept nogil:
         """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
-        cdef Py_ssize_t other = place + below(self.bits, self.rows.shape[0] - place)
+        cdef Py_ssize_t other = place + below(self.bits, self.row_count - place)
         self.rows[place], self.rows[other] = self.rows[other], self.rows[place]
         return self.rows[place]

@@ -9,7 +9,7 @@ import numpy as np
 from ..matrix.matrix cimport Matrix
 from ..matrix.rows cimport Sweep, scale_of
 from ..control.uniform cimport below, bits_of, uniform
-from ..simd.vectors cimport RUNNING, TARGET, address, load, prefetch, scaled, squared
+from ..simd.vectors cimport RUNNING, TARGET, address, intp_address, load, prefetch, scaled, squared
 from ..control.monitor cimport Monitor
 
 cdef enum:
@@ -29,7 +29,8 @@ cdef class RowResiduals:
 
 cdef class RowRule:
     def __init__(self, rows, rng):
-        self.rows, self.rng, self.bits = rows, rng, bits_of(rng)
+        self.rows_array, self.row_count = rows, len(rows)
+        self.rows, self.rng, self.bits = intp_address(rows, self.row_count), rng, bits_of(rng)
 
     cdef void choose(
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
@@ -42,7 +43,7 @@ cdef class RowRule:
 
     cdef next_rows(self, Py_ssize_t count):
         taken = np.empty(count, np.intp)
-        cdef Py_ssize_t* chosen = <Py_ssize_t*>address(taken, sizeof(Py_ssize_t), count)
+        cdef Py_ssize_t* chosen = intp_address(taken, count)
         with self.rng.bit_generator.lock, nogil:
             self.choose(None, NULL, chosen, count)
         return taken
@@ -66,15 +67,15 @@ cdef class InTurn(RowRule):
 
     cdef next_rows(self, Py_ssize_t count):
         cdef Py_ssize_t first = self.place
-        if self.shuffle or first + count > self.rows.shape[0]:
+        if self.shuffle or first + count > self.row_count:
             return RowRule.next_rows(self, count)
-        self.place = (first + count) % self.rows.shape[0]
-        return self.rows.base[first : first + count]
+        self.place = (first + count) % self.row_count
+        return self.rows_array[first : first + count]
 
     cdef void choose(
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
     ) noexcept nogil:
-        cdef Py_ssize_t k, place = self.place, length = self.rows.shape[0]
+        cdef Py_ssize_t k, place = self.place, length = self.row_count
         if not self.shuffle and place + count < length:
             memcpy(chosen, &self.rows[place], count * sizeof(Py_ssize_t))
             self.place += count
@@ -88,16 +89,18 @@ cdef class InTurn(RowRule):
 
 
 cdef class Drawn(RowRule):
-    cdef const double[::1] cumulative
+    cdef object cumulative_array
+    cdef const double* cumulative
 
     def __init__(self, rows, rng, cumulative):
         RowRule.__init__(self, rows, rng)
-        self.cumulative = cumulative
+        self.cumulative_array = cumulative
+        self.cumulative = <const double*>address(cumulative, 8, self.row_count)
 
     cdef void choose(
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
     ) noexcept nogil:
-        cdef Py_ssize_t k, low, width, half, length = self.rows.shape[0]
+        cdef Py_ssize_t k, low, width, half, length = self.row_count
         cdef double mark
         for k in range(count):
             # searchsorted(cumulative, mark, "right"), without branches to mispredict
@@ -127,14 +130,17 @@ cdef class LargestOfSample(RowRule):
 
 
 cdef class BelowQuantile(RowRule):
-    cdef const double[::1] weights
-    cdef double[::1] distances
+    cdef object arrays
+    cdef const double* weights
+    cdef double* distances
     cdef Py_ssize_t rank
 
     def __init__(self, rows, rng, Py_ssize_t sample_size, Py_ssize_t rank, weights):
         RowRule.__init__(self, rows, rng)
-        self.rows_read, self.rank, self.weights = sample_size, rank, weights
-        self.distances = np.empty(sample_size)
+        distances = np.empty(sample_size)
+        self.rows_read, self.rank, self.arrays = sample_size, rank, (weights, distances)
+        self.weights = <const double*>address(weights, 8, len(weights))
+        self.distances = <double*>address(distances, 8, sample_size)
 
     cdef void choose(
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
@@ -145,7 +151,7 @@ cdef class BelowQuantile(RowRule):
             i = self.draw_into(place)
             self.distances[place] = residual2(self, A, sweep, i) / self.weights[i]
         while True:
-            i = self.rows[below(self.bits, self.rows.shape[0])]
+            i = self.rows[below(self.bits, self.row_count)]
             distance, nearer = residual2(self, A, sweep, i) / self.weights[i], 0
             for place in range(self.rows_read):
                 nearer += self.distances[place] < distance
