@@ -32,7 +32,6 @@ BUILD = Path("build", "sanitized" if SANITIZE else "", "abi3" if STABLE_ABI else
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": SANITIZE,
-    "initializedcheck": SANITIZE,
     "wraparound": False,
     "cdivision": True,
     "cpow": True,

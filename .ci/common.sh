@@ -19,7 +19,7 @@ make_venv() {
     "$2/bin/pip" install --quiet --no-compile "${@:3}"
 }
 
-# copy_sources FOLDER: the files that git knows, as they are now, and so nothing built.
+# copy_sources FOLDER: copies the files that git tracks, with uncommitted edits. Nothing is built.
 copy_sources() {
     mkdir "$1"
     git -C "$root" ls-files -z | tar -C "$root" --null -T - -cf - | tar -C "$1" -xf -
@@ -48,8 +48,9 @@ build_packages() {
 # check_install VENV BACKEND
 check_install() { "$1/bin/python" "$root/.ci/check_install.py" "$2"; }
 
-# test_install VENV PYTEST_ARGUMENT...: the suite, in a copy whose package folder is the installed
-# one, because Python imports the folder that it starts in first.
+# test_install VENV PYTEST_ARGUMENT...: runs the suite on the pykacz installed in VENV. Python
+# prefers a package in the folder that it starts in. So the suite runs in a copy of the sources, in
+# which the folder pykacz is a link to the installed one.
 test_install() {
     local python=$scratch/$1/bin/python suite=$scratch/$1-suite
     copy_sources "$suite"

@@ -1,4 +1,4 @@
-"""Which backend runs, and the report of it."""
+"""Chooses between the compiled backend and the NumPy fallback, and reports the choice."""
 
 import functools
 import importlib.metadata
@@ -22,7 +22,7 @@ _HOW_TO_COMPILE = (
 
 
 def choose_backend(name: object) -> Backend:
-    """The backend that the argument `backend` asks for. Warns once if "auto" falls back."""
+    """The backend that `name` asks for. If "auto" finds no compiled backend, it warns once."""
     wanted = _resolve(name)
     if wanted == "python":
         return cast(Backend, fallback)
@@ -62,6 +62,7 @@ def show_config() -> None:
 
 
 def _threads() -> str:
+    """The number of threads that a solve uses, with the effect of OMP_NUM_THREADS if it is set."""
     setting = os.environ.get("OMP_NUM_THREADS")
     if not setting:
         return str(usable_cores())
@@ -77,6 +78,7 @@ def version() -> str:
 
 
 def _resolve(name: object) -> str:
+    """The checked name of a backend. For "auto", the variable PYKACZ_BACKEND decides if set."""
     source = "backend"
     if isinstance(name, str) and name == "auto":
         source, name = "PYKACZ_BACKEND", os.environ.get("PYKACZ_BACKEND") or "auto"
@@ -87,6 +89,7 @@ def _resolve(name: object) -> str:
 
 @functools.cache
 def _load_compiled() -> Backend | ImportError:
+    """The compiled backend, or the error from importing it. Applies PYKACZ_INSTRUCTIONS."""
     try:
         from . import compiled
         from .compiled.simd import vectors

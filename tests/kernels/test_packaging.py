@@ -68,7 +68,7 @@ def built_names(module):
 
 
 def cython_parameters(module):
-    """The parameter names of each `def` in a .pyx file; constructors hide theirs once built."""
+    """The parameter names of each `def` in a .pyx file. A built function does not show them."""
     source = source_of(module, ".pyx").read_text("utf-8")
     source = re.sub(r"@property\s+def", "", source)  # a stub declares it as an attribute
     pattern = r"^cdef class (\w+)|^( *)def (__init__|[^\W_]\w*)\((.*?)\):$"

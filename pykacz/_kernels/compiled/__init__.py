@@ -39,6 +39,7 @@ from .sweeps.sweeper import BelowQuantile, Drawn, InTurn, LargestOfSample, Sweep
 
 NAME = "compiled"
 IS_NATIVE = True
+# The estimated seconds of any step, however small. The cost model adds them to a step's work.
 STEP_OVERHEAD = 1e-7
 
 __all__ = [

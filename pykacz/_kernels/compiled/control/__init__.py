@@ -1,1 +1,1 @@
-"""What every loop needs beside arithmetic: the clock, the record and random numbers."""
+"""What every loop needs beside arithmetic: the clock, the history and random numbers."""

@@ -5,9 +5,11 @@ from ..simd.vectors cimport VectorOps
 cdef extern from "control/clock.h" nogil:
     double clock "pk_clock"()
 
+# One entry of the history: the seconds since the batch began, ‖r‖ and ‖x − x_true‖.
 cdef struct Entry:
     double time, residual, error
 
+# An array that can grow without the GIL. `append` in monitor.pyx adds to it.
 cdef struct Growing:
     char* items
     Py_ssize_t count, capacity
@@ -22,7 +24,7 @@ cdef class Monitor:
     cdef const VectorOps* ops
     cdef const void* x_true
     cdef Py_ssize_t n
-    # What the slice's `Recording` asks for. `due_in` counts down the steps to the next entry.
+    # What the batch's `Recording` asks for. `due_in` counts down the steps to the next entry.
     cdef Py_ssize_t every, due_in
     cdef bint keeps_rows, measures_error
     cdef char* iterates
@@ -40,9 +42,9 @@ cdef class Monitor:
         return self.measures_error or self.iterates != NULL
 
     cdef inline double elapsed(self) noexcept nogil:
-        """The seconds of the slice so far, without those spent on the record."""
+        """The seconds since the batch began, without those spent on the history."""
         return clock() - self.began - self.recording_time
 
     cdef inline void resume_at(self, double elapsed) noexcept nogil:
-        """All the time since `elapsed` was spent on the record."""
+        """Set `elapsed()` back to this value: the time since then was spent on the history."""
         self.recording_time = clock() - self.began - elapsed

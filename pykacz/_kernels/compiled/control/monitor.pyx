@@ -1,4 +1,4 @@
-"""What a kernel looks at between steps: the target, the clock, the error and the record."""
+"""What a kernel checks between steps (the targets and the clock), and the history it records."""
 
 cimport cython
 from libc.math cimport NAN, sqrt
@@ -9,6 +9,9 @@ import numpy as np
 
 from ..simd.vectors cimport address, intp_address, ops_for
 
+# Work is counted in entries of A that are read. A smaller value spends more time on reading the
+# clock, and a larger one overruns a deadline by more. The `history` benchmark has short steps, on
+# which the cost of the clock would show.
 cdef double WORK_BETWEEN_CLOCK_READINGS = 5e4
 
 
@@ -27,6 +30,7 @@ cdef void* append(Growing* array, Py_ssize_t count, size_t itemsize) except NULL
 
 
 cdef copied(const Growing* array, shape, dtype):
+    """A NumPy array with a copy of the items."""
     result = np.empty(shape, dtype)
     if array.count:
         memcpy(address(result, result.itemsize, 0), array.items, result.nbytes)
@@ -91,6 +95,7 @@ cdef class Monitor:
         )
 
     cdef bint is_late(self, double work) noexcept nogil:
+        """Whether the deadline has passed. Reads the clock only once enough `work` has added up."""
         self.unread_work += work
         if self.unread_work < WORK_BETWEEN_CLOCK_READINGS:
             return False
@@ -105,7 +110,8 @@ cdef class Monitor:
         cdef Py_ssize_t* sizes
         cdef double elapsed
         if self.keeps_rows:
-            # Sizes are kept only once a step has not had one row. All before it had one.
+            # The sizes of the steps are stored only after some step has not had exactly one
+            # row. The earlier steps then get their size, 1.
             if self.sizes.count or count != 1:
                 missing = 0 if self.sizes.count else self.rows.count
                 sizes = <Py_ssize_t*>append(&self.sizes, missing + 1, sizeof(Py_ssize_t))
@@ -125,13 +131,17 @@ cdef class Monitor:
         return sqrt(self.ops.distance2(x, self.x_true, self.n)) <= self.error_target
 
     cdef int pass_over(self, const Py_ssize_t* rows, Py_ssize_t steps) except -1 nogil:
-        """Note steps of a run that takes single rows. If the last is due, `enter` must follow."""
+        """Note several steps of one row each, without making an entry of the history.
+
+        If an entry is due at the last of these steps, the caller must call `enter` next.
+        """
         if self.keeps_rows:
             memcpy(append(&self.rows, steps, sizeof(Py_ssize_t)), rows, steps * sizeof(Py_ssize_t))
         self.due_in -= steps
         return 0
 
     cdef int enter(self, double time, double residual, const void* x) except -1 nogil:
+        """Add an entry to the history, with the error and a copy of x if those are wanted."""
         cdef double error = NAN
         if self.measures_error:
             error = sqrt(self.ops.distance2(x, self.x_true, self.n))

@@ -1,1 +1,1 @@
-"""What r is, how it is kept, what follows a step, and the loop that combines them."""
+"""The parts of the composed methods (momentum, blocks, REK and the like), and their loop."""

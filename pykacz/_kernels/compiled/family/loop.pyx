@@ -21,11 +21,17 @@ from ..simd.vectors cimport (
 )
 from ..sweeps.sweeper cimport RowRule
 
+# Room beyond m in the buffer of rows, the same as in greedy/loop.pyx.
 cdef Py_ssize_t ROW_BUFFER_SLACK = 17
 
 cdef enum:
+    # A rule that does not depend on x chooses this many rows in one call. With fewer there are more
+    # calls, and more rows that are not prefetched. With more, more draws are wasted at the end of a
+    # run.
     DRAWN_AT_ONCE = 64
-    CACHE_LINE = 64
+    CACHE_LINE = 64  # bytes
+    # How much of the next row is prefetched. With less, a step waits for memory. With more, the
+    # prefetches themselves take longer. The `family` benchmark runs both constants.
     MOST_BYTES_PREFETCHED = 1024
 
 
@@ -46,7 +52,8 @@ cdef class Composed:
     cdef double total_weight, row_work, work, distances, own_estimate, scale
     cdef Py_ssize_t steps_in_window
     cdef public Py_ssize_t steps, window
-    # Which rows: a row rule, which may draw the number of a block, or else a greedy rule.
+    # The rows come from a row rule or from a greedy rule. If there are `edges`, the row rule draws
+    # the number of a block.
     cdef RowRule row_rule
     cdef Py_ssize_t drawn[DRAWN_AT_ONCE]
     cdef Py_ssize_t drawn_left
@@ -54,7 +61,8 @@ cdef class Composed:
     cdef const Py_ssize_t* edges
     cdef GreedyRule greedy_rule
     cdef Ranking ranking
-    # What step, on several rows: that of the greedy methods on a state of its own, or a call.
+    # The step on several rows is a `Step` of the greedy methods, which works on `state` and not on
+    # the run's x, or else the Python function `call`.
     cdef Step step
     cdef State state
     cdef object call
@@ -143,7 +151,7 @@ cdef class Composed:
             self.work += self.A.m
 
     cdef inline Py_ssize_t next_drawn(self) noexcept nogil:
-        """A rule that does not look at x draws ahead, so that the next row can be on its way."""
+        """The next row of a rule that does not depend on x. Prefetches the row after it."""
         cdef Py_ssize_t k, i, start, length, size = self.A.ops.itemsize
         if not self.drawn_left:
             self.row_rule.choose(self.A, NULL, self.drawn, DRAWN_AT_ONCE)
@@ -158,6 +166,7 @@ cdef class Composed:
         return self.drawn[DRAWN_AT_ONCE - 1 - self.drawn_left]
 
     cdef Py_ssize_t choose(self) except -1 nogil:
+        """Put the rows of the next step in move.rows, and return their number."""
         cdef Py_ssize_t block, count
         if self.ranking is not None:
             if not self.ranking.largest > 0:
@@ -178,6 +187,7 @@ cdef class Composed:
         return count
 
     cdef int find_step(self) except -1 nogil:
+        """Fill in the plain step for move.rows: its alphas or its vector g, and its gain."""
         cdef Py_ssize_t i = self.move.rows[0]
         cdef number gap
         self.move.g, self.move.has_alphas = NULL, not self.calls

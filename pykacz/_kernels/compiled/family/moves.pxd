@@ -5,7 +5,8 @@ from ..matrix.matrix cimport Matrix
 from ..simd.vectors cimport VectorOps, axpy, load, number, store
 
 
-# The step is g = sum(alphas[k] * conj(A[rows[k]])), and the move is share * g + carry * the last.
+# One iteration's change of x. The plain step is g = sum(alphas[k] * conj(A[rows[k]])). The move is
+# share * g + carry * (the previous move).
 cdef struct Move:
     Py_ssize_t* rows
     number* alphas
@@ -46,10 +47,10 @@ cdef inline bint is_single(const VectorOps* ops) noexcept nogil:
 
 
 cdef inline void* begin_move(const VectorOps* ops, Image* image, number carry) noexcept nogil:
-    """Returns the vector to add the step to. `end_move` must follow.
+    """Multiply the image's last move by `carry`, and return the vector to add the step to.
 
-    An entry that no step touches decays for ever. It is set to zero before it becomes subnormal,
-    since such numbers are slow.
+    A call of `end_move` must follow. An entry of the last move that no step touches decays for
+    ever. It is set to zero before it becomes subnormal, since subnormal numbers are slow.
     """
     cdef Py_ssize_t k, parts = image.length << ops.is_complex
     cdef float* singles = <float*>image.last

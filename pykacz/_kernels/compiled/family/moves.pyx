@@ -13,6 +13,7 @@ cdef inline void soft(
     const cython.floating* z, cython.floating* x, Py_ssize_t count, cython.floating shrink,
     bint is_complex
 ) noexcept nogil:
+    """x = sign(z) * max(|z| - shrink, 0). Complex vectors come as pairs of reals."""
     cdef Py_ssize_t k
     cdef cython.floating taken
     cdef double size
@@ -41,6 +42,7 @@ cdef class Mover:
         self.work = motion.remembers * (3.0 * A.n + (0 if y is None else 3.0 * A.m))
 
     cdef void take(self, Matrix A, Move* move, bint moves_x) noexcept nogil:
+        """Choose the move's factors, and apply the move to y and, if `moves_x`, to x."""
         cdef Py_ssize_t k
         cdef void* total
         move.share, move.carry = self.relaxation, self.momentum
@@ -92,6 +94,7 @@ cdef class Mover:
             self.ops.clip(x, <char*>self.lower + offset, <char*>self.upper + offset, count)
 
     cdef void adapt(self, Matrix A, Move* move) noexcept nogil:
+        """Set move.share and move.carry for adaptive momentum. The fallback has the formula."""
         cdef Py_ssize_t k
         cdef number along
         cdef double g2, u2, last2 = self.ops.norm2(self.z.last, A.n)

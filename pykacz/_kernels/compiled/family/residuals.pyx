@@ -1,4 +1,7 @@
-"""What r is, and the ways to keep all of it current."""
+"""The kinds of residual (`Equations`), and the ways to keep all of r current (`Keeper`).
+
+Each kind of r is a function of a linear part, which falls by AΔ when x moves by Δ.
+"""
 
 cimport cython
 from libc.string cimport memcpy
@@ -37,7 +40,10 @@ cdef class Equations(RowResiduals):
 
 @cython.final
 cdef class Inequalities(Equations):
-    """The linear part is -A @ x, so the sides are kept with their signs changed."""
+    """r = clip(Ax, lower, upper) − Ax.
+
+    The linear part is −Ax, so the sides are stored negated: least = −upper and most = −lower.
+    """
 
     cdef object sides
     cdef const void* least
@@ -92,6 +98,7 @@ cdef class Keeper:
 cdef inline void finish_step(
     Equations equations, const Move* move, Image* linear, void* total
 ) noexcept nogil:
+    """Add the damping's part of a step to `total`, and end the move of the linear part."""
     cdef Py_ssize_t k
     cdef double factor = -equations.damp2 * move.share
     for k in range(move.count if equations.damp2 else 0):

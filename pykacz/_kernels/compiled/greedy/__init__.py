@@ -1,1 +1,1 @@
-"""Which rows, what step and how r is kept, and the loop that combines them."""
+"""The greedy methods: row selection, steps, updates of r, and the loop that combines them."""

@@ -1,4 +1,8 @@
-"""The Gram matrix of a block's unit rows: read from the run's table, or computed on threads."""
+"""The Gram matrix of a block's rows, each scaled to norm 1.
+
+Its entries come from the Gram matrix of all of A if the run keeps one. Otherwise they are computed,
+on several threads if the block is large.
+"""
 
 from libc.stdlib cimport calloc, free
 
@@ -9,9 +13,17 @@ from ..matrix.rows cimport Products, RowLoops, Storage
 from ..simd.vectors cimport load, number, scaled
 
 cdef enum:
-    MULTIPLICATIONS_OF_A_PART = 1 << 16
-    MULTIPLICATIONS_IN_A_TURN = 1 << 25
-    # A product of sparse rows takes as long for an entry as one of dense rows does for so many.
+    # A thread gets a part only if the part has this many products of two entries. With fewer,
+    # handing it over costs more than it saves. With more, blocks of middling size stay on one
+    # thread. The `threads` benchmark shows it, on gmbk.
+    LEAST_PRODUCTS_OF_A_PART = 1 << 16
+    # About the products that each thread takes between two calls of `step.spend`. With more, Ctrl-C
+    # and the deadline wait longer. With fewer, the threads meet more often.
+    PRODUCTS_BETWEEN_CHECKS = 1 << 25
+    # Sparse rows are copied to dense ones if more than 1/COST_OF_A_SPARSE_ENTRY of their entries
+    # are stored, since a sparse entry takes that many times as long as a dense one. The block must
+    # also have enough rows to repay the copy. Stricter limits leave more blocks on the slow sparse
+    # loop, and looser ones copy blocks for no gain. No benchmark is aimed at these two.
     COST_OF_A_SPARSE_ENTRY = 4
     LEAST_ROWS_TO_MAKE_DENSE = 12
 
@@ -31,12 +43,12 @@ cdef struct Job:
 cdef inline void set_entry(
     Factor* f, const double* scales, Py_ssize_t j, Py_ssize_t k, number entry
 ) noexcept nogil:
-    """Entry k of column j, above the diagonal."""
+    """Set entry k of column j, above the diagonal, from the product of the unscaled rows."""
     set_wide(f, gram_column(f, j), k, scaled(entry, scales[j] * scales[k]))
 
 
 cdef void fill_part(void* argument, int part) noexcept nogil:
-    """The parts take four columns each in turn, which shares out the triangle evenly."""
+    """Compute one thread's columns. The threads take four columns each in turn, for equal work."""
     cdef Job* job = <Job*>argument
     cdef Py_ssize_t j, k, stop, first = job.start + 4 * part
     cdef void* scratch = job.other_scratch + (part - 1) * job.scratch_bytes if part else job.scratch
@@ -68,22 +80,23 @@ cdef void* make_dense(Matrix A, Job* job) noexcept nogil:
 
 
 cdef int compute_entries(Step step, Matrix A, Job* job, double spare_memory) except -1 nogil:
+    """Compute the entries above the diagonal, using at most `spare_memory` more bytes for speed."""
     cdef Py_ssize_t k, count = job.f.count, entries = 0
     cdef double dense_bytes = <double>count * A.n * A.ops.itemsize
     cdef void* dense = NULL
     for k in range(count):
         entries += A.row_start(job.rows[k] + 1) - A.row_start(job.rows[k])
-    # `add` would conjugate complex rows.
+    # Complex rows stay sparse, since `make_dense` would conjugate them.
     if (A.index_size and not A.ops.is_complex and count >= LEAST_ROWS_TO_MAKE_DENSE
             and COST_OF_A_SPARSE_ENTRY * entries > count * A.n and 2 * dense_bytes < spare_memory):
         dense, spare_memory = make_dense(A, job), spare_memory - dense_bytes
     job.scratch_bytes = 4 * A.n * A.ops.itemsize if job.A.index_size else 0
     job.parts = min(A.workers, count // 8, <Py_ssize_t>(
-        0.5 * count * entries / (MULTIPLICATIONS_OF_A_PART + job.scratch_bytes)
+        0.5 * count * entries / (LEAST_PRODUCTS_OF_A_PART + job.scratch_bytes)
     ))
     if job.parts < 1 or job.parts * (job.scratch_bytes + 4 * count * sizeof(number)) > spare_memory:
         job.parts = 1
-    cdef Py_ssize_t turn = 4 * job.parts * (1 + MULTIPLICATIONS_IN_A_TURN // (4 * entries + 1))
+    cdef Py_ssize_t turn = 4 * job.parts * (1 + PRODUCTS_BETWEEN_CHECKS // (4 * entries + 1))
     job.out = <number*>calloc(
         job.parts * 4 * count * sizeof(number) + (job.parts - 1) * job.scratch_bytes, 1
     )
@@ -106,7 +119,7 @@ cdef int fill_block_gram(
     Step step, Matrix A, State* state, Factor* f, const double* scales, void* scratch,
     double spare_memory
 ) except -1 nogil:
-    """`scales` give the rows unit length, and `scratch` holds 4n zeros."""
+    """Fill in f.gram for state.rows. `scales` give the rows norm 1; `scratch` holds 4n zeros."""
     cdef Py_ssize_t j, k
     cdef Job job
     if state.gram == NULL:

@@ -1,9 +1,10 @@
 """The projection onto a block of rows, x += pinv(A[rows]) @ r[rows].
 
-The rows are scaled to unit length, which changes nothing for a consistent block. A block that is
-small on one side is solved through the Gram matrix of that side, and any other by conjugate
-gradients. If these cannot be trusted with a block, its rows are made orthogonal. What is left,
-such as a large ill-conditioned block or one whose rows disagree, goes to the SVD of `hard_block`.
+The rows are scaled to norm 1, which changes nothing for a consistent block. A block with few rows
+or few columns is solved through the Gram matrix of its smaller side. Any other block is solved by
+conjugate gradients. If neither can be trusted with a block, its rows are made orthogonal. A block
+that is still unsolved, such as a large ill-conditioned one or one whose rows disagree, goes to the
+SVD in the callback `hard_block`.
 """
 
 cimport cython
@@ -23,13 +24,23 @@ from ..matrix.matrix cimport Matrix
 from ..simd.vectors cimport VectorOps, intp_address, load, number, ops_for, scaled, squared
 
 cdef enum:
+    # A block goes straight to its Gram matrix if that costs less than this many iterations of
+    # conjugate gradients. A larger value factors blocks that would iterate faster, and a smaller
+    # one does the reverse. The `blocks` benchmark shows it.
     TYPICAL_ITERATIONS = 40
+    # Conjugate gradients give up after this many iterations. More would waste time on an
+    # ill-conditioned block, and fewer would send solvable blocks to a slower solver. No benchmark
+    # is aimed at this limit or the next.
     MOST_ITERATIONS = 300
-    LARGEST_FACTOR = 1024
+    # The most rows of a Gram matrix that is factored. The factorisation cannot be interrupted, so a
+    # larger one delays Ctrl-C. With a smaller limit, more blocks need the SVD.
+    LARGEST_GRAM_ORDER = 1024
 
+# How a block was solved: not at all, with the step in state.alphas, or with x already moved.
 cdef enum Outcome:
     FAILED, ALPHAS_FOUND, X_MOVED
 
+# The work that an SVD counts as, in entries of A. It is enough to make the monitor read the clock.
 cdef double WORK_OF_A_HARD_BLOCK = 5e7
 
 
@@ -41,7 +52,7 @@ cdef class BlockStep(Step):
     cdef double max_memory
     cdef double* scales
     cdef number* spare
-    cdef bint was_ill_conditioned  # the last block, and so probably the next
+    cdef bint was_ill_conditioned  # whether the last block was; then the next probably is too
 
     def __init__(self, Matrix A, double max_memory, hard_block, check):
         self.scratch_array, self.hard_block = np.zeros(4 * A.n, A.dtype), hard_block
@@ -79,6 +90,7 @@ cdef class BlockStep(Step):
         return 0
 
     cdef int solve(self, Matrix A, State* state) except -1 nogil:
+        """Try the solvers in turn, and return the `Outcome`."""
         cdef Py_ssize_t i, k, count = state.count
         cdef double entries = 0, largest_r = 0, largest_b = 0
         self.read_residuals(A, state)
@@ -89,6 +101,7 @@ cdef class BlockStep(Step):
             state.alphas[k] = scaled(state.alphas[k], self.scales[k])
             largest_r = max(largest_r, squared(state.alphas[k]))
             largest_b = max(largest_b, squared(load(A.ops, state.b, i)) / state.weights[i])
+        # The largest residual of a scaled row that still counts as satisfied.
         cdef double noise = 1e-11 * sqrt(largest_r) + 200 * A.ops.epsilon * sqrt(largest_b)
         cdef bint is_tall = count > A.n and state.deferred == NULL
         cdef double side = A.n if is_tall else count
@@ -97,7 +110,7 @@ cdef class BlockStep(Step):
             direct_work += entries * entries / count / (1 if A.index_size else 4)
         elif state.gram == NULL:
             direct_work += count * entries / 6
-        cdef bint fits = (side <= LARGEST_FACTOR
+        cdef bint fits = (side <= LARGEST_GRAM_ORDER
                           and 2 * side * side * self.wide.itemsize <= self.max_memory)
         cdef bint direct = fits and direct_work < TYPICAL_ITERATIONS * (2 * entries + 50 * count)
         cdef bint skips_gram = self.was_ill_conditioned
@@ -125,6 +138,7 @@ cdef class BlockStep(Step):
         )
 
     cdef int solve_by_rows(self, Matrix A, State* state, double noise) except -1 nogil:
+        """Find the alphas from the Gram matrix of the rows. Returns whether they can be trusted."""
         cdef Py_ssize_t count = state.count
         cdef Factor f
         allocate(&f, self.wide, count)
@@ -139,7 +153,10 @@ cdef class BlockStep(Step):
             release(&f)
 
     cdef int iterate(self, Matrix A, State* state, double entries, double noise) except -1 nogil:
-        """Conjugate gradients on the Gram matrix, never formed. Leaves alphas if it fails."""
+        """Find the alphas by conjugate gradients on the rows' Gram matrix, which is never formed.
+
+        Returns False, with the alphas unchanged, if the iteration fails.
+        """
         cdef Py_ssize_t k, count = state.count
         cdef number* z = self.spare
         cdef number* gap = z + count
@@ -180,6 +197,7 @@ cdef class BlockStep(Step):
             free(product)
 
     cdef void multiply(self, Matrix A, State* state, const number* p, number* out) noexcept nogil:
+        """out = (the Gram matrix of the scaled rows) @ p"""
         cdef Py_ssize_t k
         for k in range(state.count):
             A.add(state.rows[k], scaled(p[k], self.scales[k]), self.scratch)

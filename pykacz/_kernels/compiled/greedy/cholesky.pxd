@@ -1,7 +1,8 @@
 from ..simd.vectors cimport VectorOps, number
 
 
-# G = L @ L.H on the first `rank` indices of `order`. The others are left out as dependent.
+# A pivoted Cholesky factor of a Gram matrix G: G = L @ L.H on the first `rank` indices of `order`.
+# The other indices are left out as dependent.
 cdef struct Factor:
     const VectorOps* ops
     Py_ssize_t count, row_bytes, rank
@@ -22,7 +23,8 @@ cdef inline void* gram_column(Factor* f, Py_ssize_t j) noexcept nogil:
     return f.gram + j * f.row_bytes
 
 
-# A factor is in double precision, so these spare the indirect call of `load` and `store`.
+# A factor is always in double precision. So `wide_at` and `set_wide` can read and write its entries
+# without the indirect call of `load` and `store`.
 cdef inline number wide_at(const Factor* f, const void* v, Py_ssize_t i) noexcept nogil:
     if f.ops.is_complex:
         return (<const number*>v)[i]

@@ -5,12 +5,14 @@ from libc.stdlib cimport free, malloc
 
 from ..simd.vectors cimport scaled, squared, vdot
 
-# Below this pivot the Gram matrix has lost more than six digits of the step.
+# The least pivot that the factor divides by. Below it, the Gram matrix has lost more than six
+# digits of the step. A larger value sends more blocks to slower solvers, and a smaller one gives
+# less accurate steps. tests/engines/greedy/test_blocks.py covers it.
 cdef double LEAST_PIVOT = 1e-6
 
 
 cdef int allocate(Factor* f, const VectorOps* ops, Py_ssize_t count) except -1 nogil:
-    """The caller then fills in the Gram matrix, scaled so that its largest entry is 1."""
+    """Give the factor its memory. The caller fills in the Gram matrix, with entries up to 1."""
     f.ops, f.count, f.row_bytes = ops, count, count * ops.itemsize
     f.gram = <char*>malloc(
         (2 * count + 1) * f.row_bytes + count * (sizeof(double) + sizeof(Py_ssize_t))
@@ -30,9 +32,10 @@ cdef void release(Factor* f) noexcept nogil:
 
 
 cdef bint factorise(Factor* f, double epsilon, Py_ssize_t terms) noexcept nogil:
-    """Returns False if a pivot is too small to divide by, yet more than rounding.
+    """Factor the Gram matrix, and return whether the factor can be trusted.
 
-    `epsilon` is the precision of the block's entries, and `terms` the number of its rows.
+    It cannot if a pivot is too small to divide by, yet too large to be rounding. `epsilon` is the
+    precision of the block's entries, and `terms` is the number of its rows.
     """
     cdef Py_ssize_t k, best, i, pivot_row
     cdef double root

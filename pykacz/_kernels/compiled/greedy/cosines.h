@@ -14,7 +14,11 @@
 #include "simd/targets.h"
 #include "simd/vector_ops.h"
 
+/* A multiple of the three registers of floats that `add_products` takes, in every instruction
+ * set. */
 #define PK_PANEL_ROWS 48
+/* Longer chunks loosen the bound of `pk_cosine_error`, so that more steps need an exact pass.
+ * Shorter ones cost more conversions to integers. The `gram` benchmark shows it. */
 #define PK_CHUNK 16
 /* The length of a row in the copy. A cosine of 1 is then a sum of 2^30, which fits 32 bits. */
 #define PK_ROW_LENGTH 32768.0

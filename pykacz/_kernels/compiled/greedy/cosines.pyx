@@ -44,10 +44,16 @@ cdef extern from "greedy/cosines.h" nogil:
     )
 
 cdef enum:
-    MULTIPLICATIONS_OF_A_PART = 1 << 29  # in one call of `fill_some`
+    # The multiplications that each thread makes in one call of `fill_some`. With more, Ctrl-C and
+    # the deadline wait longer. With fewer, the threads meet more often. The `gram` benchmark shows
+    # both constants.
+    PRODUCTS_OF_A_THREAD = 1 << 29
+    # The columns of a panel that are copied together. More would not fit the first-level cache, and
+    # fewer would read the rows of A in shorter pieces.
     COLUMNS_AT_ONCE = 128
 
-# Smaller entries of the copy are left out, since products that underflow are slow.
+# Entries of the copy below this are set to 0, since products that underflow are slow.
+# `pk_cosine_error` allows for them, and tests/engines/greedy/test_cosines.py covers this code.
 cdef double NEGLIGIBLE = 2.0 ** -30
 
 # The panels or the tiles from `start` to `stop`. Tiles are numbered row by row, to the diagonal.
@@ -59,18 +65,19 @@ cdef struct Filling:
     Py_ssize_t start, stop, parts
 
 
-cdef inline Py_ssize_t share(const Filling* job, int part) noexcept nogil:
+cdef inline Py_ssize_t start_of_part(const Filling* job, int part) noexcept nogil:
     return job.start + (job.stop - job.start) * part // job.parts
 
 
 cdef inline Py_ssize_t panel_of(Py_ssize_t tile) noexcept nogil:
+    """The row p of a tile, where tile (p, q) has the number p(p + 1)/2 + q."""
     return <Py_ssize_t>((sqrt(8.0 * tile + 1) - 1) / 2)
 
 
 cdef inline void copy_entries(
     const Filling* job, Py_ssize_t i, Py_ssize_t first, Py_ssize_t stop
 ) noexcept nogil:
-    """Entries of row i, by their positions in A.data."""
+    """Copy A.data[first:stop], which lie in row i, to the panels, scaled to norm ROW_LENGTH."""
     cdef const Storage* A = job.A
     cdef float* out = job.panels + i // PANEL_ROWS * PANEL_ROWS * A.n + i % PANEL_ROWS
     cdef double value, scale = ROW_LENGTH / job.norms[i] if job.norms[i] else 0
@@ -85,7 +92,7 @@ cdef void copy_panels(void* argument, int part) noexcept nogil:
     cdef const Filling* job = <const Filling*>argument
     cdef const Storage* A = job.A
     cdef Py_ssize_t p, i, piece, first, stop
-    for p in range(share(job, part), share(job, part + 1)):
+    for p in range(start_of_part(job, part), start_of_part(job, part + 1)):
         stop = min((p + 1) * PANEL_ROWS, A.m)
         for i in range(p * PANEL_ROWS, stop if A.index_size else 0):
             copy_entries(job, i, read_index(A.indptr, A.index_size, i),
@@ -100,7 +107,7 @@ cdef void copy_panels(void* argument, int part) noexcept nogil:
 cdef void fill_tiles(void* argument, int part) noexcept nogil:
     cdef const Filling* job = <const Filling*>argument
     cdef Py_ssize_t p, tile
-    for tile in range(share(job, part), share(job, part + 1)):
+    for tile in range(start_of_part(job, part), start_of_part(job, part + 1)):
         p = panel_of(tile)
         fill_tile(job.A.ops, &job.table, job.panels, job.A.n, p, tile - p * (p + 1) // 2)
 
@@ -130,12 +137,12 @@ cdef class Cosines:
 
     @staticmethod
     def suit(dtype):
-        """Without wide registers the BLAS fills the exact Gram matrix sooner."""
+        """Whether the table pays. Without AVX2, the BLAS forms the exact Gram matrix sooner."""
         return dtype == np.float64 and ops_for(dtype).level > 0
 
     def fill_some(self):
         """Do a bounded piece of the work. Returns False if the table was already complete."""
-        cdef Py_ssize_t each = 1 + MULTIPLICATIONS_OF_A_PART // (PANEL_ROWS ** 2 * (self.A.n + 50))
+        cdef Py_ssize_t each = 1 + PRODUCTS_OF_A_THREAD // (PANEL_ROWS ** 2 * (self.A.n + 50))
         cdef Py_ssize_t stop = min(self.tiles_filled + each * self.A.workers, self.tiles)
         if self.tiles_filled == self.tiles:
             return False
@@ -157,8 +164,10 @@ cdef class Cosines:
 
 @cython.final
 cdef class CosineRanking(Ranking):
-    """Between anchors, r, the keys, `mean` and `norm2` are estimates, and `largest` is exact. The
-    threshold that comes of them admits the same rows as the true one.
+    """A ranking that follows x through the table of cosines.
+
+    Between anchors, r, the keys, `mean` and `norm2` are estimates, and `largest` is exact. The
+    threshold that comes from them admits the same rows as the true threshold.
     """
 
     cdef Matrix A
@@ -170,9 +179,9 @@ cdef class CosineRanking(Ranking):
     cdef Py_ssize_t candidate_count
     cdef double of_largest, of_mean, total_weight
     cdef double mean_of_ones  # the mean key if all distances were 1
-    cdef double largest_of_ones  # and the largest key
+    cdef double largest_of_ones  # the largest key if all distances were 1
     cdef double error  # no distance is farther than this from the true one; 0 at an anchor
-    cdef double x_bound  # on the norm of x
+    cdef double x_bound  # an upper bound on ‖x‖
 
     cdef int attach(self, Matrix A, State* state, Cosines cosines, weights, total_weight,
                     rule) except -1:
@@ -187,7 +196,7 @@ cdef class CosineRanking(Ranking):
         return 0
 
     cdef void rescan(self, number alpha, const void* change) noexcept nogil:
-        """r is exact, so x is the new anchor."""
+        """Rank all rows from an exact r, and make x the new anchor."""
         Ranking.rescan(self, alpha, change)
         self.error, self.x_bound = 0, sqrt(self.ops.norm2(self.state.x, self.A.n))
 
@@ -202,7 +211,8 @@ cdef class CosineRanking(Ranking):
             i, alpha = self.state.rows[k], self.state.alphas[k].real
             length = fabs(alpha) * norms[i]
             self.x_bound += length
-            # Besides the table's error, the step rounds x, with damping b, and last of all r.
+            # The error grows by the table's error, and by the rounding of x, of b if there is
+            # damping, and of r.
             self.error += cosine_error(self.A.n) * length + 2 * DBL_EPSILON * self.x_bound
             if self.state.damp2:
                 (<double*>self.r)[i] -= self.state.damp2 * alpha
@@ -212,7 +222,7 @@ cdef class CosineRanking(Ranking):
             self.error += DBL_EPSILON * sqrt(self.largest / self.largest_of_ones)
 
     cdef bint decide(self) noexcept nogil:
-        """Find the exact keys that matter. Returns False if they do not settle the next rows."""
+        """Compute the exact keys that matter, and return whether they settle the next rows."""
         cdef Py_ssize_t i, k
         cdef double least_norm = sqrt(self.norm2) - sqrt(self.total_weight) * self.error
         if not sqrt(max(self.state.exact_below2, 0.0)) < least_norm < INFINITY:
@@ -281,7 +291,7 @@ cdef class CosineRanking(Ranking):
 
 
 cdef inline double lowered(double key, double slack) noexcept nogil:
-    """The key whose root is less by `slack`, or 0."""
+    """(√key − slack)², or 0 if the difference is negative."""
     return max(sqrt(max(key, 0.0)) - slack, 0.0) ** 2
 
 

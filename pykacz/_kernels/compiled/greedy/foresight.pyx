@@ -22,14 +22,21 @@ from ..simd.vectors cimport address, intp_address, number
 from ...interface.greedy import Pick
 
 cdef enum:
+    # The rule is run ahead on one row in this many: the watched rows, which have the largest keys.
+    # Watching more rows costs more for each guess, and watching fewer makes more guesses wrong. The
+    # `greedy-steps` benchmark shows these constants, on the Gaussian 40000×1000.
     ROWS_FOR_EACH_WATCHED = 32
-    # Guessing costs about as much as this many screens. After a round that has served fewer steps,
-    # the run goes without for a while, and for twice as long each time.
+    # A round of guesses costs about as much as this many screens. After a round that has served
+    # fewer steps, the run pauses its guessing.
     LEAST_HITS = 3
+    # The steps in the first pause and in the longest. Each failed round doubles the pause. Shorter
+    # pauses waste more rounds where guessing fails, and longer ones miss rounds that would pay.
     FIRST_PAUSE = 4
     LONGEST_PAUSE = 512
 
-cdef double DECAY = 0.9  # for each step, of the sums that tell how fast the mean key falls
+# The rate at which the mean key falls is estimated from sums that each step multiplies by this. A
+# larger value follows a change in the rate more slowly, and a smaller one is noisier.
+cdef double DECAY = 0.9
 
 cdef struct Product:
     const Screen* screen
@@ -37,7 +44,8 @@ cdef struct Product:
     float* out
     Py_ssize_t stride
 
-# The watched rows, whose residuals at the guessed x are wanted if `due` is at most `step`.
+# The watched rows. Row rows[k] is evaluated from guess number due[k] on, and `step` is the number
+# of the current guess.
 cdef struct Watch:
     const Storage* A
     const double* x
@@ -59,7 +67,10 @@ cdef double multiply_rows(
 
 
 cdef void find_residuals(void* argument, int part) noexcept nogil:
-    """Four rows at a time, since memory delivers four streams faster than one."""
+    """Compute the residuals of one thread's watched rows at the guessed x; 0 for a row not due.
+
+    It takes four rows at a time, since memory delivers four streams faster than one.
+    """
     cdef const Watch* watch = <const Watch*>argument
     cdef Py_ssize_t j, k, found = 0, n = watch.A.n, stop = watch.count * (part + 1) // watch.parts
     cdef Py_ssize_t places[4]
@@ -100,7 +111,7 @@ cdef Py_ssize_t pick(
 
 @cython.final
 cdef class Foresight:
-    """For single-row steps without damping, on a dense A of float64."""
+    """The guesses of one run. It needs single-row steps, no damping, and a dense A of float64."""
 
     cdef int attach(self, Matrix A, State* state, Screen* screen, Py_ssize_t panels, distances,
                     weights, rule, rng) except -1:
@@ -114,9 +125,10 @@ cdef class Foresight:
         return 0
 
     cdef const float* products_of_step(self, Ranking ranking, double key_unit) except? NULL nogil:
-        """The copy times the current step's unit row, or NULL. `ranking` is still that before it.
+        """The product of the copy with the current step's row at norm 1, or NULL in a pause.
 
-        `key_unit` is what a key of 1 in the screen stands for.
+        `ranking` still describes x before the step. `key_unit` is the true size of a key that is 1
+        in the screen.
         """
         cdef Py_ssize_t k, row = self.state.rows[0]
         if self.last_length2:
@@ -143,6 +155,7 @@ cdef class Foresight:
         return self.first_products
 
     cdef int guess(self, Ranking ranking, double key_unit) except -1:
+        """Fill `guesses` with the current row, and the rows that will probably follow."""
         cdef double of_largest = self.rule.of_largest, of_mean = self.rule.of_mean
         cdef double level = sqrt((of_largest * ranking.largest + of_mean * ranking.mean) / key_unit)
         cdef Py_ssize_t i, k, n = self.A.n
@@ -186,6 +199,7 @@ cdef class Foresight:
         return 0
 
     cdef int multiply(self) except -1:
+        """Multiply the copy by all the guessed rows, in one pass."""
         cdef float* directions = <float*>address(self.directions, 4, 0)
         cdef Product product = Product(self.screen, directions, self.first_products, self.stride)
         cdef Py_ssize_t j, k, count = self.guess_count

@@ -14,6 +14,7 @@ from .steps cimport Step
 from ..simd.vectors cimport EXHAUSTED, NEEDS_ROWS, RUNNING, TARGET, address, intp_address, number
 from ..control.monitor cimport Monitor
 
+# Room beyond m in the buffer of rows, which `TreeRanking.at_least` uses as scratch.
 cdef Py_ssize_t ROW_BUFFER_SLACK = 17
 
 
@@ -63,6 +64,7 @@ cdef class Greedy:
         return self.rows[:self.state.count]
 
     cdef int summarise(self) except -1 nogil:
+        """Take the largest key, the mean key and ‖r‖ from the ranking, over all processes."""
         cdef double norm2 = self.ranking.norm2 + self.outside2
         self.largest, self.mean = self.ranking.largest, self.ranking.mean
         if self.is_distributed:  # a single process would take the GIL for nothing
@@ -74,7 +76,11 @@ cdef class Greedy:
         return 0
 
     cdef int iterate(self, Monitor monitor) except -1 nogil:
-        """One iteration. It stops halfway with NEEDS_ROWS, and the next call takes it up."""
+        """Take one iteration, and return the `Exit`.
+
+        If the update of r lacks rows of the Gram matrix, this returns NEEDS_ROWS after x has moved.
+        The next call then finishes the same iteration.
+        """
         if not self.r_is_stale:
             self.state.count = self.rule.select(
                 self.ranking, self.largest, self.mean, self.state.rows

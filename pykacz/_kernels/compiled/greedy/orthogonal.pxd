@@ -13,25 +13,34 @@ from ..matrix.matrix cimport Matrix
 from ..simd.vectors cimport VectorOps, add_at, axpy, load, number, scaled, squared, vdot
 
 cdef enum:
-    MOST_ORTHOGONAL_WORK = 200_000_000  # multiplications
-    # What is left of a dependent row is rounding. A row that keeps a little more than that, up to
-    # this factor, may or may not be dependent, and only an SVD can tell.
+    # A block that needs more multiplications goes to the SVD. A larger limit keeps blocks on these
+    # plain loops where LAPACK would be faster. A smaller one pays for a call of Python on more
+    # blocks. The `greedy-steps` benchmark runs this code, on illc1033.
+    MOST_ORTHOGONAL_WORK = 200_000_000
+    # What is left of a dependent row is rounding error. A row that keeps up to this multiple of
+    # that error may or may not be dependent, and only an SVD can tell. A larger factor sends more
+    # blocks to the SVD, and a smaller one risks a wrong rank.
     DOUBTFUL_FACTOR = 64
-    # A Gram matrix cannot be trusted with a row that keeps less than 1/WEAK of its length.
-    WEAK = 1000
+    # A row is weak if it keeps less than 1/WEAK_RATIO of its length. A Gram matrix cannot be
+    # trusted with such a row. tests/engines/greedy/test_blocks.py covers these two constants.
+    WEAK_RATIO = 1000
 
-# A unit row, less its parts along the pivot rows so far, and the same combination of residuals.
+# What is left of a row of norm 1 after its components along the pivot rows so far are taken away.
+# `gap` is the same combination of the rows' residuals.
 cdef struct Remainder:
     double* values
     number gap
     double length2
-    double measured2  # `length2` when it was last summed, and not just reduced
+    double measured2  # `length2` when it was last computed from `values`
 
 
 cdef inline Py_ssize_t number_columns(
     Matrix A, const State* state, Py_ssize_t* places, Py_ssize_t* columns
 ) noexcept nogil:
-    """Lists the columns that the block touches. `places` gets their positions, counted from 1."""
+    """List the columns that the block touches, and return their number.
+
+    For a sparse A, places[j] becomes the position of column j in the list, counted from 1.
+    """
     cdef Py_ssize_t j, k, entry, width = 0
     if not A.index_size:
         for j in range(A.n):
@@ -77,7 +86,7 @@ cdef inline Py_ssize_t orthogonalise(
         if not pivot.length2 > (DOUBTFUL_FACTOR * negligible) ** 2:
             return rank if pivot.length2 <= negligible ** 2 else -1
         # A weak direction would magnify the rounding errors of r, so it must stand out from them.
-        if pivot.length2 * WEAK ** 2 < 1 and squared(pivot.gap) < noise ** 2:
+        if pivot.length2 * WEAK_RATIO ** 2 < 1 and squared(pivot.gap) < noise ** 2:
             pivot.gap = 0
         rows[longest] = rows[rank]
         rows[rank], inverse = pivot, 1 / pivot.length2
@@ -136,7 +145,7 @@ cdef inline int project_orthogonally(
                              2 * A.ops.epsilon * max(8.0, sqrt(max(count, width))), noise)
         if rank <= 0:
             return False
-        is_ill_conditioned[0] = rows[rank - 1].length2 * WEAK ** 2 < 1
+        is_ill_conditioned[0] = rows[rank - 1].length2 * WEAK_RATIO ** 2 < 1
         for k in range(rank, count):
             misfit2 += squared(rows[k].gap)
         if not sqrt(misfit2) <= 1e-9 * sqrt(gaps2) + noise * sqrt(count):

@@ -10,7 +10,7 @@ cdef class Ranking:
     cdef const double* mean_weights
     cdef const double* other_weights
     cdef double* keys
-    cdef double* squares  # only in a tree
+    cdef double* squares  # |rᵢ|², kept only by TreeRanking
     cdef double largest, mean, norm2
 
     cdef void rescan(self, number alpha, const void* change) noexcept nogil

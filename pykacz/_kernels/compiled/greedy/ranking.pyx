@@ -1,7 +1,8 @@
-"""The rows' keys, and the search for those that reach a threshold.
+"""The rows' keys, and the search for the rows whose keys reach a threshold.
 
-A row's key is |rᵢ|², or dᵢ = |rᵢ|²/wᵢ for a rule that goes by distance, and 0 for a zero row. Its
-other measure is the other one of the two.
+With wᵢ = ‖aᵢ‖², row i has two measures: |rᵢ|² and the squared distance |rᵢ|²/wᵢ. Its key is the
+distance for a rule that goes by distance, and otherwise |rᵢ|². The measure that is not the key is
+its other measure, and a draw is in proportion to that. A zero row has the key 0.
 """
 
 cimport cython
@@ -13,11 +14,13 @@ from .shortlist cimport Shortlist, draw_listed, set_entry
 from ..simd.vectors cimport FAN, address, intp_address, load, ops_for, squared
 
 cdef enum:
-    FAN_BITS = 4
-    MOST_LEVELS = 17
+    FAN_BITS = 4  # log2(FAN)
+    MOST_LEVELS = 17  # enough for 2⁶⁴ rows
 
-# The shortlist reaches down to this share of the threshold, so that it lasts while that sinks.
-cdef double SHORTLIST_REACH = 0.95
+# The shortlist has the rows whose keys reach this fraction of the threshold, so that it stays valid
+# while the threshold sinks. A larger fraction means more rebuilds, and a smaller one a longer list
+# to draw from. The `step-cost` benchmark shows it.
+cdef double SHORTLIST_FRACTION = 0.95
 
 
 cdef class Ranking:
@@ -38,14 +41,14 @@ cdef class Ranking:
         self.keys = <double*>address(keys, 8, self.m)
 
     cdef void rescan(self, number alpha, const void* change) noexcept nogil:
-        """r += alpha * change, unless that is NULL, in the same trip over r."""
+        """Recompute all keys and sums. Unless `change` is NULL, first r += alpha * change."""
         cdef double found[3]
         self.ops.rank(&alpha, change, self.r, self.key_weights, self.mean_weights, self.keys,
                       self.m, found)
         self.largest, self.mean, self.norm2 = found[0], found[1], found[2]
 
     cdef void touch(self, Py_ssize_t i) noexcept nogil:
-        """r[i] has changed; `settle` follows the last such call of a step."""
+        """Note that r[i] has changed. A call of `settle` must follow the last `touch` of a step."""
 
     cdef void settle(self) noexcept nogil:
         self.rescan(0, NULL)
@@ -54,7 +57,7 @@ cdef class Ranking:
         return self.ops.at_least(self.keys, self.m, threshold, rows)
 
     cdef Py_ssize_t draw(self, double threshold, double uniform, Py_ssize_t* rows) noexcept nogil:
-        """A row that reaches the threshold, in proportion to its other measure; -1 if none does."""
+        """Draw a row that reaches the threshold, in proportion to its other measure; -1 if none."""
         cdef Py_ssize_t k, count = self.at_least(threshold, rows)
         cdef double total = 0
         for k in range(count):
@@ -141,20 +144,25 @@ cdef class TreeRanking(Ranking):
         self.largest = self.levels[self.top][0]
         self.peak_mean = max(self.peak_mean, self.mean)
         self.peak_norm2 = max(self.peak_norm2, self.norm2)
-        # Running sums keep the rounding errors of their largest values, so start them afresh.
+        # A running sum keeps the rounding errors of its largest value. So the sums are recomputed
+        # once they have fallen 64-fold, or after 64 updates for each row.
         if (self.mean < self.peak_mean / 64 or self.norm2 < self.peak_norm2 / 64
                 or self.touches > 64 * self.m):
             self.rescan(0, NULL)
 
     cdef Py_ssize_t at_least(self, double threshold, Py_ssize_t* rows) noexcept nogil:
-        """Goes down level by level, so that the loads of many nodes can be under way at once."""
+        """List the rows that reach the threshold, and return their number.
+
+        The search goes down level by level, so that the loads of many nodes are under way at once.
+        """
         cdef Py_ssize_t level, k, count = 1, end = self.m + FAN
         if 4 * FAN * self.last_count > self.m:  # most leaves would be visited anyway
             self.last_count = Ranking.at_least(self, threshold, rows)
             return self.last_count
         rows[0] = 0
         for level in range(self.top - 1, -1, -1):
-            # Parents wait at the end of the buffer; each has a child, so none is overwritten.
+            # The parents move to the end of the buffer, and their children fill it from the start.
+            # Each parent has a child that passes, so no parent is overwritten before it is read.
             for k in range(count - 1, -1, -1):
                 rows[end - count + k] = rows[k]
             count = self.ops.children_at_least(
@@ -166,7 +174,7 @@ cdef class TreeRanking(Ranking):
     cdef Py_ssize_t draw(self, double threshold, double uniform, Py_ssize_t* rows) noexcept nogil:
         cdef Py_ssize_t i, k
         if threshold < self.shortlist.floor or self.shortlist.length > self.most_listed:
-            self.shortlist.floor = SHORTLIST_REACH * threshold
+            self.shortlist.floor = SHORTLIST_FRACTION * threshold
             self.shortlist.length = self.at_least(self.shortlist.floor, rows)
             self.most_listed = 2 * self.shortlist.length + 64
             for k in range(self.shortlist.length):

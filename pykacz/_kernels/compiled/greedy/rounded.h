@@ -13,10 +13,15 @@
 #include "simd/targets.h"
 #include "simd/vector_ops.h"
 
+/* Two cache lines. `may_reach` has a 64-bit mask for the rows of a panel, so it cannot be more. */
 #define PK_WORDS 32
-/* Products are summed in groups of this many columns, which keeps the bound on rounding small. */
+/* Products are summed in groups of this many columns. Longer groups loosen the bound on rounding,
+ * and shorter ones cost more additions of sums. tests/engines/greedy/test_screening.py covers the
+ * bound. */
 #define PK_GROUP 32
-/* The rows that one pass multiplies the copy by, when it serves several steps. */
+/* The guessed rows that one pass multiplies the copy by (see foresight.pyx). With fewer, more
+ * passes are needed. With more, the sums do not fit the registers, and the late guesses are more
+ * often wrong. The `greedy-steps` benchmark shows it, on the Gaussian 40000 by 1000. */
 #define PK_GUESSES 12
 
 typedef struct {

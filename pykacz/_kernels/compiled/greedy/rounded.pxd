@@ -42,7 +42,8 @@ cdef extern from "greedy/rounded.h" nogil:
 cdef class RoundedRows:
     cdef Screen screen  # with the fields that depend on A alone
     cdef object words, scales, weights
-    cdef object inverse_norms, errors  # of the rows; an error is that of the unit row
+    # For each row: 1/‖aᵢ‖, and the norm of what rounding took from the row at norm 1.
+    cdef object inverse_norms, errors
     cdef Py_ssize_t height, panels
     cdef double largest_weight
 

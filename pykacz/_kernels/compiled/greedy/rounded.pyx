@@ -10,7 +10,11 @@ from ..matrix.rows cimport Storage
 from ..simd.vectors cimport address, check_signals
 
 cdef enum:
-    ENTRIES_OF_A_PART = 1 << 16
+    # A thread gets a part of the rounding only if the part has this many entries. With fewer,
+    # handing it over costs more than it saves. With more, small matrices stay on one thread.
+    LEAST_ENTRIES_OF_A_PART = 1 << 16
+    # The entries between two checks of Ctrl-C and the deadline. With more, both wait longer. With
+    # fewer, the threads meet more often. The `greedy-steps` benchmark includes the rounding.
     ENTRIES_BETWEEN_CHECKS = 1 << 24
 
 cdef struct Rounding:
@@ -77,7 +81,7 @@ cdef class RoundedRows:
         self.fill(A, check)
 
     cdef int fill(self, Matrix A, check) except -1:
-        cdef Py_ssize_t parts = max(1, min(A.workers, A.entries // ENTRIES_OF_A_PART))
+        cdef Py_ssize_t parts = max(1, min(A.workers, A.entries // LEAST_ENTRIES_OF_A_PART))
         cdef Py_ssize_t turn = parts + ENTRIES_BETWEEN_CHECKS // (1 + A.entries // self.panels)
         integers = np.empty(2 * A.n * parts, np.int32)
         cdef Rounding job = Rounding(

@@ -29,12 +29,16 @@ from ..simd.vectors cimport (
 from ...interface.greedy import Pick
 
 cdef enum:
-    # A pass reads an entry of A in the time that a screen takes for this many of the copy.
-    DENSE_ENTRY = 3
-    SPARSE_ENTRY = 20
+    # The time that a pass takes for an entry of A, as a multiple of the time that a screen takes
+    # for an entry of the copy. A step is screened only if that is cheaper than a pass. Larger
+    # values screen steps that a pass would do sooner, and smaller ones do the reverse. The
+    # `greedy-steps` benchmark shows them, with gmbk.
+    COST_OF_A_DENSE_ENTRY = 3
+    COST_OF_A_SPARSE_ENTRY = 20
 
 cdef double ROUNDOFF = FLT_EPSILON / 2
-# Keys start at 1 or less, and lose their digits to underflow near the square of this.
+# The screen's distances are scaled so that the largest key is 1 at the anchor. A distance below
+# this value has a square that single precision cannot hold safely, so r is then recomputed.
 cdef double UNDERFLOW = 1e-15
 
 
@@ -49,8 +53,11 @@ cdef double move_rows(
 
 @cython.final
 cdef class ScreenedRanking(Ranking):
-    """Between anchors, r and the keys are right only on the candidates, and `mean` and `norm2`
-    are estimates. The threshold that comes of them admits the same rows as the true one.
+    """A ranking that follows x through the rounded copy of A.
+
+    Between anchors, r and the keys are exact only on the candidates: the rows that may reach the
+    threshold. `mean` and `norm2` are estimates. The threshold that comes from them admits the same
+    rows as the true threshold.
     """
 
     cdef Matrix A
@@ -109,18 +116,21 @@ cdef class ScreenedRanking(Ranking):
         return address(array, array.itemsize, length)
 
     cdef void rescan(self, number alpha, const void* change) noexcept nogil:
-        """r is exact, so x is the new anchor."""
+        """Rank all rows from an exact r, and make x the new anchor."""
         Ranking.rescan(self, alpha, change)
         memcpy(self.anchor, self.state.x, self.A.n * self.ops.itemsize)
         memcpy(self.last_x, self.state.x, self.A.n * self.ops.itemsize)
         self.steps = self.rows_read_in_vain = 0
 
     cdef inline float* distance_of(self, Py_ssize_t i) noexcept nogil:
-        """For complex A, the imaginary part is WORDS further on."""
+        """The address of row i's distance. For complex A, the imaginary part is WORDS later."""
         return self.screen.distances + (i + i // WORDS * WORDS if self.ops.is_complex else i)
 
     cdef void start_from_anchor(self) noexcept nogil:
-        """Left until a screen follows, since a run of large blocks has none."""
+        """Set the screen's distances from the exact r of the anchor.
+
+        This waits until the first screen, since a run of large blocks never screens.
+        """
         cdef const VectorOps* ops = self.ops
         cdef Py_ssize_t i
         self.unit = sqrt(
@@ -144,7 +154,11 @@ cdef class ScreenedRanking(Ranking):
         return part_at(self.ops, self.state.x, k) - part_at(self.ops, self.last_x, k)
 
     cdef void list_changed_columns(self) noexcept nogil:
-        """One from each quarter in turn: memory delivers four streams faster than one."""
+        """List the columns in which x has changed since the last step.
+
+        The list takes one column from each quarter of x in turn, because memory delivers four
+        streams faster than one.
+        """
         cdef Py_ssize_t j, first, count = 0, n = self.A.n, quarter = (n + 3) // 4
         cdef int is_complex = self.ops.is_complex
         for first in range(quarter):
@@ -157,7 +171,7 @@ cdef class ScreenedRanking(Ranking):
         self.screen.count = count
 
     cdef void follow_damping(self) noexcept nogil:
-        """The step has also moved b on its own rows."""
+        """Apply to the distances the change that a damped step has made to b on its own rows."""
         cdef Py_ssize_t i, k
         cdef number change
         cdef double rounded_off = 0
@@ -173,10 +187,12 @@ cdef class ScreenedRanking(Ranking):
         self.noise += self.ops.epsilon * sqrt(rounded_off)
 
     cdef bint follow(self) except -1 nogil:
-        """Follow the current step. Returns False if it takes an exact pass to go on."""
+        """Update the distances after the current step. Returns False if an exact pass is needed."""
         self.list_changed_columns()
         cdef Py_ssize_t k, j, n = self.A.n, count = self.screen.count
-        if count * self.m > self.A.entries * (SPARSE_ENTRY if self.A.index_size else DENSE_ENTRY):
+        if count * self.m > self.A.entries * (
+            COST_OF_A_SPARSE_ENTRY if self.A.index_size else COST_OF_A_DENSE_ENTRY
+        ):
             return False
         if self.steps == 0:
             self.start_from_anchor()
@@ -197,7 +213,7 @@ cdef class ScreenedRanking(Ranking):
         memcpy(self.last_x, self.state.x, n * self.ops.itemsize)
         self.steps += 1
         if self.screen.products != NULL:
-            # They are those of the step as it was meant, before x was rounded.
+            # The products belong to the exact step, and not to the rounded change in x.
             self.screen.changes[0] = (
                 self.state.alphas[0].real * sqrt(self.state.weights[self.state.rows[0]]) / self.unit
             )
@@ -220,7 +236,11 @@ cdef class ScreenedRanking(Ranking):
         return self.decide(reach, common, relative)
 
     cdef bint decide(self, double reach, double common, double relative) noexcept nogil:
-        """Find the exact keys that matter. Returns False if they do not settle the next rows."""
+        """Compute the exact keys that matter, and return whether they settle the next rows.
+
+        `reach` is ‖x − x₀‖. `common` and `relative` bound the rounding error of a distance: the
+        part that is the same for all rows, and the part in proportion to the distance.
+        """
         cdef Py_ssize_t p, k, top = 0, count = 0
         cdef double mean = 0, norm2 = 0, weight = self.rounded.largest_weight
         cdef float highest = 0
@@ -252,7 +272,8 @@ cdef class ScreenedRanking(Ranking):
         for p in range(self.rounded.panels):
             if self.screen.tops[p] >= least:
                 count += may_reach(self.ops, &self.screen, p, least, self.candidates + count)
-        # As the errors grow beside r, more rows are read than the threshold admits.
+        # As the errors grow relative to r, rows are read that the threshold does not admit. Once
+        # those come to a third of all rows, a pass and a new anchor are the better choice.
         if 3 * (count + self.rows_read_in_vain) > self.m + 3 * WORDS:
             return False
         self.largest = 0

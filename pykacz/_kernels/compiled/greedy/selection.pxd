@@ -4,7 +4,7 @@ from ..control.uniform cimport BitGenerator
 
 cdef class GreedyRule:
     cdef object rule, total_weight, rng
-    cdef object lock  # held while the loop runs, since a draw does not take the generator's
+    cdef object lock  # the generator's; the loop holds it, since `uniform` does not take it
     cdef double of_largest, of_mean
     cdef bint by_distance
     cdef BitGenerator* bits

@@ -14,6 +14,7 @@ from ...interface.greedy import TIE, Pick, Rule
 cdef enum:
     DRAW, FARTHEST, ALL
 
+# A key counts as reaching a value if it reaches this fraction of it, so rounding breaks no tie.
 cdef double BELOW_A_TIE = 1 - TIE
 
 
@@ -44,6 +45,8 @@ cdef class GreedyRule:
 
 @cython.final
 cdef class CalledRule(GreedyRule):
+    """A rule that asks the Python function `choose` for the rows of each step."""
+
     cdef object choose
 
     def __init__(self, r, weights, choose):

@@ -8,7 +8,7 @@ from libc.string cimport memmove
 from ..simd.vectors cimport VectorOps
 
 
-# It may also hold rows that have fallen below the floor.
+# The list may also hold rows whose keys have since fallen below the floor.
 cdef struct Shortlist:
     Py_ssize_t* rows
     double* keys
@@ -17,12 +17,16 @@ cdef struct Shortlist:
     double floor
 
 cdef enum:
+    # A draw sums the list in at most this many chunks with vector code, and then goes through one
+    # chunk entry by entry. Fewer chunks make that last loop longer, and more mean more calls. The
+    # `step-cost` benchmark shows it.
     CHUNKS = 32
 
 
 cdef inline void set_entry(
     Shortlist* listed, Py_ssize_t row, double key, double weight
 ) noexcept nogil:
+    """Update a row's entry in the list, or insert one at its place."""
     cdef Py_ssize_t middle, after, low = 0, high = listed.length
     while low < high:
         middle = (low + high) // 2
@@ -42,7 +46,7 @@ cdef inline void set_entry(
 cdef inline Py_ssize_t draw_listed(
     const VectorOps* ops, const Shortlist* listed, double threshold, double uniform
 ) noexcept nogil:
-    """Invert the cumulative weights of the rows that reach the threshold; -1 if none does."""
+    """Draw a row that reaches the threshold, in proportion to its weight; -1 if none does."""
     cdef Py_ssize_t k, first, chunk = 0, chunks = 0, found = -1
     cdef Py_ssize_t size = 32 * (1 + listed.length // (32 * CHUNKS))
     cdef double before[CHUNKS + 1]

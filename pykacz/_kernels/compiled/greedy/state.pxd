@@ -10,12 +10,16 @@ cdef struct State:
     void* x
     void* b
     void* r
+    # The squared row norms, with damp² added.
     const double* weights
     double damp2
     # The current step: x += sum(alphas[k] * conj(A[rows[k]]) for k in range(count))
     Py_ssize_t* rows
     number* alphas
     Py_ssize_t count
-    void* deferred  # if not NULL, steps add up here, and x += A.H @ deferred is left for later
+    # If this is not NULL, x does not move. The alphas add up here, and x += A.H @ deferred follows
+    # later.
+    void* deferred
     const void* gram  # A @ A.H, or NULL
-    double exact_below2  # a squared norm of r that may be this small must not be an estimate
+    # If ‖r‖² may be below this value, an update must compute r exactly and not estimate it.
+    double exact_below2

@@ -7,6 +7,9 @@ import numpy as np
 
 from ..simd.vectors cimport add_at, address, axpy, check_signals, load, scaled, squared
 
+# The multiplications in a long step between two checks of Ctrl-C and the deadline. With more, both
+# wait longer. With fewer, the GIL is taken more often. tests/engines/greedy/test_blocks.py covers
+# the deadline.
 cdef double WORK_BETWEEN_CHECKS = 5e7
 
 
@@ -21,7 +24,7 @@ cdef class Step:
         return True
 
     cdef int spend(self, double work) except -1 nogil:
-        """Lets Ctrl-C and the deadline end a long step. Call it only before x has moved."""
+        """Count work, and now and then raise for Ctrl-C or the deadline. x must not have moved."""
         self.work += work
         self.unchecked_work += work
         if self.unchecked_work > WORK_BETWEEN_CHECKS:
@@ -32,7 +35,11 @@ cdef class Step:
         return 0
 
     cdef void read_residuals(self, Matrix A, State* state) noexcept nogil:
-        """alphas = r[rows], from x where x is current, so that the drift of r never reaches x."""
+        """alphas = r[rows]
+
+        Unless x is deferred, these residuals are computed from x. So the rounding errors that r
+        gathers from step to step never reach x.
+        """
         cdef Py_ssize_t i, k
         self.work = state.count * (20.0 + A.entries // max(A.m, 1))
         for k in range(state.count):
@@ -59,6 +66,7 @@ cdef class Step:
 
 
 cdef void shift_right_hand_side(Matrix A, State* state) noexcept nogil:
+    """b[rows] -= damp² * alphas, the step's move of the extra unknowns. See state.pxd."""
     cdef Py_ssize_t k
     for k in range(state.count if state.damp2 else 0):
         add_at(A.ops, state.b, state.rows[k], scaled(state.alphas[k], -state.damp2))

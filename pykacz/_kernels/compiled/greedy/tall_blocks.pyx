@@ -11,10 +11,15 @@ from .parts cimport part_at
 from ..simd.vectors cimport add_at, axpy, load, number, scaled, squared, vdot
 
 cdef enum:
+    # The most solves with one factor. More would waste time on a block that the factor cannot
+    # solve, and fewer would send more blocks to slower solvers. The `greedy-steps` benchmark has
+    # tall blocks, with gmbk on a9a.
     MOST_REFINEMENTS = 3
 
-# Columns are scaled to unit length, but not from below this share of the longest. Scaling up a
-# column that is only rounding would give it a step that the pseudoinverse does not.
+# Columns are scaled to norm 1, but a column shorter than this fraction of the longest is scaled as
+# if it had that length. With a smaller value, a column that is only rounding error would get a step
+# that the pseudoinverse does not give it. With a larger one, the Gram matrix is worse conditioned.
+# tests/engines/greedy/test_blocks.py covers this code.
 cdef double SHORTEST_SCALED = 1e-2
 
 ctypedef fused scalar:
@@ -27,7 +32,7 @@ cdef struct Work:
     Py_ssize_t* columns  # of one sparse row
     number* vector
     void* rows  # four rows, in double precision
-    void* gradient  # this and the next have the type of x
+    void* gradient  # `gradient` and `change` have the dtype of x
     void* change
     Py_ssize_t nullity
 
@@ -39,7 +44,7 @@ cdef inline double row_scale(Work* work, Py_ssize_t k) noexcept nogil:
 cdef inline void add_sparse_row(
     scalar* gram, Py_ssize_t n, const scalar* values, const Py_ssize_t* columns, Py_ssize_t count
 ) noexcept nogil:
-    """Adds each pair of entries once, on either side of the diagonal."""
+    """Add a row's outer product to `gram`. Each pair goes to only one side of the diagonal."""
     cdef Py_ssize_t j, k
     cdef scalar* column
     cdef scalar value
@@ -60,7 +65,7 @@ cdef inline void widen(Matrix A, Py_ssize_t i, double factor, void* out) noexcep
 
 
 cdef int form_gram(Step step, Matrix A, State* state, Factor* f, Work* work) except -1 nogil:
-    """BᴴB + damp²·I, with the rows and then the columns of B scaled."""
+    """Form BᴴB + damp²·I in f.gram, with the rows and then the columns of B scaled."""
     cdef Py_ssize_t i, j, k, first, count, n = A.n
     cdef const void* four[4]
     cdef number factors[4]
@@ -115,9 +120,10 @@ cdef void remove_null_space(Factor* f, Work* work, void* vector) noexcept nogil:
 
 
 cdef void find_null_space(Factor* f, Work* work) noexcept nogil:
-    """An orthonormal basis, one vector for each column that was left out and is not zero.
+    """Find an orthonormal basis of the null space of the block.
 
-    Vector k takes the place of column order[k] of the Gram matrix, which is no longer needed.
+    There is one vector for each column that the factor left out and that is not zero. Vector k
+    overwrites column order[k] of the Gram matrix, which is not needed again.
     """
     cdef Py_ssize_t j, k, left_out, n = f.count
     cdef void* null
@@ -151,9 +157,10 @@ cdef inline number gap(Matrix A, State* state, Work* work, Py_ssize_t k) noexcep
 cdef int refine(
     Step step, Matrix A, State* state, Factor* f, Work* work, double noise
 ) except -1 nogil:
-    """Find the shortest least-squares change in x, or return False.
+    """Find the minimum-norm least-squares change in x by iterative refinement, or return False.
 
-    Scaled rows must all end up satisfied. Otherwise the corrections must die out.
+    If the rows are scaled, success means that all of them are satisfied. If they are not scaled,
+    success means that the corrections have died out.
     """
     cdef Py_ssize_t j, k, n = A.n
     cdef double worst, scale
@@ -189,12 +196,14 @@ cdef int refine(
 cdef int attempt(
     Step step, Matrix A, State* state, Factor* f, Work* work, double noise
 ) except -1 nogil:
+    """Form and factor the Gram matrix, and find work.change. Returns whether that succeeded."""
     form_gram(step, A, state, f, work)
     step.spend(A.n ** 3 / 6.0)
     if not factorise(f, A.ops.epsilon, state.count):
         return False
     find_null_space(f, work)
-    # Only rows that end up satisfied show that the columns left out were of no use.
+    # Leaving columns out is safe only if all rows end up satisfied, and `refine` checks that only
+    # for scaled rows.
     return (work.row_scales != NULL or not work.nullity) and refine(step, A, state, f, work, noise)
 
 

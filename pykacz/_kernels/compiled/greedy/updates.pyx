@@ -5,6 +5,9 @@ from ..matrix.rows cimport Pass
 from ..simd.vectors cimport add_at, address, axpy, intp_address, load, number, scaled
 
 cdef enum:
+    # With more rows than this, `ColumnUpdate` prefetches the keys that a step changes. For fewer
+    # rows the keys are in the cache, and prefetches only cost time. The `step-cost` benchmark has
+    # sizes on both sides.
     ROWS_IN_CACHE = 1 << 14
 
 
@@ -16,7 +19,7 @@ cdef class ResidualUpdate:
         return Ranking(r, weights, total_weight, rule.by_distance)
 
     cdef int update(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
-        """Returns False, with r unchanged, if it first needs Gram rows."""
+        """Bring r up to date. Returns False, with r unchanged, if it lacks Gram rows."""
         return self.recompute(A, state, ranking)
 
     cdef int recompute(self, Matrix A, State* state, Ranking ranking) except -1 nogil:
@@ -48,7 +51,7 @@ cdef class GramUpdate(ResidualUpdate):
         cdef const void* change
         for k in range(state.count):
             if self.slots[state.rows[k]] < 0:
-                # A block's Gram rows cost more than the pass that they would save.
+                # One missing row is asked for. The rows of a block would cost more than a pass.
                 return state.count > 1 and self.recompute(A, state, ranking)
         self.work = <double>state.count * A.m
         if self.work > A.entries and state.deferred == NULL:

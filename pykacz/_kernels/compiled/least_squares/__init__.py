@@ -1,1 +1,1 @@
-"""Loops that minimise the objective."""
+"""Kernels for least squares: conjugate gradients, Gram matrices, an active set and small QRs."""

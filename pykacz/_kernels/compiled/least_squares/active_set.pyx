@@ -15,7 +15,7 @@ cdef class ActiveSet:
     cdef list arrays
     cdef const VectorOps* ops
     cdef const double* R
-    # These five point at the row that is being solved.
+    # Each row of `targets` is one problem. These five point at the problem that is being solved.
     cdef const double* target
     cdef const double* lower
     cdef const double* upper
@@ -27,7 +27,7 @@ cdef class ActiveSet:
     cdef Py_ssize_t* free
     cdef char* is_dependent
     cdef double least_first_pivot, least_pivot
-    cdef Py_ssize_t height, n, width, rows_left, free_count, looked_at, releases_left
+    cdef Py_ssize_t height, n, width, rows_left, free_count, next_unknown, releases_left
     cdef bint is_at_minimum
 
     def __init__(self, R, targets, lower, upper, noise, least_pivots):
@@ -64,12 +64,13 @@ cdef class ActiveSet:
         return not self.rows_left
 
     cdef void begin(self) noexcept nogil:
+        """Start on the current problem, with all unknowns held."""
         cdef Py_ssize_t i
         for i in range(self.height):
             memcpy(self.W + i * self.width, self.R + i * self.n, self.n * sizeof(double))
             self.W[i * self.width + self.n] = self.target[i]
         memset(self.is_dependent, 0, self.n)
-        self.free_count, self.looked_at, self.is_at_minimum = 0, 0, False
+        self.free_count, self.next_unknown, self.is_at_minimum = 0, 0, False
         self.releases_left = 10 * self.n + 100  # rounding could make it cycle
 
     cdef void next_row(self) noexcept nogil:
@@ -85,9 +86,9 @@ cdef class ActiveSet:
     cdef bint change(self) noexcept nogil:
         """Free or hold one unknown, or return False if this row is solved."""
         cdef Py_ssize_t j
-        while self.looked_at < self.n:
-            j = self.looked_at
-            self.looked_at += 1
+        while self.next_unknown < self.n:
+            j = self.next_unknown
+            self.next_unknown += 1
             if self.lower[j] < 0 < self.upper[j]:
                 self.release(j, self.least_first_pivot)
                 return True
@@ -118,6 +119,7 @@ cdef class ActiveSet:
         return count
 
     cdef Py_ssize_t most_pulled(self) noexcept nogil:
+        """The unknown with the largest gradient that its bounds let it follow, or -1."""
         cdef Py_ssize_t j, best = -1
         cdef double gradient, largest = self.noise[0]
         self.combine(self.take_column(self.n))
@@ -130,6 +132,7 @@ cdef class ActiveSet:
         return best
 
     cdef bint release(self, Py_ssize_t j, double least_pivot) noexcept nogil:
+        """Free unknown j by a Householder reflection. Returns False if its column is dependent."""
         cdef double* rows = self.W + self.free_count * self.width
         cdef Py_ssize_t i, count = self.take_column(j)
         cdef double pivot, scale, length = sqrt(self.ops.norm2(self.v, count))
@@ -149,9 +152,10 @@ cdef class ActiveSet:
         return True
 
     cdef bint move(self) noexcept nogil:
+        """Move the free unknowns towards their minimum. Returns whether a bound stopped them."""
         cdef double* step = self.sums
         cdef double* row
-        cdef double end, first_end = 0, share = 1
+        cdef double end, first_end = 0, fraction = 1
         cdef Py_ssize_t i, j, first = -1
         cdef number known
         memset(step, 0, self.n * sizeof(double))
@@ -160,12 +164,12 @@ cdef class ActiveSet:
             self.ops.dot(row, step, self.n, &known)
             step[j] = (row[self.n] - known.real) / row[j]
             end = self.upper[j] if step[j] > 0 else self.lower[j]
-            if fabs(end - self.d[j]) < share * fabs(step[j]):
-                first, first_end, share = i, end, (end - self.d[j]) / step[j]
+            if fabs(end - self.d[j]) < fraction * fabs(step[j]):
+                first, first_end, fraction = i, end, (end - self.d[j]) / step[j]
         for i in range(self.free_count):
             j = self.free[i]
-            self.d[j] = min(max(self.d[j] + share * step[j], self.lower[j]), self.upper[j])
-            self.W[i * self.width + self.n] *= 1 - share
+            self.d[j] = min(max(self.d[j] + fraction * step[j], self.lower[j]), self.upper[j])
+            self.W[i * self.width + self.n] *= 1 - fraction
         if first >= 0:
             self.d[self.free[first]] = first_end
             self.hold(first)

@@ -70,7 +70,7 @@ cdef class ConjugateGradients:
         return self.p_array, self.q_array, self.t_array, self.s_array
 
     def restart(self, bint from_zero):
-        # Only the residual's own pass sums single precision in double.
+        # Single precision takes two passes, because only `residual` sums it in double precision.
         cdef bint in_one_pass = not from_zero and self.ops.epsilon < 1e-10
         if from_zero:
             memcpy(self.residual, self.b, self.m * self.ops.itemsize)
@@ -119,6 +119,7 @@ cdef class ConjugateGradients:
             return self.A.residual(self.p_array, None, self.q_array)
 
     cdef int finish_gradient(self) except -1 nogil:
+        """Turn this process's s = A.H @ r into the whole gradient, with damping, and measure it."""
         if self.is_distributed:
             with gil:
                 self.group.add(self.s_array)
@@ -128,6 +129,7 @@ cdef class ConjugateGradients:
         return self.measure()
 
     cdef int measure(self) except -1 nogil:
+        """Compute |r|², |s|², z = M⁻¹s and gamma2 = s @ z, the same on all processes."""
         self.residual2 = self.ops.norm2(self.residual, self.m)
         self.gradient2 = self.gamma2 = self.ops.norm2(self.s, self.n)
         if self.precondition is not None:
@@ -143,7 +145,7 @@ cdef class ConjugateGradients:
         return 0
 
     cdef int move_x(self, double curvature) except -1 nogil:
-        """Returns False, with x unchanged, if the direction is lost in rounding."""
+        """Step along p, given |A @ p|². Returns False, with x unchanged, if p is only rounding."""
         cdef const VectorOps* ops = self.ops
         cdef Py_ssize_t m = self.m, n = self.n
         cdef double previous = self.gamma2
@@ -178,6 +180,7 @@ cdef class ConjugateGradients:
         return True
 
     cdef int turn_p(self) except -1 nogil:
+        """Find the next direction, p = z + beta * p."""
         if self.needs_gradient:
             self.finish_gradient()
         cdef double beta = self.gamma2 / self.previous_gamma2
@@ -225,7 +228,7 @@ cdef class ConjugateGradients:
         cdef Limits limits = limits_of(thresholds)
         cdef Py_ssize_t done = 0
         cdef int reason = RUNNING
-        cdef double work = INFINITY  # that of Python's code is not known
+        cdef double work = INFINITY  # with Python's products the work is unknown, so read the clock
         if self.matrix is not None and self.precondition is None:
             work = self.matrix.entries + self.m + self.n + 100
         with nogil:

@@ -12,8 +12,10 @@ from ..simd.vectors cimport address, intp_address, number
 ctypedef float complex single_complex
 
 cdef enum:
-    # About 50 ms where each product misses the cache. Fewer would only mean more calls.
-    PRODUCTS_IN_A_SLICE = 1 << 23
+    # `add_sparse_gram` returns after this many products: about 50 ms if each misses the cache. With
+    # more, Ctrl-C and the deadline wait longer, and fewer mean more calls. The `real` benchmark
+    # runs this code, on a9a.
+    PRODUCTS_IN_A_CALL = 1 << 23
 
 ctypedef fused wide:
     double
@@ -68,12 +70,13 @@ cdef inline wide conjugated(wide value) noexcept nogil:
 
 
 cdef void add_rows(Job* job, wide* gram, wide* long_rows, wide* values) noexcept nogil:
+    """Add rows to `gram` from job.row on. A row longer than job.longest goes to `long_rows`."""
     cdef Storage A = job.A[0]  # a copy, which the compiler knows that no store changes
     cdef Py_ssize_t* columns = job.columns
     cdef Py_ssize_t first, length, k, column, previous, work = 0
     cdef bint is_sorted
     cdef wide* dense
-    while job.row < A.m and work < PRODUCTS_IN_A_SLICE and job.set_aside < job.room:
+    while job.row < A.m and work < PRODUCTS_IN_A_CALL and job.set_aside < job.room:
         first = index_at(&A, A.indptr, job.row)
         length = index_at(&A, A.indptr, job.row + 1) - first
         job.row += 1
@@ -97,7 +100,7 @@ cdef void add_rows(Job* job, wide* gram, wide* long_rows, wide* values) noexcept
 
 
 cdef void sort_row(Py_ssize_t* columns, wide* values, Py_ssize_t length) noexcept nogil:
-    """Shell's sort of our copy of a row. It takes fewer moves than the row has products."""
+    """Sort the copy of a row by column, with Shell's sort. That costs less than its products."""
     cdef Py_ssize_t i, j, column, gap = 1
     cdef wide value
     while 9 * gap < length:

@@ -5,10 +5,11 @@ import numpy as np
 from ..simd.vectors cimport VectorOps, address, number, ops_for, prefetch
 
 cdef enum:
-    # Rows that are turned into columns at a time. More would make longer dot products, but the
-    # columns would leave the first cache. The gap keeps them from competing for the same lines.
-    HEIGHT = 128
-    STRIDE = HEIGHT + 8
+    # The rows that are transposed into columns at a time. Fewer make the dot products short. With
+    # more, the columns leave the first-level cache. The `real` benchmark shows it, on cod-rna.
+    ROWS_AT_ONCE = 128
+    # The doubles from one column to the next. The gap keeps the columns in different cache sets.
+    STRIDE = ROWS_AT_ONCE + 8
     LINE = 64  # bytes in a line of the cache
 
 ctypedef fused real:
@@ -40,7 +41,7 @@ cdef void add_rows(
 ) noexcept nogil:
     cdef Py_ssize_t count, i, j
     while m:
-        count = min(m, <Py_ssize_t>HEIGHT)
+        count = min(m, <Py_ssize_t>ROWS_AT_ONCE)
         i = 0
         while i + 4 <= count:
             for j in range(n):

@@ -1,8 +1,9 @@
-"""Updates of a vector of which every process keeps a copy.
+"""Updates of a vector of which every MPI process keeps a copy.
 
-The vector primitives fuse a product and a sum on some processors and compilers only. Copies of the
-gradient would drift apart, and cost up to three times the iterations. These loops round twice, as
-IEEE 754 prescribes, in a module that is compiled with -ffp-contract=off.
+The vector primitives fuse a product and a sum into one rounding, but only on some processors and
+compilers. The copies of the gradient would then drift apart, which costs up to three times the
+iterations. These loops always round twice. A module that uses them must be compiled with
+-ffp-contract=off.
 """
 
 from cython cimport floating

@@ -35,6 +35,7 @@ cdef void solve_one(
     const double* columns, Py_ssize_t m, Py_ssize_t n, const double* scales, const double* b,
     double cutoff, double* x, double* figures, double* space, Py_ssize_t* places
 ) noexcept nogil:
+    """Solve one problem by pivoted QR on unit columns. `figures` is as in the fallback."""
     cdef double* norms = space
     cdef double* z = space + n
     cdef double* spare = space + 2 * n  # 2n numbers
@@ -68,7 +69,7 @@ cdef void solve_one(
             subtract(c, c[j], Q + j * height, j)
             x[order[j]] = c[j] / norms[order[j]]
     elif rank:
-        least_norm(Q, height, n, rank, norms, order, c + height, spare, z)
+        minimum_norm(Q, height, n, rank, norms, order, c + height, spare, z)
         for j in range(n):
             x[order[j]] = z[j] if norms[order[j]] > 0 else 0
 
@@ -77,10 +78,11 @@ cdef Py_ssize_t pivoted_qr(
     double* Q, Py_ssize_t height, Py_ssize_t n, double cutoff, Py_ssize_t* order, double* left,
     double* checked
 ) noexcept nogil:
-    """Reflects n columns and the b after them, and returns the rank.
+    """Factor the n columns of Q in place, reflect the column b after them, and return the rank.
 
-    `left` has the squared length of what is left of each column. It is worked out anew when it has
-    fallen far below `checked`, its last exact value, since subtraction then leaves few digits.
+    left[j] is the squared length of what is left of column j, and is kept by subtraction. It is
+    recomputed once it has fallen far below checked[j], its last exact value, since few digits are
+    left then.
     """
     cdef Py_ssize_t k, j, i, best, length
     cdef double* v
@@ -110,11 +112,14 @@ cdef Py_ssize_t pivoted_qr(
     return min(height, n)
 
 
-cdef void least_norm(
+cdef void minimum_norm(
     const double* Q, Py_ssize_t height, Py_ssize_t n, Py_ssize_t rank, const double* norms,
     const Py_ssize_t* order, double* T, double* pivots, double* z
 ) noexcept nogil:
-    """The shortest z with Rz = c, in the caller's units, from a QR factorisation T of Rᵀ."""
+    """Find the minimum-norm z with Rz = c, in the caller's units, by a QR factorisation of Rᵀ.
+
+    T is the room for that factorisation.
+    """
     cdef const double* c = Q + n * height
     cdef Py_ssize_t k, j
     for k in range(rank):

@@ -37,6 +37,11 @@ cdef extern from "matrix/short_rows.h" nogil:
         Csr A, ShortSweep* sweep, const Py_ssize_t* order, Py_ssize_t count
     )
 
+cdef enum:
+    # The norm of a row with this many entries goes to the vector primitive. For a shorter row the
+    # call costs more than a plain loop. The `slices` benchmark has rows that are longer.
+    LEAST_LENGTH_FOR_A_CALL = 32
+
 ctypedef float complex single_complex
 
 ctypedef fused scalar:
@@ -50,7 +55,10 @@ ctypedef fused index:
     int64_t
 
 
+# The loops are compiled for each type of entry and of index. A fused argument that is not read,
+# such as `like` here, only selects that type.
 cdef inline scalar narrowed(const scalar* like, number value) noexcept nogil:
+    """`value` in the type of the entries."""
     if scalar is float or scalar is double:
         return <scalar>value.real
     else:
@@ -77,7 +85,10 @@ cdef inline number gather(
     const scalar* data, const index* indices, Py_ssize_t start, Py_ssize_t stop, const scalar* x,
     Py_ssize_t ahead
 ) noexcept nogil:
-    """data[start:stop] @ x[indices[start:stop]], summed in double precision."""
+    """data[start:stop] @ x[indices[start:stop]], summed in double precision.
+
+    If `ahead` is not 0, the entries that lie that far ahead are prefetched.
+    """
     cdef double s0 = 0, s1 = 0, s2 = 0, s3 = 0
     cdef number entry, other, total = 0
     cdef Py_ssize_t k = start
@@ -140,9 +151,10 @@ cdef inline void scatter(
 cdef inline double weight_of(
     const scalar* data, const Storage* A, Py_ssize_t start, Py_ssize_t stop
 ) noexcept nogil:
+    """The squared norm of data[start:stop]."""
     cdef double total = 0
     cdef Py_ssize_t k
-    if stop - start >= 32:
+    if stop - start >= LEAST_LENGTH_FOR_A_CALL:
         return A.ops.norm2(data + start, stop - start)
     for k in range(start, stop):
         total += square(<scalar>data[k])
@@ -176,6 +188,7 @@ cdef inline double pass_rows(
     const scalar* data, const index* indices, const Storage* A, const Pass* job,
     Py_ssize_t start, Py_ssize_t stop, bint add_back, bint streams
 ) noexcept nogil:
+    """The `residual` loop, or with `add_back` the `normal` loop, for rows of any length."""
     cdef const index* indptr = <const index*>A.indptr
     cdef const scalar* x = <const scalar*>job.x
     cdef const scalar* b = <const scalar*>job.b
@@ -259,7 +272,11 @@ cdef void products(
     const scalar* data, const index* indices, const Storage* A, const Py_ssize_t* block,
     Py_ssize_t first, Py_ssize_t stop, void* scratch, number* out
 ) noexcept nogil:
-    """The four rows lie side by side in the scratch, so one trip over another row serves all."""
+    """The inner products of up to four rows with the earlier rows of a block. See `RowLoops`.
+
+    The four rows are spread out side by side in the scratch, so that one trip over another row
+    gives its products with all four.
+    """
     cdef const index* indptr = <const index*>A.indptr
     cdef scalar* panel = <scalar*>scratch
     cdef const scalar* four

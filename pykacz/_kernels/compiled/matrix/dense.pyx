@@ -1,12 +1,16 @@
-"""Row loops over a C-ordered matrix. Rows go several at a time, to save trips over x."""
+"""Row loops over a dense, C-ordered matrix.
+
+Most loops take two or four rows at a time, so that x is read once for all of them.
+"""
 
 from libc.string cimport memset
 
 from .rows cimport Pass, Storage, Sweep, scale_of, step_factor, weighted
 from ..simd.vectors cimport add_at, load, number, scaled, squared, store
 
-# Shorter rows gain nothing from being taken in pairs.
-cdef Py_ssize_t PAIRED_LENGTH = 16
+# A sweep takes rows in pairs if they have at least this many entries. On shorter rows, the extra
+# inner product of a pair costs as much as the pair saves. No benchmark sweeps such short rows.
+cdef Py_ssize_t LEAST_PAIRED_LENGTH = 16
 
 
 cdef inline const void* row(const Storage* A, Py_ssize_t i) noexcept nogil:
@@ -44,6 +48,7 @@ cdef void clear(
 cdef inline number keep_residual(
     const Storage* A, const Pass* job, Py_ssize_t i, number product
 ) noexcept nogil:
+    """Store and return r[i] = b[i] - product, or r[i] = product if there is no b."""
     if job.b != NULL:
         product = load(A.ops, job.b, i) - product
     store(A.ops, job.r, i, product)
@@ -149,6 +154,7 @@ cdef void products(
 cdef inline number step(
     const Storage* A, Sweep* sweep, Py_ssize_t i, number product, double weight
 ) noexcept nogil:
+    """The multiple of conj(A[i]) that projects x, from product = A[i] @ x and weight = ‖A[i]‖²."""
     cdef double scale = scale_of(sweep, i)
     cdef number gap = load(A.ops, sweep.b, i) - scaled(product, scale)
     cdef number alpha = scaled(gap, step_factor(A, sweep, scale * weight * scale, squared(gap)))
@@ -160,7 +166,11 @@ cdef inline number step(
 cdef void project_pairs(
     const Storage* A, Sweep* sweep, const Py_ssize_t* order, Py_ssize_t pairs
 ) noexcept nogil:
-    """The iterates of one row at a time: the pair's inner product corrects the second step."""
+    """Project onto the rows two at a time, with the same iterates as one at a time.
+
+    One trip over x adds the previous pair's steps and multiplies x by both rows of this pair. The
+    second row's product lacks the first row's step, so the rows' inner product corrects it.
+    """
     cdef const void* rows[6]  # the pair before, this one and the next
     cdef number alpha[2]
     cdef number sums[5]
@@ -184,7 +194,8 @@ cdef void project(
     const void* data, const void* indices, const Storage* A, Sweep* sweep,
     const Py_ssize_t* order, Py_ssize_t count
 ) noexcept nogil:
-    cdef Py_ssize_t i, k, pairs = count // 2 if sweep.lower == NULL and A.n >= PAIRED_LENGTH else 0
+    cdef Py_ssize_t i, k
+    cdef Py_ssize_t pairs = count // 2 if sweep.lower == NULL and A.n >= LEAST_PAIRED_LENGTH else 0
     cdef number alpha
     if pairs:
         project_pairs(A, sweep, order, pairs)

@@ -15,16 +15,18 @@ cdef class Matrix:
     cdef object arrays, dtype
 
     cdef double run_pass(self, PassLoop loop, Pass job) except? -1 nogil
-    cdef Py_ssize_t row_at_share(self, double share) noexcept nogil
+    cdef Py_ssize_t row_at_fraction(self, double fraction) noexcept nogil
     cdef void spread(
         self, const Py_ssize_t* rows, Py_ssize_t count, char* panel, double factor
     ) noexcept nogil
     cdef double _pass(self, PassLoop loop, x, b, r, total, row_factors=*) except? -1
 
     cdef inline void* vector(self, object array, Py_ssize_t length) except? NULL:
+        """The data of an array that has A's dtype and at least `length` entries; NULL for None."""
         return address(array, self.ops.itemsize, length)
 
     cdef inline Py_ssize_t row_start(self, Py_ssize_t i) noexcept nogil:
+        """The position of row i's first entry in the data. A dense matrix has index_size 0."""
         if self.index_size == 0:
             return i * self.n
         return read_index(self.storage.indptr, self.index_size, i)
@@ -39,6 +41,7 @@ cdef class Matrix:
         self.loops.add(self.storage.data, self.storage.indices, &self.storage, i, alpha, x)
 
     cdef inline void clear(self, const Py_ssize_t* rows, Py_ssize_t count, void* x) noexcept nogil:
+        """Set x to 0 in every column in which one of the rows has an entry."""
         cdef Py_ssize_t k
         for k in range(count if self.index_size else min(count, 1)):
             self.loops.clear(self.storage.data, self.storage.indices, &self.storage, rows[k], x)
@@ -55,4 +58,5 @@ cdef void run_parts(void (*task)(void*, int) noexcept nogil, void* job, int part
 
 
 cdef inline Py_ssize_t read_index(const void* v, Py_ssize_t size, Py_ssize_t i) noexcept nogil:
+    """v[i], for an array of signed integers of `size` bytes: 4 or 8."""
     return (<const int32_t*>v)[i] if size == 4 else (<const int64_t*>v)[i]

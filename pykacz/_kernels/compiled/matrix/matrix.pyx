@@ -1,4 +1,8 @@
-"""A dense or CSR matrix, and whole passes over it, split among threads where that pays."""
+"""A dense or CSR matrix, and whole passes over it.
+
+A long pass is cut into parts, one for each thread, and each part is a range of rows. A very long
+pass is first cut into pieces, and Ctrl-C is checked between them.
+"""
 
 cimport cython
 from libc.stdlib cimport free, malloc
@@ -16,14 +20,26 @@ cdef extern from "matrix/pool.h" nogil:
     void pk_run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts)
 
 cdef enum:
+    # The most threads in one pass. It sets the size of the arrays in `SplitPass`.
     MOST_PARTS = 64
-    ORDER_BUFFER = 512
-    # Dense entries, or their equal in work, that repay handing a part to another thread.
-    WORK_OF_A_PART = 1 << 17
+    # The rows that `sweep` lists for one call of the row loop. Fewer mean more calls, and more take
+    # more of the stack. Sweeps of `auto` run it, as in the `auto` benchmark.
+    ROWS_IN_A_CALL = 512
+    # A thread gets a part only if the part has this much work, counted in dense entries. With less,
+    # handing the part over costs more than it saves. With more, passes of middling size stay on one
+    # thread. The `threads` benchmark shows both constants.
+    LEAST_WORK_OF_A_PART = 1 << 17
+    # An entry of a CSR matrix takes as long as this many dense entries.
     WORK_OF_A_SPARSE_ENTRY = 4
+    # The entries in a piece of a pass. With more, Ctrl-C waits longer. With fewer, the threads meet
+    # more often and the GIL is taken more often. The `bandwidth` benchmark has such passes.
     ENTRIES_BETWEEN_SIGNALS = 1 << 25
+    # A CSR matrix with more entries is prefetched. Prefetches cost a smaller matrix time, and
+    # without them a larger one waits for memory. The `auto` benchmark has both kinds.
     ENTRIES_IN_CACHE = 1 << 18
 
+# One piece of a pass. Part k takes the rows from edges[k] to edges[k + 1], and returns sums[k].
+# Part 0 adds to job.total, and each other part to its own vector in `other_totals`.
 cdef struct SplitPass:
     PassLoop loop
     const Storage* storage
@@ -36,7 +52,10 @@ cdef struct SplitPass:
 
 
 cdef void run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts) noexcept nogil:
-    """For other modules, which would each get a pool of their own from the header."""
+    """Run task(job, part) for each part, on the thread pool.
+
+    Other modules must call this function. A module that included pool.h would get a second pool.
+    """
     pk_run_parts(task, job, parts)
 
 
@@ -90,12 +109,12 @@ cdef class Matrix:
             csr_loops(&self.loops, self.ops, self.index_size)
         self.storage.data = self.vector(data, self.entries)
 
-    cdef Py_ssize_t row_at_share(self, double share) noexcept nogil:
-        """The row before which that share of a pass's work lies."""
+    cdef Py_ssize_t row_at_fraction(self, double fraction) noexcept nogil:
+        """The first row before which that fraction of a pass's work lies."""
         cdef Py_ssize_t middle, low = 0, high = self.m
         while low < high:
             middle = (low + high) // 2
-            if self.row_start(middle) + middle < share * (self.entries + self.m):
+            if self.row_start(middle) + middle < fraction * (self.entries + self.m):
                 low = middle + 1
             else:
                 high = middle
@@ -104,7 +123,7 @@ cdef class Matrix:
     cdef double run_pass(self, PassLoop loop, Pass job) except? -1 nogil:
         """Run `loop` over all rows, from job.total = 0, and add up what it returns."""
         cdef Py_ssize_t work = self.entries * (WORK_OF_A_SPARSE_ENTRY if self.index_size else 1)
-        cdef Py_ssize_t parts = min(self.workers, work // WORK_OF_A_PART)
+        cdef Py_ssize_t parts = min(self.workers, work // LEAST_WORK_OF_A_PART)
         if job.total != NULL:
             # Each part has its own total to clear and add up.
             parts = min(parts, self.entries // (2 * self.n + 1))
@@ -125,7 +144,7 @@ cdef class Matrix:
                     check_signals()
                 split.is_first = piece == 0
                 for part in range(parts + 1):
-                    split.edges[part] = self.row_at_share(
+                    split.edges[part] = self.row_at_fraction(
                         <double>(piece * parts + part) / (pieces * parts)
                     )
                 pk_run_parts(run_part, &split, parts)
@@ -204,14 +223,14 @@ cdef class Matrix:
             self.vector(upper, self.n), 1, 0, 0, 0, 0, NULL,
             <const double*>address(row_scales, 8, self.m)
         )
-        cdef Py_ssize_t order[ORDER_BUFFER]
+        cdef Py_ssize_t order[ROWS_IN_A_CALL]
         cdef Py_ssize_t k, j, start, stop, count, range_count = len(ranges)
         cdef const Py_ssize_t* ends = intp_address(ranges, 2 * range_count)
         with nogil:
             for k in range(range_count):
                 start, stop = ends[2 * k], ends[2 * k + 1]
                 while start < stop:
-                    count = min(ORDER_BUFFER, stop - start)
+                    count = min(ROWS_IN_A_CALL, stop - start)
                     for j in range(count):
                         order[j] = start + j
                     self.project(&sweep, order, count)

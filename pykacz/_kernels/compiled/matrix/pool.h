@@ -22,8 +22,12 @@ static void pk_run_alone(pk_task task, void *job, int parts) {
 #include <signal.h>
 #include <stdatomic.h>
 
-/* Long enough to bridge the gap between two passes, short enough not to fight the BLAS. */
+/* How long a thread without work polls for the next job before it sleeps. With less, it would have
+ * to be woken between two passes. With more, it would take processor time from the threads of the
+ * BLAS. The `threads` benchmark shows it. */
 #define PK_SPIN_SECONDS 3e-4
+/* How long a thread sleeps without a job before it ends. With less, threads are started more often.
+ * With more, idle threads stay longer. No benchmark shows it. */
 #define PK_IDLE_SECONDS 1
 
 static pthread_mutex_t pk_owner = PTHREAD_MUTEX_INITIALIZER;
@@ -57,7 +61,7 @@ static void pk_take_parts(void) {
     }
 }
 
-/* Returns 0, with this thread counted out, if no job came. */
+/* Waits for a job, and returns 1. If none comes, takes this thread off the count and returns 0. */
 static int pk_wait_for_job(void) {
     for (double end = pk_clock() + PK_SPIN_SECONDS; pk_clock() < end; sched_yield())
         if (pk_unclaimed > 0) return 1;
@@ -87,6 +91,7 @@ static void pk_start_threads(int wanted) {
     pthread_sigmask(SIG_SETMASK, &previous, NULL);
 }
 
+/* Runs task(job, part) for each part. If another caller has the pool, this thread runs them all. */
 static void pk_run_parts(pk_task task, void *job, int parts) {
     pthread_once(&pk_once, pk_watch_forks);
     if (parts == 1 || pthread_mutex_trylock(&pk_owner) != 0) {

@@ -7,7 +7,7 @@ cdef struct Storage:
     const void* indices  # NULL if dense
     const void* indptr
     Py_ssize_t m, n, index_size
-    bint streams  # too large for the cache, so loops ask for their entries ahead of time
+    bint streams  # A is too large for the cache, so the loops prefetch its entries
 
 # The vectors of one pass over a range of rows.
 cdef struct Pass:
@@ -15,7 +15,9 @@ cdef struct Pass:
     const void* b
     void* r
     void* total
-    double* weights  # or, if not NULL, factors for r on its way into the total
+    # The `weights` loop writes the squared row norms here. For the other loops it is NULL, or else
+    # r[i] is multiplied by weights[i] before it is added to the total.
+    double* weights
 
 # The state of a run of projections, with sums over the rows that it met.
 cdef struct Sweep:
@@ -24,9 +26,12 @@ cdef struct Sweep:
     const void* lower
     const void* upper
     double relaxation, damp2
+    # The sums of |r[i]|² / ‖A[i]‖² and of ‖A[i]‖², and the number of rows, without zero rows.
     double distances, weights
     Py_ssize_t rows
-    const double* row_weights  # if not NULL, no row is zero, and `weights` may be left as it is
+    # The squared row norms, or NULL. If they are given, no row is zero, and a loop need not update
+    # `weights`.
+    const double* row_weights
     const double* row_scales  # if not NULL, the rows are those of A times these
 
 # The first two arguments are A.data and A.indices: their types select the fused CSR loops.
@@ -74,7 +79,10 @@ cdef inline double scale_of(const Sweep* sweep, Py_ssize_t i) noexcept nogil:
 
 cdef inline double step_factor(const Storage* A, Sweep* sweep, double weight,
                                double residual2) noexcept nogil:
-    """What turns a row's residual into its step. Also adds the row to the sweep's sums."""
+    """relaxation / (‖row‖² + damp²), by which a row's residual is multiplied; 0 for a zero row.
+
+    `weight` is ‖row‖². The row is also added to the sums in `sweep`.
+    """
     weight += sweep.damp2
     if weight < A.ops.least_weight:
         return 0

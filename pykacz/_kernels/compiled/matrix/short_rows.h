@@ -9,11 +9,15 @@
 #include "simd/loops.h"
 #include "simd/vector_ops.h"
 
-/* The longest mean length of rows that count as short. */
+/* A matrix gets these loops if its mean row has at most this many entries. A larger value needs
+ * more cases in PK_RUNS, and so more code and a longer build. With a smaller one, more matrices pay
+ * for the set-up of the loops for long rows. The `cyclic` benchmark shows all four constants. */
 #define PK_SHORT_ROW 16
-/* The longest row whose part of x fits the registers, one entry in each, beside the sums. */
+/* A row of up to this many entries keeps each of its entries of x in a register of its own. A
+ * longer row would not fit the registers, so it keeps two entries in each. */
 #define PK_LONGEST_SINGLY 9
-/* The number of entries, and of rows, between a prefetch and their use. */
+/* How far ahead the entries of A, and the vectors with one entry for each row, are prefetched. Data
+ * that is asked for later arrives too late. Data asked for earlier may leave the cache again. */
 #define PK_ENTRIES_AHEAD 192
 #define PK_ROWS_AHEAD 64
 
@@ -64,10 +68,12 @@ static PK_INLINE void pk_short_add(pk_csr A, ptrdiff_t i, ptrdiff_t last, double
     }
 }
 
-/* Kaczmarz's step on the row that A starts with. Its `length` is a constant, so x is read once and
- * stays in registers. The next row often waits for this one's x, so the way from the loads to the
- * stores is kept short. Two sums run from the ends of the row to its middle, where a banded matrix
- * has the entries that the last row moved, and `factor` meets the row before the gap is known. */
+/* Kaczmarz's step on the row that A starts with. Returns the gap, b - row @ x.
+ *
+ * `length` is a constant, so x is read once and stays in registers. The next row often waits for
+ * this row's x, so the chain from the loads to the stores is kept short in two ways. The two sums
+ * run from the ends of the row to its middle, where a banded matrix has the entries that the
+ * previous row moved. And the row is multiplied by `factor` before the gap is known. */
 static PK_INLINE double pk_project_singly(pk_csr A, int length, double b, double factor, void *x) {
     double old[PK_SHORT_ROW], front = b, back = 0;
     PK_UNROLL for (int turn = 0; turn < length; turn++) {
@@ -132,11 +138,13 @@ static PK_INLINE pk_csr pk_from_entry(pk_csr A, ptrdiff_t first) {
     return A;
 }
 
-/* Only rows of a matrix's usual length are unrolled. Stencils and one-hot features have hardly any
- * others. Unrolling every length would cost other matrices a mispredicted jump for each row.
+/* The usual length of a matrix's rows is their mean length, rounded. Only rows of that length are
+ * unrolled. Stencils and one-hot features have hardly any other rows. Unrolling every length would
+ * cost other matrices a mispredicted jump for each row.
  *
- * So a loop goes through runs of rows. A run has rows of one constant `length`, or with a length of
- * 0 any rows but the usual ones. PK_RUNS takes runs in turn, where RUN(length) takes one. */
+ * So a loop goes through runs of consecutive rows. RUN(length) takes rows as long as they have that
+ * constant length. RUN(0) takes rows until it meets one of the usual length. PK_RUNS alternates
+ * between the two while `is_left` holds. */
 #define PK_ENDS_RUN(count, length, usual) ((length) ? (count) != (length) : (count) == (usual))
 #define PK_CASE(RUN, length) case length: RUN(length); break;
 #define PK_RUNS(RUN, usual, is_left)                                                           \
@@ -150,7 +158,7 @@ static PK_INLINE pk_csr pk_from_entry(pk_csr A, ptrdiff_t first) {
         }                                                                                      \
     }
 
-/* Takes `pk_short_pass` from row i on, for one run. Returns how far it got. */
+/* Does the work of `pk_short_pass` for one run of rows, from row i. Returns the next row. */
 static PK_INLINE ptrdiff_t pk_pass_run(pk_csr A, const void *x, const void *b, void *r, void *total,
                                        const double *factors, ptrdiff_t i, ptrdiff_t stop,
                                        int multiplies, int adds_back, int length, ptrdiff_t usual,
@@ -178,7 +186,7 @@ static PK_INLINE ptrdiff_t pk_pass_run(pk_csr A, const void *x, const void *b, v
 /* On the rows from `start` to `stop`: if it `multiplies`, r = b - A @ x, or A @ x without b. If it
  * `adds_back`, total += A.T @ (factors * r), where `factors` may be NULL. Returns |r|^2.
  *
- * Unrolling pays only if it does both, as a row is then read once for the two. */
+ * Rows are unrolled only if the pass does both, since a row is then read once for two uses. */
 static PK_INLINE double pk_short_pass(pk_csr A, const void *x, const void *b, void *r, void *total,
                                       const double *factors, ptrdiff_t start, ptrdiff_t stop,
                                       int multiplies, int adds_back, ptrdiff_t usual) {
@@ -193,7 +201,7 @@ static PK_INLINE double pk_short_pass(pk_csr A, const void *x, const void *b, vo
     return norm2;
 }
 
-/* Takes the steps on `order`, for one run. Returns how far it got. */
+/* Takes the steps for one run of the rows in `order`. Returns the place of the next row. */
 static PK_INLINE const ptrdiff_t *pk_project_run(pk_csr A, pk_short_sweep *sweep,
                                                  const ptrdiff_t *order, const ptrdiff_t *end,
                                                  int length) {

@@ -8,26 +8,34 @@
 #include "simd/targets.h"
 #include "simd/vector_ops.h"
 
+/* The lanes of the widest panel in single precision. */
 #define PK_MOST_LANES (PK_PANEL_BYTES / 4)
 
-/* Entry k is values[k * step], in column indices[k], or in column k if index_size is 0.
- * If `twin` is not 0, values[k * step + twin] is a second row in the same columns: the imaginary
- * parts, or the next row of a dense matrix. Its lanes follow the first row's in sums and factors.
- * The panel's rows are asked for `ahead` entries early, so that many indices must follow the row.
- * A scatter also asks for the entries of A that lie `onward` from its own. */
+/* One row of A. Entry k is values[k * step], in column indices[k], or in column k if index_size
+ * is 0.
+ *
+ * If `partner` is not 0, values[k * step + partner] is a second row in the same columns: the
+ * imaginary parts, or another row of a dense matrix. Its lanes follow the first row's lanes in
+ * `sums` and `factors`.
+ *
+ * The panel's rows are prefetched `ahead` entries early, so at least `ahead` more indices must
+ * follow the row in memory. A scatter also prefetches the entries of A that lie `onward` entries
+ * after its own. */
 typedef struct {
     const void *values, *indices;
-    ptrdiff_t count, index_size, step, twin, ahead, onward;
+    ptrdiff_t count, index_size, step, partner, ahead, onward;
 } pk_row;
 
-/* Vectors that all lanes share, or else panels. `lower` is NULL if there are no bounds. */
+/* Bounds on x: two panels if `are_panels`, and otherwise two vectors that all lanes share.
+ * `lower` is NULL if there are no bounds. */
 typedef struct {
     const void *lower, *upper;
     int are_panels;
 } pk_bounds;
 
-/* In a row's columns: x += relaxation * total / column_sums, clipped, and then both are cleared.
- * Where the sum is less than `least_sum`, x stays. */
+/* The move of SART, in the columns of one row: x += relaxation * total / column_sums, clipped to
+ * the bounds. Then `total` and `column_sums` are cleared there. Where a column's sum is less than
+ * `least_sum`, nothing is added to x. */
 typedef struct {
     void *x, *total;
     double *column_sums, relaxation, least_sum;
@@ -40,7 +48,8 @@ typedef struct {
     void (*gather)(const pk_row *row, const void *panel, double *sums);
     /* The same in double precision throughout */
     void (*gather_wide)(const pk_row *row, const void *panel, double *sums);
-    /* panel += outer(row, factors), clipped where it changed. A row with a twin takes no bounds. */
+    /* panel += outer(row, factors), clipped where it changed. A row with a partner is not
+     * clipped. */
     void (*scatter)(const pk_row *row, const double *factors, void *panel, const pk_bounds *bounds);
     void (*move)(const pk_row *row, const pk_move *move);
 } pk_lane_loops;

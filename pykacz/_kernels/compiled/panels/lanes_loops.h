@@ -12,7 +12,9 @@ typedef REAL PK_VECTOR;
 #define PK_EACH_REGISTER PK_UNROLL for (int v = 0; v < PK_REGISTERS; v++)
 #define PK_PANEL_ROW(panel, j) ((PK_VECTOR *)(panel) + (j) * PK_REGISTERS)
 
-/* Single precision is added up in runs this long, so that its error does not grow with the row. */
+/* Single precision is summed in runs of this many entries, and the runs are added in double
+ * precision. Longer runs lose more digits, and shorter ones cost more conversions.
+ * tests/kernels/test_panels.py covers the precision. */
 #define PK_RUN (sizeof(REAL) == 4 ? 256 : PTRDIFF_MAX)
 
 PK_FUNCTION PK_INLINE void PK_NAME(ask_for)(const void *indices, int index_size, ptrdiff_t k,
@@ -22,17 +24,17 @@ PK_FUNCTION PK_INLINE void PK_NAME(ask_for)(const void *indices, int index_size,
     for (int line = 0; line < PK_BYTES; line += 64) PK_PREFETCH(wanted, line);
 }
 
-PK_FUNCTION PK_INLINE void PK_NAME(gather_run)(const pk_row *row, int index_size, int has_twin,
+PK_FUNCTION PK_INLINE void PK_NAME(gather_run)(const pk_row *row, int index_size, int is_pair,
                                                ptrdiff_t k, ptrdiff_t stop, const void *panel,
                                                double *sums) {
     const int is_first = k == 0;
-    const ptrdiff_t step = has_twin ? row->step : 1, twin = row->twin, ahead = row->ahead;
+    const ptrdiff_t step = is_pair ? row->step : 1, partner = row->partner, ahead = row->ahead;
     const REAL *values = row->values;
     const void *indices = row->indices;
-    /* Without a twin the second sums take every other entry, to hide an addition's latency. */
+    /* For a single row, `second` sums every other entry, to hide the latency of an addition. */
     PK_VECTOR first[PK_REGISTERS], second[PK_REGISTERS], zero = {0};
     PK_EACH_REGISTER first[v] = second[v] = zero;
-    if (!has_twin && PK_REGISTERS < 4)
+    if (!is_pair && PK_REGISTERS < 4)
         for (; k + 1 < stop; k += 2) {
             PK_NAME(ask_for)(indices, index_size, k + ahead, panel);
             PK_NAME(ask_for)(indices, index_size, k + 1 + ahead, panel);
@@ -45,33 +47,33 @@ PK_FUNCTION PK_INLINE void PK_NAME(gather_run)(const pk_row *row, int index_size
         const PK_VECTOR *x = PK_PANEL_ROW(panel, pk_column(indices, index_size, k));
         PK_EACH_REGISTER {
             first[v] += values[k * step] * x[v];
-            if (has_twin) second[v] += values[k * step + twin] * x[v];
+            if (is_pair) second[v] += values[k * step + partner] * x[v];
         }
     }
     REAL lanes[2 * PK_LANES];
     PK_EACH_REGISTER {
-        if (!has_twin) first[v] += second[v];
+        if (!is_pair) first[v] += second[v];
         PK_PANEL_ROW(lanes, 0)[v] = first[v];
-        if (has_twin) PK_PANEL_ROW(lanes, 1)[v] = second[v];
+        if (is_pair) PK_PANEL_ROW(lanes, 1)[v] = second[v];
     }
     if (is_first)
-        for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] = lanes[lane];
+        for (int lane = 0; lane < (1 + is_pair) * PK_LANES; lane++) sums[lane] = lanes[lane];
     else
-        for (int lane = 0; lane < (1 + has_twin) * PK_LANES; lane++) sums[lane] += lanes[lane];
+        for (int lane = 0; lane < (1 + is_pair) * PK_LANES; lane++) sums[lane] += lanes[lane];
 }
 
-PK_FUNCTION PK_INLINE void PK_NAME(gather_runs)(const pk_row *row, int index_size, int has_twin,
+PK_FUNCTION PK_INLINE void PK_NAME(gather_runs)(const pk_row *row, int index_size, int is_pair,
                                                 const void *panel, double *sums) {
     ptrdiff_t k = 0;
     do {
         ptrdiff_t stop = row->count - k > PK_RUN ? k + PK_RUN : row->count;
-        PK_NAME(gather_run)(row, index_size, has_twin, k, stop, panel, sums);
+        PK_NAME(gather_run)(row, index_size, is_pair, k, stop, panel, sums);
         k = stop;
     } while (k < row->count);
 }
 
 PK_FUNCTION void PK_NAME(gather)(const pk_row *row, const void *panel, double *sums) {
-    if (row->twin)
+    if (row->partner)
         PK_FOR_INDEX(row, PK_NAME(gather_runs), 1, panel, sums);
     else
         PK_FOR_INDEX(row, PK_NAME(gather_runs), 0, panel, sums);
@@ -122,8 +124,8 @@ PK_FUNCTION void PK_NAME(gather_wide)(const pk_row *row, const void *panel, doub
         PK_NAME(gather)(row, panel, sums);
         return;
     }
-    for (int part = 0; part < (row->twin ? 2 : 1); part++)
-        PK_FOR_INDEX(row, PK_NAME(gather_widened), values + part * row->twin, panel,
+    for (int part = 0; part < (row->partner ? 2 : 1); part++)
+        PK_FOR_INDEX(row, PK_NAME(gather_widened), values + part * row->partner, panel,
                      sums + part * PK_LANES);
 }
 
@@ -147,7 +149,7 @@ PK_FUNCTION PK_INLINE PK_VECTOR PK_NAME(clipped)(PK_VECTOR x, PK_VECTOR lower, P
 #endif
 }
 
-enum { PK_NAME(plain), PK_NAME(twinned), PK_NAME(shared_bounds), PK_NAME(own_bounds) };
+enum { PK_NAME(plain), PK_NAME(paired), PK_NAME(shared_bounds), PK_NAME(own_bounds) };
 
 /* No column repeats in a row, so the loads of several entries may go ahead of their stores. */
 #define PK_AT_ONCE (PK_REGISTERS <= 2 ? 4 : PK_REGISTERS <= 4 ? 2 : 1)
@@ -165,8 +167,8 @@ PK_FUNCTION PK_INLINE void PK_NAME(scatter_some)(const pk_row row, int index_siz
         x[e] = PK_PANEL_ROW(panel, j);
         PK_EACH_REGISTER {
             PK_VECTOR sum = x[e][v] + values[k * row.step] * factors[v];
-            if (kind == PK_NAME(twinned))
-                sum += values[k * row.step + row.twin] * factors[PK_REGISTERS + v];
+            if (kind == PK_NAME(paired))
+                sum += values[k * row.step + row.partner] * factors[PK_REGISTERS + v];
             if (kind == PK_NAME(shared_bounds))
                 sum = PK_NAME(clipped)(sum, lower[j] - zero, upper[j] - zero);
             if (kind == PK_NAME(own_bounds))
@@ -181,7 +183,7 @@ PK_FUNCTION PK_INLINE void PK_NAME(scatter_some)(const pk_row row, int index_siz
 PK_FUNCTION PK_INLINE void PK_NAME(scatter_as)(const pk_row *given, int index_size, int kind,
                                                const double *factors, void *panel,
                                                const pk_bounds *bounds) {
-    const int rows = kind == PK_NAME(twinned) ? 2 : 1;
+    const int rows = kind == PK_NAME(paired) ? 2 : 1;
     const REAL *lower = bounds->lower, *upper = bounds->upper;
     pk_row row = *given;
     if (rows == 1) row.step = 1;
@@ -208,8 +210,8 @@ PK_FUNCTION PK_INLINE void PK_NAME(scatter_as)(const pk_row *given, int index_si
 
 PK_FUNCTION void PK_NAME(scatter)(const pk_row *row, const double *factors, void *panel,
                                   const pk_bounds *bounds) {
-    if (row->twin)
-        PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(twinned), factors, panel, bounds);
+    if (row->partner)
+        PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(paired), factors, panel, bounds);
     else if (bounds->lower == NULL)
         PK_FOR_INDEX(row, PK_NAME(scatter_as), PK_NAME(plain), factors, panel, bounds);
     else if (bounds->are_panels)

@@ -9,7 +9,7 @@ cdef extern from "panels/lanes.h" nogil:
     ctypedef struct Row "pk_row":
         const void* values
         const void* indices
-        Py_ssize_t count, index_size, step, twin, ahead, onward
+        Py_ssize_t count, index_size, step, partner, ahead, onward
 
     ctypedef struct Bounds "pk_bounds":
         const void* lower
@@ -36,17 +36,18 @@ ctypedef fused real:
     float
     double
 
-# What one thread works on: some interleaved vectors, and the rows that it takes them through.
+# One thread's work: some interleaved vectors, and the range of rows or steps that they go through.
+# lanes.h says what a panel and a lane are.
 cdef struct Panel:
     const Storage* A
     const LaneLoops* loops
-    Py_ssize_t used  # lanes
+    Py_ssize_t used  # the number of lanes that hold a vector
     Py_ssize_t start, stop
     void* x
     void* total
     double* column_sums
     Bounds bounds
-    # Vectors over the rows stay as they are. Each lane points at its first number.
+    # b and r are not interleaved. Each lane has a pointer to its first real number in them.
     void* b[MOST_LANES]
     void* r[MOST_LANES]
     double squares[MOST_LANES]
@@ -59,6 +60,7 @@ cdef inline Py_ssize_t start_of(const Storage* A, Py_ssize_t i) noexcept nogil:
 
 
 cdef inline Row row_of(const Storage* A, Py_ssize_t i, Py_ssize_t ahead) noexcept nogil:
+    """Row i as the lane loops take it. `ahead` is cut short near the end of the indices."""
     cdef Py_ssize_t first = start_of(A, i), count = start_of(A, i + 1) - first, size = A.index_size
     cdef const char* indices = NULL
     if size:

@@ -1,4 +1,9 @@
-"""Interleaves vectors into panels, shares the work on them among threads, and takes them apart."""
+"""Interleaves vectors into panels, runs the panel loops on threads, and separates the results.
+
+lanes.h says what a panel and a lane are. A part is the work of one thread. For a product, each part
+takes a range of rows and all the vectors. For a run of steps, each part takes all the rows and some
+of the vectors.
+"""
 
 cimport cython
 from libc.string cimport memset
@@ -12,12 +17,22 @@ from .panel cimport MOST_LANES, Bounds, Panel, is_single, lane_loops_for, real
 from .steps cimport PanelLoop, PanelLoops, Task, add_magnitudes, panel_loops
 
 cdef enum:
+    # The most threads in one call. It sets the size of `Panels.parts`.
     MOST_PARTS = 64
-    ENTRIES_OF_A_PART = 1 << 14  # that repay handing it to another thread
-    ENTRIES_BETWEEN_SIGNALS = 1 << 22  # for each thread
+    # A thread gets a part only if the part has this many entries of A. With fewer, handing it over
+    # costs more than it saves. With more, small matrices stay on one thread. The `several`
+    # benchmark has a small matrix, mk9-b3.
+    LEAST_ENTRIES_OF_A_PART = 1 << 14
+    # The entries that each thread takes between two checks for Ctrl-C. With more, Ctrl-C waits
+    # longer. With fewer, the threads meet more often. The `slices` benchmark has such passes.
+    ENTRIES_BETWEEN_SIGNALS = 1 << 22
+    # The size of an AVX2 register. A panel's row that is narrower takes no less time.
     REGISTER_BYTES = 32
+    # If a panel is larger than this, A @ x and A.H @ r take a pass each. With a larger value, the
+    # two panels push each other out of the cache. With a smaller one, A is read twice for no gain.
+    # The `slices` benchmark shows it, on the 256² image.
     PANEL_BYTES_IN_CACHE = 1 << 22
-    # Between panels, so that their rows of one number do not compete for a place in the cache.
+    # The gap between two panels. Without it, row j of each panel could fall into one cache set.
     GAP_BYTES = 9 * PANEL_BYTES
 
 # A vector for each lane, which points at its first number.
@@ -38,7 +53,11 @@ cdef struct Job:
 
 cdef inline void transpose(real* rows, const Panel* panel, const Lanes* vectors, Py_ssize_t start,
                            Py_ssize_t stop, bint into_panel) noexcept nogil:
-    """One vector at a time, in pieces, since all vectors may share their places in the cache."""
+    """Copy entries `start` to `stop` of the vectors into the panel `rows`, or out of it.
+
+    The copy takes one vector at a time, in short pieces. Taking all vectors at once would be slow
+    if their entries fell into the same cache sets.
+    """
     cdef Py_ssize_t j, lane, end, lanes = panel.loops.lanes, step = 1 + panel.A.ops.is_complex
     cdef real* vector
     while start < stop:
@@ -76,7 +95,7 @@ cdef inline Py_ssize_t row_bytes(const Panel* panel) noexcept nogil:
 
 
 cdef void prepare_product(void* argument, int part) noexcept nogil:
-    """The parts of a product share one x, and each has a total of its own."""
+    """Interleave this part's range of x, which all parts share, and clear the part's own total."""
     cdef Job* job = <Job*>argument
     cdef Panel* panel = &job.parts[part].panel
     cdef Py_ssize_t n = panel.A.n
@@ -102,6 +121,7 @@ cdef void run_product(void* argument, int part) noexcept nogil:
 
 
 cdef void finish_product(void* argument, int part) noexcept nogil:
+    """Add up the totals of all parts on this part's range of columns, and separate the sums."""
     cdef Job* job = <Job*>argument
     cdef Panel* panel = &job.parts[0].panel
     cdef Py_ssize_t other, n = panel.A.n, width = row_bytes(panel)
@@ -115,7 +135,7 @@ cdef void finish_product(void* argument, int part) noexcept nogil:
 
 
 cdef void project_alone(const Job* job, Part* own) noexcept nogil:
-    """The matrix has a faster loop for one vector."""
+    """Take the steps for a single vector through the matrix's own loop, which is faster."""
     cdef Panel* panel = &own.panel
     cdef const Storage* A = panel.A
     cdef Sweep sweep = Sweep(own.x.at[0], panel.b[0], panel.bounds.lower, panel.bounds.upper,
@@ -133,7 +153,7 @@ cdef void project_alone(const Job* job, Part* own) noexcept nogil:
 
 
 cdef void run_steps(void* argument, int part) noexcept nogil:
-    """Steps follow one another, so here each part has vectors of its own and takes every row."""
+    """Take all the steps for this part's vectors. Steps are sequential, so rows are not split."""
     cdef Job* job = <Job*>argument
     cdef Part* own = &job.parts[part]
     cdef Panel* panel = &own.panel
@@ -216,10 +236,10 @@ cdef class Panels:
                     check_signals()
                     for part in range(job.count):
                         panel = &job.parts[part].panel
-                        panel.start = A.row_at_share(<double>(part * pieces + piece)
-                                                     / (job.count * pieces))
-                        panel.stop = A.row_at_share(<double>(part * pieces + piece + 1)
-                                                    / (job.count * pieces))
+                        panel.start = A.row_at_fraction(<double>(part * pieces + piece)
+                                                        / (job.count * pieces))
+                        panel.stop = A.row_at_fraction(<double>(part * pieces + piece + 1)
+                                                       / (job.count * pieces))
                     run_parts(run_product, &job, job.count)
                 if job.parts[0].panel.total != NULL:
                     run_parts(finish_product, &job, job.count)
@@ -277,7 +297,7 @@ cdef class Panels:
         return squares
 
     cdef int threads_for(self, Py_ssize_t entries) noexcept:
-        return max(1, min(self.A.workers, MOST_PARTS, entries // ENTRIES_OF_A_PART))
+        return max(1, min(self.A.workers, MOST_PARTS, entries // LEAST_ENTRIES_OF_A_PART))
 
     cdef char* room(self, Py_ssize_t count, Py_ssize_t panels, Py_ssize_t* stride) except NULL:
         """Aligned memory for panels of `count` vectors, `stride` bytes from one to the next."""
@@ -303,6 +323,7 @@ cdef class Panels:
 
     cdef int point(self, void** lanes, vectors, Py_ssize_t first, Py_ssize_t count,
                    Py_ssize_t length) except -1:
+        """Point each lane at its first real number in vectors[first:first + count]."""
         cdef Py_ssize_t k, is_complex = self.A.ops.is_complex
         cdef char* start
         for k in range(0 if vectors is None else count):
@@ -313,13 +334,14 @@ cdef class Panels:
         return 0
 
     cdef list squares(self, Py_ssize_t part):
-        """A part's sum for each vector."""
+        """The sum of squares that a part has found for each of its vectors."""
         cdef Panel* panel = &self.parts[part].panel
         if self.A.ops.is_complex:
             return [panel.squares[k] + panel.squares[k + 1] for k in range(0, panel.used, 2)]
         return [panel.squares[k] for k in range(panel.used)]
 
     cdef bint are_one_vector(self, vectors) except -1:
+        """Whether all the vectors are the same array in memory."""
         for vector in vectors:
             if self.A.vector(vector, self.A.n) != self.A.vector(vectors[0], self.A.n):
                 return False

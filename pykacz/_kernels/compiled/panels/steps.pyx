@@ -1,4 +1,4 @@
-"""What a panel does at each row: a product, Kaczmarz's projection, or its share of SART's step."""
+"""The loops that take a panel through rows of A: products, Kaczmarz's steps and SART's steps."""
 
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
@@ -9,7 +9,12 @@ from .panel cimport (
 )
 
 cdef enum:
-    AHEAD = 24  # entries between a prefetch of the panel and its use
+    # The entries of A between the prefetch of a panel's row and its use. With fewer, the row
+    # arrives too late. With more, it may leave the cache again. The `slices` benchmark shows both
+    # constants.
+    ENTRIES_AHEAD = 24
+    # `project` reads the right-hand sides for this many rows at once. With fewer, it loads each
+    # cache line of b more often. With more, its buffer takes more of the cache.
     ROWS_READ_AT_ONCE = 16
 
 cdef Bounds UNBOUNDED = Bounds(NULL, NULL, False)
@@ -24,12 +29,15 @@ cdef inline void read_lanes(
 
 
 cdef inline void clear(double* lanes) noexcept nogil:
-    """Lanes that no vector uses must hold zeros."""
+    """Set all lanes to zero, as the lanes that no vector uses must be."""
     memset(lanes, 0, 2 * MOST_LANES * sizeof(double))
 
 
 cdef void products(const real* kind, Panel* panel, const Task* task) noexcept nogil:
-    """r = b - A @ x, A @ x without b, or as it is without x. total += A.H @ (row_factors * r)."""
+    """r = b - A @ x, and then total += A.H @ (row_factors * r) if there is a total.
+
+    Without b, r = A @ x. Without x, r is only read.
+    """
     cdef const Storage* A = panel.A
     cdef Py_ssize_t lane, k, height, i = panel.start, lanes = panel.loops.lanes, used = panel.used
     cdef bint in_pairs = A.index_size == 0 and not A.ops.is_complex
@@ -42,9 +50,9 @@ cdef void products(const real* kind, Panel* panel, const Task* task) noexcept no
     clear(given)
     clear(both)
     while i < panel.stop:
-        row, height = row_of(A, i, AHEAD), 1
+        row, height = row_of(A, i, ENTRIES_AHEAD), 1
         if in_pairs and i + 1 < panel.stop:
-            row.twin, height = A.n, 2
+            row.partner, height = A.n, 2
         for k in range(height):
             if subtracts:
                 read_lanes(kind, panel.b, used, (i + k) * row.step, given + k * lanes)
@@ -73,7 +81,7 @@ cdef void products(const real* kind, Panel* panel, const Task* task) noexcept no
 
 cdef inline void find_step(const real* b, Panel* panel, const Task* task, const Row* row,
                            Py_ssize_t i, double* values) noexcept nogil:
-    """Turns row i's products with x into the multiples of it that project x."""
+    """Replace the products A[i] @ x in `values` by the multiples of the row that project each x."""
     cdef const Storage* A = panel.A
     cdef Py_ssize_t lane, lanes = panel.loops.lanes
     cdef double scale = 1 if task.row_factors == NULL else task.row_factors[i]
@@ -98,12 +106,17 @@ cdef inline void find_step(const real* b, Panel* panel, const Task* task, const 
 
 
 cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nogil:
-    """Dense rows go in pairs where they may: their inner product corrects the second step."""
+    """Take Kaczmarz's steps on task.rows, for all vectors of the panel.
+
+    Real dense rows go in pairs if the task allows it and there are no bounds. The inner product of
+    the two rows then corrects the second step.
+    """
     cdef const Storage* A = panel.A
     cdef Py_ssize_t lane, k, height, step = panel.start, lanes = panel.loops.lanes
     cdef bint in_pairs = (task.in_pairs and not (A.index_size or A.ops.is_complex)
                           and panel.bounds.lower == NULL)
-    # A line of b would not stay in the cache from one row to the next. But damping changes b.
+    # b is read for several rows at once, as its cache lines would not last from one row to the
+    # next. Damping writes to b, so b is then read one row at a time.
     cdef Py_ssize_t place = 0, read = 0, most = 1 if task.damp2 else ROWS_READ_AT_ONCE
     cdef real given[ROWS_READ_AT_ONCE][MOST_LANES]
     cdef double both[2 * MOST_LANES]
@@ -113,7 +126,7 @@ cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nog
     memset(given, 0, sizeof(given))
     while step < panel.stop:
         rows = task.rows + step
-        row, height = row_of(A, rows[0], AHEAD), 1
+        row, height = row_of(A, rows[0], ENTRIES_AHEAD), 1
         row.onward = start_of(A, rows[min(2, panel.stop - step - 1)]) - start_of(A, rows[0])
         if place == read:
             place, read = 0, min(most, panel.stop - step)
@@ -121,11 +134,11 @@ cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nog
                 for k in range(read):
                     given[k][lane] = (<real*>panel.b[lane])[rows[k] * row.step]
         if in_pairs and place + 1 < read and rows[1] != rows[0]:
-            row.twin, height = (rows[1] - rows[0]) * A.n, 2
+            row.partner, height = (rows[1] - rows[0]) * A.n, 2
         multiply(panel, &row, both, False)
         find_step(given[place], panel, task, &row, rows[0], both)
         if height == 2:
-            A.ops.dot(row.values, <const real*>row.values + row.twin, A.n, &overlap)
+            A.ops.dot(row.values, <const real*>row.values + row.partner, A.n, &overlap)
             for lane in range(lanes):
                 both[lanes + lane] += overlap.real * both[lane]
             find_step(given[place + 1], panel, task, &row, rows[1], both + lanes)
@@ -135,6 +148,7 @@ cdef void project(const real* kind, Panel* panel, const Task* task) noexcept nog
 
 
 cdef void average(const real* kind, Panel* panel, const Task* task) noexcept nogil:
+    """Take SART's steps. Block k has the rows task.rows[edges[k]:edges[k + 1]]."""
     cdef const Storage* A = panel.A
     cdef Py_ssize_t lane, block, step, i, entries, lanes = panel.loops.lanes
     cdef double given[2 * MOST_LANES]
@@ -148,7 +162,7 @@ cdef void average(const real* kind, Panel* panel, const Task* task) noexcept nog
         entries = 0
         for step in range(task.edges[block], task.edges[block + 1]):
             i = task.rows[step]
-            row = row_of(A, i, AHEAD)
+            row = row_of(A, i, ENTRIES_AHEAD)
             read_lanes(kind, panel.b, panel.used, i * row.step, given)
             multiply(panel, &row, gaps, False)
             row_sum = add_magnitudes(A, i, panel.column_sums)
@@ -172,7 +186,7 @@ cdef inline double add_magnitudes_of(const real* values, const Row* row,
     cdef Py_ssize_t k, j
     cdef double magnitude, row_sum = 0
     for k in range(row.count):
-        if row.twin:
+        if row.partner:
             magnitude = sqrt((<double>values[2 * k]) ** 2 + (<double>values[2 * k + 1]) ** 2)
         else:
             magnitude = fabs(values[k])

@@ -1,1 +1,1 @@
-"""Vector primitives, compiled once for each instruction set."""
+"""Vector primitives such as dot and axpy, compiled once for each instruction set."""

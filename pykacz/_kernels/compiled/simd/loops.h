@@ -5,13 +5,13 @@
 #define PK_JOIN_(a, b) a##_##b
 #define PK_JOIN(a, b) PK_JOIN_(a, b)
 
-/* All but PK_INLINE go before a loop.
- * PK_SIMD: vectorise it. clang would also unroll it fourfold, and leave up to four wide registers
- *     of items to scalar code.
- * PK_SIMD_OF: vectorise it with so many items at once.
- * PK_MAYBE_SIMD: vectorise it if that pays, clang with so many copies of its body.
- * PK_UNROLL: it takes a fixed number of turns, and the arrays that it indexes belong in registers.
- * PK_NO_UNROLL: it takes too few turns to repay the set-up of an unrolled or vectorised loop.
+/* Each of these macros, except PK_INLINE, goes before a loop.
+ * PK_SIMD: vectorise the loop. Left to itself, clang would also unroll it fourfold, and leave up to
+ *     four wide registers of items to scalar code.
+ * PK_SIMD_OF: vectorise the loop, with `items` items at once.
+ * PK_MAYBE_SIMD: let the compiler decide. If clang vectorises, it repeats the body `copies` times.
+ * PK_UNROLL: unroll a loop of fixed length, so that the arrays it indexes can live in registers.
+ * PK_NO_UNROLL: the loop is too short to repay the set-up of unrolling or vectorising.
  * PK_INLINE is for a function that is only fast once its arguments are constants. */
 #define PK_PRAGMA(text) _Pragma(#text)
 #if defined(__clang__)
@@ -41,10 +41,12 @@
 #define PK_INLINE inline
 #endif
 
-/* Takes i through all the whole steps before `end`. A step is a power of two that divides i. */
+/* Advances i by `step` while a whole step fits before `end`. `step` is a power of two that divides
+ * the starting i. */
 #define PK_FOR(step, end) for (; i < ((end) & -(step)); i += (step))
 
-/* The same, for the last few items. Before version 14, only an `asm` keeps gcc from vectorising. */
+/* PK_FOR for the last few items, without vectorising. Before version 14, gcc has no pragma for
+ * that, but it does not vectorise a loop that holds an `asm`. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define PK_FOR_REST(step, end) for (; i < ((end) & -(step)); i += (step), ({ __asm__(""); }))
 #else

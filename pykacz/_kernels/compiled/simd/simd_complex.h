@@ -30,7 +30,7 @@ PK_FUNCTION void PK_NAME(store)(void *v, ptrdiff_t i, const void *value) {
 /* sign is that of the imaginary part of a: -1 conjugates it. */
 PK_FUNCTION void PK_NAME(signed_dot)(const REAL *a, double sign, const REAL *x, ptrdiff_t n,
                                      pk_complex *out) {
-    /* The sums of the parts of a times the like parts of x, and times the unlike ones. */
+    /* `like` sums a.re * x.re and a.im * x.im; `unlike` sums a.re * x.im and a.im * x.re. */
     pk_complex like = {0, 0}, unlike = {0, 0};
     ptrdiff_t i = 0;
 #if defined(__GNUC__)

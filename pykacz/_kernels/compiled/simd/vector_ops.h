@@ -10,7 +10,13 @@
 
 typedef struct { double re, im; } pk_complex;
 
+/* A panel is several vectors, interleaved (see panels/lanes.h). This is the size of its widest row:
+ * two cache lines. Wider rows would serve more vectors in one pass over A, but their sums would not
+ * fit the registers. The `slices` benchmark shows it. */
 #define PK_PANEL_BYTES 128
+/* The children of a node in the tree of maxima of greedy/ranking.pyx. More children make the tree
+ * shallower, and each node slower to update. The `step-cost` benchmark shows it. FAN_BITS in
+ * ranking.pyx must be its base-2 logarithm. */
 #define PK_FAN 16
 
 /* Asks for memory that is about to be read. The address may lie outside any array. */
@@ -55,8 +61,9 @@ typedef struct {
     /* axpy4 on rows that are in cache, while dot4 (not wide) brings in the next four */
     void (*axpy4_dot4)(const void *alpha, const void **done, void *y, const void **next,
                        const void *x, ptrdiff_t n, void *out);
-    /* Of six rows, adds the first two to x and prefetches the last two. Then, for the middle ones:
-     * out = u @ x, v @ x, |u|^2, |v|^2, vdot(u, v) */
+    /* `rows` has six rows. Adds alpha[j] * conj(rows[j]) to x for the first two, and prefetches the
+     * last two. Then, with u and v for the middle two: out = u @ x, v @ x, |u|^2, |v|^2, vdot(u,
+     * v) */
     void (*axpy2_gram2)(const void *alpha, const void **rows, void *x, ptrdiff_t n, void *out);
     /* r += alpha * g unless g is NULL; keys = key_weights * |r|^2;
      * out = max(keys), mean_weights @ |r|^2, sum(|r|^2) as three doubles */
@@ -64,8 +71,8 @@ typedef struct {
                  const double *mean_weights, double *keys, ptrdiff_t n, double *out);
     /* flatnonzero(keys >= threshold); returns the count */
     ptrdiff_t (*at_least)(const double *keys, ptrdiff_t n, double threshold, ptrdiff_t *out);
-    /* The same over keys[PK_FAN * parent:][:PK_FAN] of each parent. out may overlap parents, if it
-     * never overtakes them. */
+    /* `at_least` over keys[PK_FAN * parent:][:PK_FAN] of each parent. `out` may overlap `parents`,
+     * as long as no parent is overwritten before it is read. */
     ptrdiff_t (*children_at_least)(const double *keys, const ptrdiff_t *parents, ptrdiff_t count,
                                    double threshold, ptrdiff_t *out);
     /* weights[keys >= threshold].sum() */

@@ -1,5 +1,6 @@
 from libc.stdint cimport int64_t
 
+# A scalar of any of the four dtypes, widened. The loops above the primitives use only this type.
 ctypedef double complex number
 
 cdef extern from "simd/vector_ops.h" nogil:
@@ -47,7 +48,7 @@ cdef extern from "simd/vector_ops.h" nogil:
         void (*survey32)(const void*, Py_ssize_t, int64_t*) noexcept nogil
         void (*survey64)(const void*, Py_ssize_t, int64_t*) noexcept nogil
 
-# Why a kernel came back before its count: the values of pykacz._kernels.interface.control.Exit.
+# Why a kernel returned early: the values of pykacz._kernels.interface.control.Exit.
 cdef enum:
     RUNNING, TARGET, EXHAUSTED, NEEDS_ROWS
 
@@ -62,6 +63,7 @@ cdef inline Py_ssize_t* intp_address(object array, Py_ssize_t length) except? NU
 
 
 cdef inline number load(const VectorOps* ops, const void* v, Py_ssize_t i) noexcept nogil:
+    """v[i], for a vector of the dtype of `ops`."""
     cdef number value
     ops.load(v, i, &value)
     return value
@@ -78,6 +80,7 @@ cdef inline void add_at(const VectorOps* ops, void* v, Py_ssize_t i, number valu
 cdef inline void axpy(
     const VectorOps* ops, number alpha, const void* a, void* y, Py_ssize_t n
 ) noexcept nogil:
+    """y += alpha * a"""
     ops.axpy(&alpha, a, y, n)
 
 
@@ -90,10 +93,12 @@ cdef inline number vdot(
 
 
 cdef inline double squared(number z) noexcept nogil:
+    """|z|²"""
     return z.real * z.real + z.imag * z.imag
 
 
 cdef inline number scaled(number z, double factor) noexcept nogil:
+    """z * factor, in two real products."""
     z.real *= factor
     z.imag *= factor
     return z

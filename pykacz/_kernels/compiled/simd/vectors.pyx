@@ -1,6 +1,7 @@
-"""The choice of vector instructions, and the primitives that Python code calls.
+"""The choice of vector instructions, and the vector primitives that Python code calls.
 
-NumPy would send these to its BLAS, whose threads go on spinning and slow the next pass over A.
+NumPy would send a norm or an inner product to its BLAS. The threads of the BLAS go on spinning
+after a call, and would slow the next pass over A.
 """
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
@@ -35,6 +36,7 @@ use_instructions(instruction_sets().pop())
 
 
 cdef const VectorOps* ops_for(object dtype) except NULL:
+    """The table of primitives for a dtype, in the instruction set that is in use."""
     return tables[<int>"fdFD".index(dtype.char)]
 
 
@@ -57,6 +59,7 @@ cdef void* address(object array, Py_ssize_t itemsize, Py_ssize_t length) except?
 
 
 cdef int check_signals() except -1 nogil:
+    """Take the GIL and run Python's signal handlers, so that Ctrl-C raises KeyboardInterrupt."""
     with gil:
         return PyErr_CheckSignals()
 

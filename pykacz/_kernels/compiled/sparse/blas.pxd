@@ -41,7 +41,10 @@ cdef inline int load_blas(Blas* blas, bint is_complex) except -1:
 
 
 cdef inline void* sized(Size* size, Py_ssize_t value) noexcept nogil:
-    """On a little-endian machine, a BLAS with 64-bit sizes reads the same number from this."""
+    """Store a size for the BLAS, and return its address.
+
+    On a little-endian machine, a BLAS with 32-bit sizes and one with 64-bit sizes both read it.
+    """
     size.wide = 0
     size.narrow = <int32_t>value
     return size

@@ -18,19 +18,26 @@ from .pace cimport Pace, pace_of, spend
 
 cdef enum:
     NONE = -1
-    # With four probes, one estimate in a million is a thousand times too small.
+    # Random vectors go through the forward substitution while L is made. They estimate the ‖v‖²
+    # that decides whether a pivot is dropped (see interface/sparse.py). With four, one estimate in
+    # a million is a thousand times too small. Each further probe costs one more substitution.
+    # tests/kernels/test_sparse.py covers dropped pivots.
     PROBES = 4
-    # Columns that plain loops factorise between calls of the BLAS, which cannot drop a pivot.
-    STRIP = 24
-    # Below this many multiplications, a call of the BLAS costs more than it saves.
+    # Plain loops factorise this many columns between calls of the BLAS, which cannot drop a pivot.
+    # Wider strips leave more work to the slow loops, and narrower ones mean smaller calls of the
+    # BLAS. The `real` benchmark shows this constant and the next two, on vibrobox.
+    STRIP_COLUMNS = 24
+    # An update with at least this many multiplications goes to the BLAS. For a smaller one the call
+    # costs more than it saves, and a larger one is slower in a plain loop.
     WORTH_A_CALL = 600
-    # Below this length, a plain loop is faster than a call of the vector routines.
-    LONG = 16
-    # The BLAS makes about this many multiplications while a plain loop visits one entry.
+    # The same for the vector primitives: a vector with at least this many entries goes to them.
+    LONG_VECTOR = 16
+    # The BLAS makes about this many multiplications while a plain loop visits one entry. The figure
+    # only sets how often Ctrl-C is checked.
     BLAS_SPEED = 64
 
 ctypedef struct Panel:
-    int32_t first  # column
+    int32_t first  # its first column
     int32_t width
     int32_t height
     int32_t done  # how many of its rows have been used in updates
@@ -39,8 +46,10 @@ ctypedef struct Panel:
     int32_t* rows  # in rising order, beginning with its own columns
     void* values
 
+# The arrays of one factorisation. A node is a row of the given matrix. Column j of L stands for
+# node node_at[j], and place[node] is that j.
 ctypedef struct Work:
-    Py_ssize_t* starts  # these three are the matrix
+    Py_ssize_t* starts  # `starts`, `others` and `entries` are the matrix, as CSR
     int32_t* others
     void* entries
     int32_t* node_at
@@ -66,7 +75,7 @@ cdef inline void subtract(
     """y -= factor * a"""
     cdef Py_ssize_t i
     cdef double complex negated
-    if n < LONG:
+    if n < LONG_VECTOR:
         for i in range(n):
             y[i] = y[i] - factor * a[i]
     else:
@@ -78,7 +87,7 @@ cdef inline scalar vdot(const VectorOps* ops, scalar* a, scalar* x, Py_ssize_t n
     cdef Py_ssize_t i
     cdef scalar total = 0
     cdef double complex result
-    if n < LONG:
+    if n < LONG_VECTOR:
         for i in range(n):
             total = total + conjugate(a[i]) * x[i]
         return total
@@ -98,21 +107,30 @@ cdef inline void scale(scalar* x, double factor, Py_ssize_t n) noexcept nogil:
 cdef Py_ssize_t partition(
     Py_ssize_t n, int32_t* parent, int32_t* counts, int32_t* panel_of
 ) except -1:
-    """A column joins its child's panel if that pads the panel with only a few zeros."""
+    """Assign the columns of L to panels, and return the number of panels.
+
+    A column joins the panel of its child in the elimination tree if that pads the panel with only a
+    few zeros.
+    """
     cdef Py_ssize_t j, count = 0, width = 0, widest = PANEL_WIDTH
-    cdef double entries = 0, stored, share = PADDING_SHARE, spare = PADDING_ENTRIES
+    cdef double entries = 0, stored, padding = PADDING_SHARE, spare = PADDING_ENTRIES
     for j in range(n):
         width += 1
         entries += counts[j]
         stored = width * (counts[j] + (width - 1) / 2.0)
-        if j == 0 or parent[j - 1] != j or width > widest or stored > (1 + share) * entries + spare:
+        if (j == 0 or parent[j - 1] != j or width > widest
+                or stored > (1 + padding) * entries + spare):
             count, width, entries = count + 1, 1, counts[j]
         panel_of[j] = <int32_t>(count - 1)
     return count
 
 
 cdef int list_rows(Panel* panels, Py_ssize_t n, int32_t* parent, Work* w) except -1 nogil:
-    """Row i of L has entries on the paths up the tree from its entries in the matrix to i."""
+    """Fill in the row numbers of each panel.
+
+    Row i of L has entries on the paths that lead up the elimination tree from the entries of the
+    matrix's row i to i itself.
+    """
     cdef Py_ssize_t i, entry, j, steps
     cdef Panel* panel
     for i in range(n):
@@ -136,6 +154,7 @@ cdef int list_rows(Panel* panels, Py_ssize_t n, int32_t* parent, Work* w) except
 
 
 cdef void assemble(scalar* values, Panel* panel, Work* w) noexcept nogil:
+    """Copy the scaled entries of the matrix into a panel."""
     cdef Py_ssize_t c, i, j, entry
     cdef scalar* column
     for i in range(panel.height):
@@ -192,7 +211,7 @@ cdef int update(scalar* values, Panel* panel, Panel* source, Work* w) except -1 
 cdef inline void carry_probes(
     scalar* column, Panel* panel, Py_ssize_t c, Py_ssize_t start, Py_ssize_t end, Work* w
 ) noexcept nogil:
-    """A step of the forward substitution L⁻¹·probes, which keeps up with the factorisation."""
+    """Apply rows `start` to `end` of column c to the probes: one step of L⁻¹·probes."""
     cdef scalar solved[PROBES]
     cdef scalar* probe
     cdef scalar value
@@ -208,7 +227,7 @@ cdef inline void carry_probes(
 cdef void factorise_strip(
     scalar* values, Panel* panel, Py_ssize_t start, Py_ssize_t end, Py_ssize_t bottom, Work* w
 ) noexcept nogil:
-    """The columns from `start` to `end`, in the rows above `bottom`."""
+    """Factorise the panel's columns from `start` to `end`, in the rows above `bottom`."""
     cdef Py_ssize_t c, k, height = panel.height
     cdef scalar* column
     cdef scalar* earlier
@@ -238,7 +257,7 @@ cdef int factorise_panel(scalar* values, Panel* panel, Work* w) except -1 nogil:
         factorise_strip(values, panel, 0, width, height, w)
         return spend(&w.pace, 8 + width * height)
     while start < width:
-        end, corner = min(start + STRIP, width), values + start * (height + 1)
+        end, corner = min(start + STRIP_COLUMNS, width), values + start * (height + 1)
         if start:
             gemm(
                 w.blas, b"NC", height - start, end - start, start, -1, values + start, height,
@@ -250,7 +269,7 @@ cdef int factorise_panel(scalar* values, Panel* panel, Work* w) except -1 nogil:
             if w.is_dropped[panel.first + c]:
                 scale(values + c * height + end, 0, height - end)
             carry_probes(values + c * height, panel, c, end, height, w)
-        spend(&w.pace, 4.0 * STRIP * height)
+        spend(&w.pace, 4.0 * STRIP_COLUMNS * height)
         start = end
     return 0
 
@@ -296,7 +315,7 @@ cdef inline void forward_vector(
     cdef scalar* own = x + panel.first
     cdef scalar* column
     cdef scalar value
-    cdef bint is_gathered = width > 2 and rest >= LONG
+    cdef bint is_gathered = width > 2 and rest >= LONG_VECTOR
     if is_gathered:
         for i in range(rest):
             below[i] = x[rows[i]]
@@ -341,7 +360,11 @@ cdef void solve_block(
     scalar* x, Py_ssize_t k, scalar* below, Panel* panel, bint is_forward, const VectorOps* ops,
     Blas* blas
 ) noexcept nogil:
-    """x has k columns, in C order, so the BLAS sees its transpose. Backward, x is conjugated."""
+    """Take k right-hand sides through one panel, forward or backward.
+
+    x is n×k in C order, so the BLAS sees its transpose. For a backward solve the caller has
+    conjugated x.
+    """
     cdef Py_ssize_t width = panel.width, height = panel.height, rest = height - width, c, i
     cdef scalar* values = <scalar*>panel.values
     cdef scalar* own = x + panel.first * k
@@ -484,7 +507,10 @@ cdef void sweep_columns(
     scalar* x, Py_ssize_t k, Py_ssize_t n, scalar* values, int32_t* rows, Py_ssize_t* starts,
     scalar* inverse, bint is_rising, bint is_adjoint, const VectorOps* ops
 ) noexcept nogil:
-    """The diagonal entries of `values` are zero, and `inverse` has their reciprocals."""
+    """Solve in place with a CSC triangle or its adjoint, for an n×k x in C order.
+
+    The diagonal entries of `values` are zero, and `inverse` has the reciprocals of the true ones.
+    """
     cdef Py_ssize_t step, j, c, entry
     cdef scalar value
     cdef scalar* own

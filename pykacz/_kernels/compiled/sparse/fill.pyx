@@ -11,6 +11,7 @@ from .pace cimport Pace, pace_of, spend
 
 
 cdef inline int32_t find(int32_t* root, int32_t node) noexcept nogil:
+    """The root of a node's set in a union-find forest. Halves the path on the way."""
     while root[node] != node:
         root[node] = root[root[node]]
         node = root[node]

@@ -12,8 +12,9 @@ from .blas cimport Blas, conjugate, herk, load_blas, scalar
 from .pace cimport Pace, pace_of, spend
 
 cdef enum:
-    # Rows of the dense columns in one call of the BLAS. More would leave the cache.
-    HEIGHT = 256
+    # The rows of the dense columns in one call of the BLAS. More would leave the cache, and fewer
+    # would mean more calls. No benchmark is aimed at it.
+    ROWS_AT_ONCE = 256
 
 ctypedef struct Lines:  # the rows or the columns of a sparse matrix
     Py_ssize_t count
@@ -65,7 +66,7 @@ cdef int split(
             for c in range(k):
                 products[c] = products[c] + conjugate(value) * row[c]
         height += 1
-        if height == HEIGHT or i == A.count - 1:
+        if height == ROWS_AT_ONCE or i == A.count - 1:
             herk(blas, k, height, 1, block, k, 1, <scalar*>dense.corner, k)
             height = 0
         spend(pace, k * (1 + used - rest.starts[i] + k / 64.0))
@@ -79,7 +80,10 @@ cdef int split(
 
 
 cdef int transpose(scalar* values, Lines* rows, Lines* columns, Pace* pace) except -1 nogil:
-    """`columns.starts` has to be zero, and to have one spare entry at its end."""
+    """Fill `columns` with the conjugate transpose of `rows`.
+
+    `columns.starts` must hold zeros, and have one spare entry at its end.
+    """
     cdef Py_ssize_t i, j, entry
     cdef Py_ssize_t* ends = columns.starts + 1
     for i in range(rows.count):
@@ -102,7 +106,7 @@ cdef int multiply(
     scalar* sums, Py_ssize_t* seen_by, Lines* rows, Lines* columns, Dense* dense, Lines* gram,
     Pace* pace
 ) except -1 nogil:
-    """Row j of the result is the sum of the rows of A, each times its conjugated entry j."""
+    """Fill `gram` with AᴴA. Its row j is the sum of the rows of A, each times its conj(entry j)."""
     cdef Py_ssize_t n = gram.count, k = dense.count, used = 0, i, j, c, entry, other, end
     cdef scalar* values = <scalar*>rows.values
     cdef scalar* result = <scalar*>gram.values
@@ -141,6 +145,7 @@ cdef int multiply(
 
 
 cdef Py_ssize_t most_entries(Lines* rows, Py_ssize_t n, Py_ssize_t dense) noexcept nogil:
+    """An upper bound on the entries of the Gram matrix, with `dense` dense columns."""
     cdef double total = 2.0 * n * dense, length
     cdef Py_ssize_t i
     for i in range(rows.count):
@@ -167,7 +172,7 @@ def sparse_gram(A, Py_ssize_t n, dense_columns, check):
     if k:
         slots[dense_columns] = np.arange(k)
         load_blas(&blas, is_complex)
-        corner, block = np.zeros(k * k, dtype), np.empty(k * HEIGHT, dtype)
+        corner, block = np.zeros(k * k, dtype), np.empty(k * ROWS_AT_ONCE, dtype)
         dense.corner, dense.block = address(corner, size, 0), address(block, size, 0)
         rest = blank(whole.count, whole.starts[whole.count], dtype)
         rows = lines_of(rest[0], rest[1], rest[2])

@@ -21,16 +21,20 @@ from .pace cimport Pace, pace_of, spend
 
 cdef enum:
     NONE = -1
-    # A list is left stale if it is longer than this multiple of the pivot's clique, plus the second
-    # figure. Lower figures save time, and make the degrees of its neighbours less accurate.
+    # A list is left stale if it has more than STALE_RATIO * (the length of the pivot's clique) +
+    # STALE_LENGTH entries. Lower figures save time, and make the degrees less accurate, which adds
+    # fill. The `real` benchmark runs the ordering, on vibrobox and deltaX.
     STALE_RATIO = 2
     STALE_LENGTH = 32
-    # Reading an entry of a list takes about as long as this many operations of a factorisation.
+    # Reading an entry of a list takes about as long as this many operations of a factorisation. The
+    # ordering's own work counts against `most_work` at this rate. A larger figure gives up on
+    # orderings that would pay, and a smaller one spends longer on hopeless ones.
     OPERATIONS_IN_A_VISIT = 100
 
-# Once a clique has this share of the variables, the rest of the factor is taken to be dense.
-# A lower share would end the ordering sooner, and add fill.
-cdef double NEARLY_FULL = 0.8
+# Once a clique has this fraction of the variables, the rest of the factor is taken to be dense. A
+# lower fraction ends the ordering sooner, and adds fill. tests/kernels/test_sparse.py compares the
+# fill with SuperLU's.
+cdef double NEARLY_FULL_FRACTION = 0.8
 
 ctypedef struct Node:
     int32_t weight  # how many nodes a variable stands for, and 0 for anything else
@@ -88,6 +92,7 @@ cdef inline void join(Node* leader, Node* other) noexcept nogil:
 
 
 cdef int build(Graph* g, Py_ssize_t* starts, int32_t* others, double most_degree) except -1 nogil:
+    """Fill the graph from a CSR pattern, without nodes of more than `most_degree` neighbours."""
     cdef int32_t i, j
     cdef Py_ssize_t entry
     cdef Node* node
@@ -139,7 +144,7 @@ cdef inline void gather(Graph* g, int32_t p, int32_t* listed, int32_t count) noe
 
 
 cdef void form_clique(Graph* g, int32_t p) noexcept nogil:
-    """The pivot's clique has all its neighbours, and so absorbs the cliques that held the pivot."""
+    """List all neighbours of pivot p as its clique, which absorbs the cliques that held p."""
     cdef Node* pivot = g.nodes + p
     cdef Node* clique
     cdef int32_t* listed = g.lists + pivot.start
@@ -184,6 +189,7 @@ cdef void refresh(Graph* g, Node* node) noexcept nogil:
 
 
 cdef int count_neighbours(Graph* g, int32_t i) except -1 nogil:
+    """Set the degree of variable i to the exact weight of its neighbours."""
     cdef Node* node = g.nodes + i
     cdef Node* clique
     cdef int32_t k, c, j
@@ -203,6 +209,7 @@ cdef int count_neighbours(Graph* g, int32_t i) except -1 nogil:
 
 
 cdef int32_t next_pivot(Graph* g) except -1 nogil:
+    """Take a variable of least degree off the queue. A stale one is counted anew and put back."""
     cdef int32_t i
     while True:
         while g.of_degree[g.least_degree] == NONE:
@@ -241,7 +248,7 @@ cdef int measure_cliques(Graph* g, int32_t p) except -1 nogil:
 
 
 cdef void prune(Graph* g, int32_t p, int32_t i) noexcept nogil:
-    """Puts the pivot's clique into the list of its variable i, in place of all that it covers."""
+    """Put the pivot's clique into variable i's list, in place of all that the clique covers."""
     cdef Node* node = g.nodes + i
     cdef Node* other
     cdef int32_t* listed = g.lists + node.start
@@ -288,8 +295,8 @@ cdef inline bint is_all_listed(Graph* g, Node* node) noexcept nogil:
     return True
 
 
-cdef int merge_twins(Graph* g, uint32_t hash) except -1 nogil:
-    """Variables with the same list stay alike to the end, so one can stand for them all."""
+cdef int merge_alike(Graph* g, uint32_t hash) except -1 nogil:
+    """Join the variables of one hash that have equal lists, as such variables stay alike."""
     cdef int32_t i = g.of_hash[hash], j, k
     cdef Node* node
     cdef Node* other
@@ -312,7 +319,7 @@ cdef int merge_twins(Graph* g, uint32_t hash) except -1 nogil:
 
 
 cdef int32_t eliminate(Graph* g, int32_t p) except -1 nogil:
-    """Returns how many nodes went with the pivot, itself included."""
+    """Eliminate pivot p, and return how many nodes went with it, itself included."""
     cdef Node* pivot = g.nodes + p
     cdef Node* node
     cdef int32_t k, kept = 0, size = 0, weight
@@ -325,7 +332,7 @@ cdef int32_t eliminate(Graph* g, int32_t p) except -1 nogil:
     for k in range(pivot.length):
         node = g.nodes + members[k]
         if node.weight and not node.is_stale:
-            merge_twins(g, node.hash)
+            merge_alike(g, node.hash)
     for k in range(pivot.length):
         size += g.nodes[members[k]].weight
     weight, pivot.weight, pivot.size = pivot.weight, 0, size
@@ -348,6 +355,7 @@ cdef int32_t eliminate(Graph* g, int32_t p) except -1 nogil:
 
 
 cdef inline int32_t list_group(Graph* g, int32_t i, int32_t* order, int32_t count) noexcept nogil:
+    """Write the `count` nodes that are eliminated with i to `order`, and return `count`."""
     cdef int32_t k
     for k in range(count):
         order[k] = i
@@ -384,7 +392,7 @@ def minimum_degree(indices, indptr, double most_work, check):
             # The variables that remain have about as many neighbours as this pivot had, or more.
             work = max(work, done + g.remaining * size * size / 4)
             work = max(work, <double>OPERATIONS_IN_A_VISIT * g.visits)
-            if size > NEARLY_FULL * g.remaining:
+            if size > NEARLY_FULL_FRACTION * g.remaining:
                 for i in range(g.n):
                     placed += list_group(&g, i, node_at + placed, g.nodes[i].weight)
                 break

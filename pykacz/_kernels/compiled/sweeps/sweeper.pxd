@@ -13,8 +13,10 @@ cdef class RowRule:
     cdef Py_ssize_t row_count
     cdef object rows_array, rng
     cdef BitGenerator* bits
-    cdef Py_ssize_t rows_read  # of A, for one choice; if any, the choice depends on x
-    cdef RowResiduals residuals  # if not None, a choice asks these, and needs no sweep
+    # The rows of A that the rule reads for one choice. If this is not 0, the choice depends on x.
+    cdef Py_ssize_t rows_read
+    # If this is not None, a choice takes its residuals from here, and ignores the argument `sweep`.
+    cdef RowResiduals residuals
 
     cdef void choose(
         self, Matrix A, const Sweep* sweep, Py_ssize_t* chosen, Py_ssize_t count
@@ -22,7 +24,7 @@ cdef class RowRule:
     cdef next_rows(self, Py_ssize_t count)
 
     cdef inline Py_ssize_t draw_into(self, Py_ssize_t place) noexcept nogil:
-        """One step of a Fisher-Yates shuffle: a row that the places before do not hold."""
+        """One step of a Fisher-Yates shuffle: swap a random row of rows[place:] into `place`."""
         cdef Py_ssize_t other = place + below(self.bits, self.row_count - place)
         self.rows[place], self.rows[other] = self.rows[other], self.rows[place]
         return self.rows[place]

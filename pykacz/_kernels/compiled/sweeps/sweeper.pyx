@@ -13,15 +13,19 @@ from ..simd.vectors cimport RUNNING, TARGET, address, intp_address, load, prefet
 from ..control.monitor cimport Monitor
 
 cdef enum:
+    # A group is the rows that are chosen together and go to the row loop in one call. These limit
+    # its rows and its entries. Smaller groups mean more calls, which the `cyclic` benchmark shows.
+    # Larger groups put off the next check of the clock.
     MOST_ROWS_AT_ONCE = 256
     MOST_ENTRIES_AT_ONCE = 1 << 22
 
+# The two copies of b[rows] that `Sweeper.replay` needs: from before a group's steps and after them.
 cdef enum:
     BEFORE, AFTER
 
 
 cdef class RowResiduals:
-    """What a row's residual is, in a method that is not a plain sweep."""
+    """The residual of any one row. A composed method subclasses this to give a rule its own r."""
 
     cdef number at(self, Py_ssize_t i) noexcept nogil:
         return 0
@@ -79,7 +83,7 @@ cdef class InTurn(RowRule):
         if not self.shuffle and place + count < length:
             memcpy(chosen, &self.rows[place], count * sizeof(Py_ssize_t))
             self.place += count
-            for k in range(count // 8):  # the next batch's, a cache line at a time
+            for k in range(count // 8):  # the next group's rows, a cache line at a time
                 prefetch(&self.rows[place], count + 8 * k)
             return
         for k in range(count):
@@ -162,10 +166,11 @@ cdef class BelowQuantile(RowRule):
 
 @cython.final
 cdef class Sweeper:
-    """Dense rows are taken in pairs, which round otherwise than two single steps.
+    """Projects x onto the rows that a rule chooses, a group of rows at a time.
 
-    So that the pairs do not depend on where a caller pauses, an odd last step is provisional. The
-    next call takes it back, and takes its row again as the first of a pair.
+    Dense rows are taken in pairs, and a pair rounds differently from two single steps. The bits of
+    x must not depend on where a caller pauses. So a last step without a partner is provisional: the
+    next call undoes it, and takes its row again as the first of a pair.
     """
 
     cdef Matrix A
@@ -178,11 +183,11 @@ cdef class Sweeper:
     cdef readonly double estimate
     cdef bint has_provisional_step
     cdef Py_ssize_t provisional_row
-    # What that step has changed: x, then its row's entry of b, and the sum of the distances.
+    # What the provisional step has changed: x, then its row's entry of b, and the sum of distances.
     cdef object before
     cdef char* x_before
     cdef double distances_before
-    # For a history: x before a batch, and the batch's entries of b before and after it.
+    # For a history: x before a group of steps, and the group's entries of b before and after it.
     cdef object shadow
     cdef char* shadow_x
 
@@ -210,7 +215,7 @@ cdef class Sweeper:
         self.has_provisional_step = True
 
     cdef Py_ssize_t take_back(self) noexcept nogil:
-        """Returns the row of the provisional step."""
+        """Undo the provisional step, and return its row."""
         cdef Py_ssize_t size = self.A.ops.itemsize, i = self.provisional_row
         memcpy(self.sweep.x, self.x_before, self.A.n * size)
         if self.sweep.damp2:  # or else b is the caller's, and was not written to
@@ -221,7 +226,7 @@ cdef class Sweeper:
     cdef void copy_b(
         self, const Py_ssize_t* rows, Py_ssize_t count, int which, bint is_back
     ) noexcept nogil:
-        """Between b[rows] and one of its two copies. Only damping writes to b."""
+        """Copy b[rows] to the copy `which`, or back from it. Without damping b never changes."""
         cdef Py_ssize_t k, size = self.A.ops.itemsize
         cdef char* kept = self.shadow_x + (self.A.n + which * MOST_ROWS_AT_ONCE) * size
         for k in range(count if self.sweep.damp2 else 0):
@@ -242,11 +247,11 @@ cdef class Sweeper:
         self, Monitor monitor, const Py_ssize_t* rows, Py_ssize_t again, Py_ssize_t size,
         double began
     ) except -1 nogil:
-        """Take a batch's steps again on a copy of x, to show the monitor the iterates within it.
+        """Take a group's steps again on a copy of x, to show the monitor the iterates within it.
 
-        Stopping the batch itself at each record would change how it rounds, and would slow it by
-        more than a step costs. The steps share the batch's time equally. The first `again` rows
-        belong to the batch before, and have been noted.
+        Stopping the group itself at each entry of the history would change how it rounds, and would
+        slow it by more than a step costs. Each step is given an equal part of the group's time. The
+        first `again` rows belong to the previous group, and have been noted.
         """
         cdef double ended = monitor.elapsed()
         cdef Sweep sweep = self.sweep
@@ -271,19 +276,19 @@ cdef class Sweeper:
     def advance(self, Py_ssize_t count, Monitor monitor):
         cdef Py_ssize_t chosen[MOST_ROWS_AT_ONCE]
         cdef Py_ssize_t k, size, again, done = 0, row_length = 1 + self.A.entries // self.A.m
-        cdef Py_ssize_t batch = max(2, min(MOST_ROWS_AT_ONCE, MOST_ENTRIES_AT_ONCE // row_length))
+        cdef Py_ssize_t group = max(2, min(MOST_ROWS_AT_ONCE, MOST_ENTRIES_AT_ONCE // row_length))
         cdef bint replays, ends_oddly, in_pairs = self.x_before != NULL and not monitor.tracks_error
         cdef double began = 0
         cdef int reason = RUNNING
         if monitor.tracks_error or self.rule.rows_read:
-            batch = 1
+            group = 1
         if monitor.reads_x() and self.shadow is None:
             self.shadow = np.empty(self.A.n + 2 * MOST_ROWS_AT_ONCE, self.A.dtype)
             self.shadow_x = <char*>address(self.shadow, self.A.ops.itemsize, self.A.n)
         with self.rule.rng.bit_generator.lock, nogil:
             while done < count and reason == RUNNING:
                 again = self.has_provisional_step
-                size = min(batch - again, count - done, self.window - self.steps_in_window)
+                size = min(group - again, count - done, self.window - self.steps_in_window)
                 replays = monitor.reads_x() and monitor.due_in < size
                 if replays:
                     began = monitor.elapsed()
