@@ -1,4 +1,7 @@
-"""What r is, and the ways to keep all of it current."""
+"""The kinds of residual (`Equations`), and the ways to keep all of r current (`Keeper`).
+
+Each kind of r is a function of a linear part, which falls by AΔ when x moves by Δ.
+"""
 
 cimport cython
 from libc.string cimport memcpy
@@ -8,7 +11,7 @@ import numpy as np
 from .moves cimport begin_move, end_move
 from ..greedy.parts cimport part_at
 from ..matrix.rows cimport Pass
-from ..simd.vectors cimport add_at, address, axpy, load, scaled
+from ..simd.vectors cimport add_at, address, axpy, intp_address, load, scaled
 
 
 cdef class Equations(RowResiduals):
@@ -37,7 +40,10 @@ cdef class Equations(RowResiduals):
 
 @cython.final
 cdef class Inequalities(Equations):
-    """The linear part is -A @ x, so the sides are kept with their signs changed."""
+    """r = clip(Ax, lower, upper) − Ax.
+
+    The linear part is −Ax, so the sides are stored negated: least = −upper and most = −lower.
+    """
 
     cdef object sides
     cdef const void* least
@@ -92,6 +98,7 @@ cdef class Keeper:
 cdef inline void finish_step(
     Equations equations, const Move* move, Image* linear, void* total
 ) noexcept nogil:
+    """Add the damping's part of a step to `total`, and end the move of the linear part."""
     cdef Py_ssize_t k
     cdef double factor = -equations.damp2 * move.share
     for k in range(move.count if equations.damp2 else 0):
@@ -157,7 +164,7 @@ cdef class ChangeKeeper(Keeper):
         self.columns = columns
         self.arrays = np.zeros(columns.m, columns.dtype), np.empty(columns.m, np.intp)
         self.seen = columns.vector(self.arrays[0], columns.m)
-        self.changed = <Py_ssize_t*>address(self.arrays[1], sizeof(Py_ssize_t), columns.m)
+        self.changed = intp_address(self.arrays[1], columns.m)
 
     cdef void note_recomputed(self, Equations equations) noexcept nogil:
         memcpy(self.seen, equations.x, self.columns.m * self.columns.ops.itemsize)

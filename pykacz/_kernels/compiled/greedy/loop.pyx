@@ -11,9 +11,10 @@ from .ranking cimport Ranking
 from .selection cimport GreedyRule
 from .state cimport State
 from .steps cimport Step
-from ..simd.vectors cimport EXHAUSTED, NEEDS_ROWS, RUNNING, TARGET, address, number
+from ..simd.vectors cimport EXHAUSTED, NEEDS_ROWS, RUNNING, TARGET, address, intp_address, number
 from ..control.monitor cimport Monitor
 
+# Room beyond m in the buffer of rows, which `TreeRanking.at_least` uses as scratch.
 cdef Py_ssize_t ROW_BUFFER_SLACK = 17
 
 
@@ -43,7 +44,7 @@ cdef class Greedy:
         self.state = State(
             A.vector(x, A.n), A.vector(b, A.m), A.vector(r, A.m),
             <double*>address(weights, 8, A.m), damp * damp,
-            <Py_ssize_t*>address(self.rows, sizeof(Py_ssize_t), A.m),
+            intp_address(self.rows, A.m),
             <number*>address(alphas, 16, A.m), 0, A.vector(deferred, A.m),
             A.vector(gram, A.m * A.m), 0
         )
@@ -63,6 +64,7 @@ cdef class Greedy:
         return self.rows[:self.state.count]
 
     cdef int summarise(self) except -1 nogil:
+        """Take the largest key, the mean key and ‖r‖ from the ranking, over all processes."""
         cdef double norm2 = self.ranking.norm2 + self.outside2
         self.largest, self.mean = self.ranking.largest, self.ranking.mean
         if self.is_distributed:  # a single process would take the GIL for nothing
@@ -74,7 +76,11 @@ cdef class Greedy:
         return 0
 
     cdef int iterate(self, Monitor monitor) except -1 nogil:
-        """One iteration. It stops halfway with NEEDS_ROWS, and the next call takes it up."""
+        """Take one iteration, and return the `Exit`.
+
+        If the update of r lacks rows of the Gram matrix, this returns NEEDS_ROWS after x has moved.
+        The next call then finishes the same iteration.
+        """
         if not self.r_is_stale:
             self.state.count = self.rule.select(
                 self.ranking, self.largest, self.mean, self.state.rows

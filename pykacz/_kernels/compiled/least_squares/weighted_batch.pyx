@@ -4,24 +4,30 @@ import numpy as np
 
 from libc.math cimport copysign, fabs, sqrt
 
+from ..simd.vectors cimport address, intp_address
 
-def solve_weighted_batch(
-    const double[:, ::1] columns, const double[:, ::1] scales, const double[:, ::1] b,
-    double cutoff, double[:, ::1] x, double[:, ::1] figures
-):
-    cdef Py_ssize_t n = columns.shape[0], m = columns.shape[1], count = b.shape[0], k
+
+def solve_weighted_batch(columns, scales, b, double cutoff, x, figures):
+    cdef Py_ssize_t n, m, k, count = len(b)
+    n, m = columns.shape
     if not (
-        m and n and scales.shape[1] == b.shape[1] == m and x.shape[1] == n
-        and scales.shape[0] == x.shape[0] == figures.shape[0] == count and figures.shape[1] == 3
+        m and n and scales.shape == b.shape == (count, m) and x.shape == (count, n)
+        and figures.shape == (count, 3)
     ):
         raise ValueError("the shapes of the batch do not match")
-    cdef double[::1] space = np.empty(m * (n + 1) + n * min(m, n) + 4 * n)
-    cdef Py_ssize_t[::1] places = np.empty(m + n, np.intp)
+    space, places = np.empty(m * (n + 1) + n * min(m, n) + 4 * n), np.empty(m + n, np.intp)
+    cdef const double* matrix = <double*>address(columns, 8, n * m)
+    cdef const double* all_scales = <double*>address(scales, 8, count * m)
+    cdef const double* all_b = <double*>address(b, 8, count * m)
+    cdef double* all_x = <double*>address(x, 8, count * n)
+    cdef double* all_figures = <double*>address(figures, 8, count * 3)
+    cdef double* numbers = <double*>address(space, 8, 0)
+    cdef Py_ssize_t* integers = intp_address(places, 0)
     with nogil:
         for k in range(count):
             solve_one(
-                &columns[0, 0], m, n, &scales[k, 0], &b[k, 0], cutoff, &x[k, 0], &figures[k, 0],
-                &space[0], &places[0]
+                matrix, m, n, all_scales + k * m, all_b + k * m, cutoff, all_x + k * n,
+                all_figures + k * 3, numbers, integers
             )
 
 
@@ -29,6 +35,7 @@ cdef void solve_one(
     const double* columns, Py_ssize_t m, Py_ssize_t n, const double* scales, const double* b,
     double cutoff, double* x, double* figures, double* space, Py_ssize_t* places
 ) noexcept nogil:
+    """Solve one problem by pivoted QR on unit columns. `figures` is as in the fallback."""
     cdef double* norms = space
     cdef double* z = space + n
     cdef double* spare = space + 2 * n  # 2n numbers
@@ -62,7 +69,7 @@ cdef void solve_one(
             subtract(c, c[j], Q + j * height, j)
             x[order[j]] = c[j] / norms[order[j]]
     elif rank:
-        least_norm(Q, height, n, rank, norms, order, c + height, spare, z)
+        minimum_norm(Q, height, n, rank, norms, order, c + height, spare, z)
         for j in range(n):
             x[order[j]] = z[j] if norms[order[j]] > 0 else 0
 
@@ -71,10 +78,11 @@ cdef Py_ssize_t pivoted_qr(
     double* Q, Py_ssize_t height, Py_ssize_t n, double cutoff, Py_ssize_t* order, double* left,
     double* checked
 ) noexcept nogil:
-    """Reflects n columns and the b after them, and returns the rank.
+    """Factor the n columns of Q in place, reflect the column b after them, and return the rank.
 
-    `left` has the squared length of what is left of each column. It is worked out anew when it has
-    fallen far below `checked`, its last exact value, since subtraction then leaves few digits.
+    left[j] is the squared length of what is left of column j, and is kept by subtraction. It is
+    recomputed once it has fallen far below checked[j], its last exact value, since few digits are
+    left then.
     """
     cdef Py_ssize_t k, j, i, best, length
     cdef double* v
@@ -104,11 +112,14 @@ cdef Py_ssize_t pivoted_qr(
     return min(height, n)
 
 
-cdef void least_norm(
+cdef void minimum_norm(
     const double* Q, Py_ssize_t height, Py_ssize_t n, Py_ssize_t rank, const double* norms,
     const Py_ssize_t* order, double* T, double* pivots, double* z
 ) noexcept nogil:
-    """The shortest z with Rz = c, in the caller's units, from a QR factorisation T of Rᵀ."""
+    """Find the minimum-norm z with Rz = c, in the caller's units, by a QR factorisation of Rᵀ.
+
+    T is the room for that factorisation.
+    """
     cdef const double* c = Q + n * height
     cdef Py_ssize_t k, j
     for k in range(rank):

@@ -1,4 +1,8 @@
-"""A dense or CSR matrix, and whole passes over it, split among threads where that pays."""
+"""A dense or CSR matrix, and whole passes over it.
+
+A long pass is cut into parts, one for each thread, and each part is a range of rows. A very long
+pass is first cut into pieces, and Ctrl-C is checked between them.
+"""
 
 cimport cython
 from libc.stdlib cimport free, malloc
@@ -8,20 +12,34 @@ import numpy as np
 
 from .csr cimport csr_loops
 from .dense cimport dense_loops
-from ..simd.vectors cimport PANEL_BYTES, axpy, check_signals, load, ops_for, scaled, store
+from ..simd.vectors cimport (
+    PANEL_BYTES, axpy, check_signals, intp_address, load, ops_for, scaled, store
+)
 
 cdef extern from "matrix/pool.h" nogil:
     void pk_run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts)
 
 cdef enum:
+    # The most threads in one pass. It sets the size of the arrays in `SplitPass`.
     MOST_PARTS = 64
-    ORDER_BUFFER = 512
-    # Dense entries, or their equal in work, that repay handing a part to another thread.
-    WORK_OF_A_PART = 1 << 17
+    # The rows that `sweep` lists for one call of the row loop. Fewer mean more calls, and more take
+    # more of the stack. Sweeps of `auto` run it, as in the `auto` benchmark.
+    ROWS_IN_A_CALL = 512
+    # A thread gets a part only if the part has this much work, counted in dense entries. With less,
+    # handing the part over costs more than it saves. With more, passes of middling size stay on one
+    # thread. The `threads` benchmark shows both constants.
+    LEAST_WORK_OF_A_PART = 1 << 17
+    # An entry of a CSR matrix takes as long as this many dense entries.
     WORK_OF_A_SPARSE_ENTRY = 4
+    # The entries in a piece of a pass. With more, Ctrl-C waits longer. With fewer, the threads meet
+    # more often and the GIL is taken more often. The `bandwidth` benchmark has such passes.
     ENTRIES_BETWEEN_SIGNALS = 1 << 25
+    # A CSR matrix with more entries is prefetched. Prefetches cost a smaller matrix time, and
+    # without them a larger one waits for memory. The `auto` benchmark has both kinds.
     ENTRIES_IN_CACHE = 1 << 18
 
+# One piece of a pass. Part k takes the rows from edges[k] to edges[k + 1], and returns sums[k].
+# Part 0 adds to job.total, and each other part to its own vector in `other_totals`.
 cdef struct SplitPass:
     PassLoop loop
     const Storage* storage
@@ -34,7 +52,10 @@ cdef struct SplitPass:
 
 
 cdef void run_parts(void (*task)(void*, int) noexcept nogil, void* job, int parts) noexcept nogil:
-    """For other modules, which would each get a pool of their own from the header."""
+    """Run task(job, part) for each part, on the thread pool.
+
+    Other modules must call this function. A module that included pool.h would get a second pool.
+    """
     pk_run_parts(task, job, parts)
 
 
@@ -88,12 +109,12 @@ cdef class Matrix:
             csr_loops(&self.loops, self.ops, self.index_size)
         self.storage.data = self.vector(data, self.entries)
 
-    cdef Py_ssize_t row_at_share(self, double share) noexcept nogil:
-        """The row before which that share of a pass's work lies."""
+    cdef Py_ssize_t row_at_fraction(self, double fraction) noexcept nogil:
+        """The first row before which that fraction of a pass's work lies."""
         cdef Py_ssize_t middle, low = 0, high = self.m
         while low < high:
             middle = (low + high) // 2
-            if self.row_start(middle) + middle < share * (self.entries + self.m):
+            if self.row_start(middle) + middle < fraction * (self.entries + self.m):
                 low = middle + 1
             else:
                 high = middle
@@ -102,7 +123,7 @@ cdef class Matrix:
     cdef double run_pass(self, PassLoop loop, Pass job) except? -1 nogil:
         """Run `loop` over all rows, from job.total = 0, and add up what it returns."""
         cdef Py_ssize_t work = self.entries * (WORK_OF_A_SPARSE_ENTRY if self.index_size else 1)
-        cdef Py_ssize_t parts = min(self.workers, work // WORK_OF_A_PART)
+        cdef Py_ssize_t parts = min(self.workers, work // LEAST_WORK_OF_A_PART)
         if job.total != NULL:
             # Each part has its own total to clear and add up.
             parts = min(parts, self.entries // (2 * self.n + 1))
@@ -123,7 +144,7 @@ cdef class Matrix:
                     check_signals()
                 split.is_first = piece == 0
                 for part in range(parts + 1):
-                    split.edges[part] = self.row_at_share(
+                    split.edges[part] = self.row_at_fraction(
                         <double>(piece * parts + part) / (pieces * parts)
                     )
                 pk_run_parts(run_part, &split, parts)
@@ -153,24 +174,27 @@ cdef class Matrix:
         with nogil:
             return self.run_pass(loop, job)
 
-    def products_with(self, const Py_ssize_t[::1] rows, scratch, out):
-        cdef Py_ssize_t width = PANEL_BYTES // self.ops.itemsize
-        if self.index_size == 0 or rows.shape[0] > width:
+    def products_with(self, rows, scratch, out):
+        cdef Py_ssize_t count = len(rows), width = PANEL_BYTES // self.ops.itemsize
+        cdef const Py_ssize_t* chosen = intp_address(rows, count)
+        if self.index_size == 0 or count > width:
             raise ValueError(f"expected at most {width} rows of a sparse matrix")
         cdef char* panel = <char*>self.vector(scratch, (self.n + 1) * width)
         cdef void* product = self.vector(out, self.m * width)
         panel += (-<size_t>panel) % PANEL_BYTES  # so that no load straddles two cache lines
         with nogil:
-            self.spread(rows, panel, 1)
+            self.spread(chosen, count, panel, 1)
             try:
                 self.run_pass(times_panel, Pass(panel, NULL, product, NULL, NULL))
             finally:
-                self.spread(rows, panel, 0)
+                self.spread(chosen, count, panel, 0)
 
-    cdef void spread(self, const Py_ssize_t[::1] rows, char* panel, double factor) noexcept nogil:
+    cdef void spread(
+        self, const Py_ssize_t* rows, Py_ssize_t count, char* panel, double factor
+    ) noexcept nogil:
         """panel[:, k] = factor * conj(A[rows[k]]), wherever that row has an entry."""
         cdef Py_ssize_t k, entry
-        for k in range(rows.shape[0]):
+        for k in range(count):
             for entry in range(self.row_start(rows[k]), self.row_start(rows[k] + 1)):
                 store(self.ops, panel + self.column_of(entry) * PANEL_BYTES, k,
                       scaled(load(self.ops, self.storage.data, entry).conjugate(), factor))
@@ -182,29 +206,31 @@ cdef class Matrix:
             self.run_pass(self.loops.weights, job)
         return result
 
-    def weights_of(self, const Py_ssize_t[::1] rows):
-        result = np.empty(rows.shape[0])
-        cdef double[::1] out = result
-        cdef Py_ssize_t k, start
-        for k in range(rows.shape[0]):
-            start = self.row_start(rows[k])
+    def weights_of(self, rows):
+        cdef Py_ssize_t k, start, count = len(rows)
+        cdef const Py_ssize_t* chosen = intp_address(rows, count)
+        result = np.empty(count)
+        cdef double* out = <double*>address(result, 8, count)
+        for k in range(count):
+            start = self.row_start(chosen[k])
             out[k] = self.ops.norm2(<const char*>self.storage.data + start * self.ops.itemsize,
-                                    self.row_start(rows[k] + 1) - start)
+                                    self.row_start(chosen[k] + 1) - start)
         return result
 
-    def sweep(self, x, b, const Py_ssize_t[:, ::1] ranges, lower, upper, row_scales=None):
+    def sweep(self, x, b, ranges, lower, upper, row_scales=None):
         cdef Sweep sweep = Sweep(
             self.vector(x, self.n), self.vector(b, self.m), self.vector(lower, self.n),
             self.vector(upper, self.n), 1, 0, 0, 0, 0, NULL,
             <const double*>address(row_scales, 8, self.m)
         )
-        cdef Py_ssize_t order[ORDER_BUFFER]
-        cdef Py_ssize_t k, j, start, count
+        cdef Py_ssize_t order[ROWS_IN_A_CALL]
+        cdef Py_ssize_t k, j, start, stop, count, range_count = len(ranges)
+        cdef const Py_ssize_t* ends = intp_address(ranges, 2 * range_count)
         with nogil:
-            for k in range(ranges.shape[0]):
-                start = ranges[k, 0]
-                while start < ranges[k, 1]:
-                    count = min(ORDER_BUFFER, ranges[k, 1] - start)
+            for k in range(range_count):
+                start, stop = ends[2 * k], ends[2 * k + 1]
+                while start < stop:
+                    count = min(ROWS_IN_A_CALL, stop - start)
                     for j in range(count):
                         order[j] = start + j
                     self.project(&sweep, order, count)
