@@ -101,7 +101,7 @@ class Engine:
     # Only the engines that minimise set the rest.
     factor: Factor | None = None  # the preconditioner
     matrix_norm = 0.0  # a lower bound for ‖A‖₂
-    slope = math.inf  # the relative gradient ‖Aᴴr‖ / (‖A‖‖r‖), for the preconditioned A
+    relative_gradient = math.inf  # ‖Aᴴr‖ / (‖A‖‖r‖), for the preconditioned A
     has_all_digits = False  # rounding limits the accuracy, and not the engine
 
     def next_batch(self, count: int) -> tuple["Engine", int]:

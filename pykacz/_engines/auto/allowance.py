@@ -64,7 +64,7 @@ class Allowance:
         The run would converge with its estimate at `target`, or at that `relative_gradient`.
         `has_second_run` says that x must then still be brought back to the minimum-norm solution.
         """
-        self._pace.mark(self.done, self._leaf.estimate, self._leaf.slope)
+        self._pace.mark(self.done, self._leaf.estimate, self._leaf.relative_gradient)
         self._schedule_review()
         if self.done < self._end:
             return False

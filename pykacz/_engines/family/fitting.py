@@ -62,7 +62,7 @@ class FittingEngine(SteppingEngine):
         for each in self._steppers:
             each.kernel.refresh()
         norm, self._gradient = problem.norm(r), problem.norm(gradient)
-        wanted = min(thresholds.slope * self.matrix_norm * norm, self._most_gradient)
+        wanted = min(thresholds.relative_gradient * self.matrix_norm * norm, self._most_gradient)
         before = self._shortfall
         self._shortfall = min(_ratio(norm, self._goal.residual), _ratio(self._gradient, wanted))
         # The shortfall has not even halved, so the estimate was too noisy.

@@ -126,8 +126,8 @@ class ConjugateEngine(Engine):
         return math.sqrt(self._kernel.gradient2)
 
     @property
-    def slope(self) -> float:  # type: ignore[override]
-        return self._kernel.slope
+    def relative_gradient(self) -> float:  # type: ignore[override]
+        return self._kernel.relative_gradient
 
     @property
     def matrix_norm(self) -> float:  # type: ignore[override]

@@ -127,7 +127,7 @@ class DirectEngine(Engine):
         if self.factor.is_exact:
             thresholds = thresholds._replace(decrease=math.inf)
         if self.step_seconds < _NEGLIGIBLE_STEP_SECONDS:
-            thresholds = thresholds._replace(slope=_TINY_RELATIVE_GRADIENT)
+            thresholds = thresholds._replace(relative_gradient=_TINY_RELATIVE_GRADIENT)
         return self._goal._replace(thresholds=thresholds)
 
     def advance(self, count: int, monitor: Monitor) -> tuple[int, Exit]:
@@ -143,8 +143,8 @@ class DirectEngine(Engine):
         return self._conjugate.estimate if self._conjugate else math.inf
 
     @property
-    def slope(self) -> float:  # type: ignore[override]
-        return self._conjugate.slope if self._conjugate else math.inf
+    def relative_gradient(self) -> float:  # type: ignore[override]
+        return self._conjugate.relative_gradient if self._conjugate else math.inf
 
     def evidence(self) -> Evidence | None:
         if self._conjugate:

@@ -88,7 +88,9 @@ class SirtEngine(RowActionEngine):
         scales = np.sqrt(np.divide(1, self._C, out=np.zeros_like(self._C), where=self._C > 0))
         moved = math.sqrt(norm2(scales * (self._x - before)))
         rounding = self._system.problem.epsilon * math.sqrt(norm2(scales * self._x))
-        tolerated = self._goal.thresholds.slope * math.sqrt(norm2(np.sqrt(self._R) * self._r))
+        tolerated = self._goal.thresholds.relative_gradient * math.sqrt(
+            norm2(np.sqrt(self._R) * self._r)
+        )
         return moved <= max(self._relaxation * tolerated, 2 * rounding)
 
     def resume(self, reason: Exit, ratio: float) -> None:

@@ -47,7 +47,7 @@ class ConjugateGradients:
         self._z = np.empty_like(x) if precondition else self._s
         self._p, self.needs_gradient = np.empty_like(x), False
         self.matrix_norm = 0.0  # the largest ‖Ap‖/‖p‖ seen, with p measured by M
-        self.slope = math.inf
+        self.relative_gradient = math.inf
         # The sum of these two is the decrease of the objective over about the last quarter of the
         # steps.
         self._earlier_decrease = self._decrease = 0.0
@@ -128,10 +128,10 @@ class ConjugateGradients:
         np.add(self._z, beta * self._p, out=self._p)
         self._length2 = self._gamma2 + beta * beta * self._length2
         residual2 = max(self.residual2, 1e-300)
-        self.slope = math.sqrt(max(self._gamma2, 0) / residual2) / self.matrix_norm
+        self.relative_gradient = math.sqrt(max(self._gamma2, 0) / residual2) / self.matrix_norm
         decrease = (self._earlier_decrease + self._decrease) / residual2
         return thresholds.reached(
-            math.sqrt(self.residual2), math.sqrt(self.gradient2), self.slope, decrease
+            math.sqrt(self.residual2), math.sqrt(self.gradient2), self.relative_gradient, decrease
         )
 
     def advance(self, count: int, monitor: Monitor, thresholds: Thresholds) -> tuple[int, int]:

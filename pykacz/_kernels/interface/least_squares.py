@@ -30,17 +30,23 @@ class Thresholds(NamedTuple):
 
     residual: float = 0.0  # for ‖r‖
     gradient: float = math.inf  # for ‖Aᴴr‖
-    slope: float = math.inf  # for the relative gradient ‖Aᴴr‖/(‖A‖‖r‖), after preconditioning
+    relative_gradient: float = math.inf  # for ‖Aᴴr‖/(‖A‖‖r‖), after preconditioning
     decrease: float = math.inf  # for the fall of ‖r‖² over the last steps, as a fraction of ‖r‖²
     residual_floor: float = 0.0  # a smaller ‖r‖ is mere rounding
-    slope_floor: float = 0.0  # a smaller relative gradient is mere rounding
+    relative_gradient_floor: float = 0.0  # a smaller relative gradient is mere rounding
 
-    def reached(self, residual: float, gradient: float, slope: float, decrease: float) -> Exit:
+    def reached(
+        self, residual: float, gradient: float, relative_gradient: float, decrease: float
+    ) -> Exit:
         if residual <= self.residual:
             return Exit.TARGET
-        if gradient <= self.gradient and slope <= self.slope and decrease <= self.decrease:
+        if (
+            gradient <= self.gradient
+            and relative_gradient <= self.relative_gradient
+            and decrease <= self.decrease
+        ):
             return Exit.STATIONARY
-        if residual <= self.residual_floor or not slope > self.slope_floor:
+        if residual <= self.residual_floor or not relative_gradient > self.relative_gradient_floor:
             return Exit.EXHAUSTED
         return Exit.RUNNING
 
@@ -51,7 +57,7 @@ class ConjugateGradients(Protocol):
     r: Array
     residual2: float
     gradient2: float
-    slope: float
+    relative_gradient: float
     matrix_norm: float
     needs_gradient: bool
 

@@ -170,7 +170,7 @@ class BoundedNewtonEngine(Engine):
         """Lowers the shift: by less if ‖r‖ is near its target, so as not to overshoot."""
         left = self.residual_norm / self.target if self.target > 0 else math.inf
         # With a loose tolerance, the test of the relative gradient may end the run at any step.
-        if self._thresholds.slope >= LOOSE_TOLERANCE:
+        if self._thresholds.relative_gradient >= LOOSE_TOLERANCE:
             left = 1
         cut = min(max(2 * left ** (1 / 3), _LEAST_GRADUAL_RATIO), _MOST_GRADUAL_RATIO)
         self._shift = max(self._shift / cut**2, self._least_shift)

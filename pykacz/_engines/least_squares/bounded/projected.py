@@ -176,7 +176,9 @@ class ProjectedEngine(Engine):
             max(self._residual2, 1e-300),
             self._preconditioned_norm or self.matrix_norm,
         )
-        self.slope = relative_gradient = math.sqrt(max(self._along, 0) / residual2) / norm
+        self.relative_gradient = relative_gradient = (
+            math.sqrt(max(self._along, 0) / residual2) / norm
+        )
         return self._thresholds.reached(
             math.sqrt(self._residual2), self.gradient_norm, relative_gradient, decrease / residual2
         )

@@ -18,13 +18,13 @@ cdef enum:
     STATIONARY = 4  # Exit.STATIONARY
 
 cdef struct Limits:
-    double residual, gradient, slope, decrease, residual_floor, slope_floor
+    double residual, gradient, relative_gradient, decrease, residual_floor, relative_gradient_floor
 
 
 cdef Limits limits_of(thresholds) except *:
     cdef Limits limits
-    (limits.residual, limits.gradient, limits.slope, limits.decrease, limits.residual_floor,
-     limits.slope_floor) = thresholds
+    (limits.residual, limits.gradient, limits.relative_gradient, limits.decrease,
+     limits.residual_floor, limits.relative_gradient_floor) = thresholds
     return limits
 
 
@@ -47,13 +47,13 @@ cdef class ConjugateGradients:
     cdef Py_ssize_t m, n, steps, next_mark
     cdef bint fused, is_distributed, is_leader
     cdef readonly bint needs_gradient
-    cdef readonly double residual2, gradient2, slope, matrix_norm
+    cdef readonly double residual2, gradient2, relative_gradient, matrix_norm
 
     def __init__(self, A, x, b, double damp, precondition, bint fused, group):
         self.A, self.precondition, self.group = A, precondition, group
         self.matrix = A if isinstance(A, Matrix) else None
         self.is_distributed, self.is_leader = group.size > 1, group.rank == 0
-        self.damp2, self.fused, self.slope = damp * damp, fused, INFINITY
+        self.damp2, self.fused, self.relative_gradient = damp * damp, fused, INFINITY
         self.ops, self.m, self.n = ops_for(x.dtype), len(b), len(x)
         self.x_array, self.b_array = x, b
         self.r, self.q_array = np.empty_like(b), np.empty_like(b)
@@ -202,13 +202,15 @@ cdef class ConjugateGradients:
     cdef int reached(self, const Limits* limits) noexcept nogil:
         """`Thresholds.reached`, without the GIL."""
         cdef double residual = sqrt(self.residual2), residual2 = max(self.residual2, 1e-300)
-        self.slope = sqrt(max(self.gamma2, 0) / residual2) / self.matrix_norm
+        self.relative_gradient = sqrt(max(self.gamma2, 0) / residual2) / self.matrix_norm
         if residual <= limits.residual:
             return TARGET
-        if (sqrt(self.gradient2) <= limits.gradient and self.slope <= limits.slope
+        if (sqrt(self.gradient2) <= limits.gradient
+                and self.relative_gradient <= limits.relative_gradient
                 and (self.earlier_decrease + self.decrease) / residual2 <= limits.decrease):
             return STATIONARY
-        if residual <= limits.residual_floor or not self.slope > limits.slope_floor:
+        if (residual <= limits.residual_floor
+                or not self.relative_gradient > limits.relative_gradient_floor):
             return EXHAUSTED
         return RUNNING
 
