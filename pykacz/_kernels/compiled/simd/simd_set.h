@@ -72,13 +72,14 @@ PK_FUNCTION double PK_SET(sum_at_least)(const double *keys, const double *weight
     return total;
 }
 
-/* If clang knew that `before` is v, it would shuffle registers instead of loading: far slower. */
+/* If clang knew that `before` is v, it would shuffle registers instead of loading: far slower.
+ * With AVX-512, two copies of the loop's body would leave up to 15 indices to scalar code. */
 #define PK_SURVEY(name, index)                                                        \
     PK_FUNCTION void PK_SET(name)(const void *indices, ptrdiff_t n, int64_t *out) {   \
         const index *volatile unknown = indices;                                      \
         const index *v = indices, *before = unknown;                                  \
         index least = v[0], most = v[0], descents = 0;                                \
-        PK_MAYBE_SIMD(sizeof(index) / 4)                                              \
+        PK_MAYBE_SIMD(PK_WIDTH < 64 ? sizeof(index) / 4 : 1)                          \
         for (ptrdiff_t i = 1; i < n; i++) {                                           \
             least = v[i] < least ? v[i] : least;                                      \
             most = v[i] > most ? v[i] : most;                                         \
