@@ -72,6 +72,7 @@ WALKS = {
     "gbk-damped": Walk("sparse", GBK(update="average"), {"damp": 0.7, "x0": np.ones(N)}),
     "gbk-columns": Walk("columns", GBK(0.3, "average"), {"report_every": 4}),
     "gmbk-huge": Walk("huge", GMBK(update="average"), empty=1),
+    "fdbk": Walk("sparse", "fdbk", empty=1),
     "cgls": Walk("sparse", "cgls", {"x0": np.ones(N)}, empty=1),
     "cgls-damped": Walk("complex", "cgls", {"damp": 2.0}),
     "cgls-single": Walk("single", "cgls", empty=0),
