@@ -160,6 +160,8 @@ def _steps(bench):
         f"sparse {m}×{5 * n}": sparse.csr_array((rng.standard_normal(10 * m), places), (m, 5 * n)),
     }
     for name, A in matrices.items():
+        if sparse.issparse(A):
+            A.sum_duplicates()  # SciPy 1.13.0 leaves them in, and the loops would miscount them
         loops = Loops(A, A @ rng.standard_normal(A.shape[1]))
         for label, method, kind, options, full in _METHODS if bench.wants(name) else []:
             steps, solver = bench.size(full), pykacz.Solver(A, method)

@@ -1,6 +1,7 @@
 """The section on `read_matrix`, against the reader that NumPy or SciPy has for each format."""
 
 import functools
+import inspect
 import tempfile
 from pathlib import Path
 
@@ -14,6 +15,12 @@ from . import cases
 from .cells import duration, megabytes, times
 from .measure import Contender
 from .report import markdown_table
+
+
+def _as_array(read, path):
+    """Recent versions of SciPy warn unless the caller chooses the type of a sparse result."""
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(read).parameters else {}
+    return read(path, **options)
 
 
 def _formats(bench):
@@ -35,12 +42,12 @@ def _formats(bench):
         "mat": (
             rows,
             lambda path, A: scipy.io.savemat(path, {"A": A}),
-            Contender("loadmat", lambda path: scipy.io.loadmat(path)["A"].tocsr()),
+            Contender("loadmat", lambda path: _as_array(scipy.io.loadmat, path)["A"].tocsr()),
         ),
         "mtx": (
             rows,
             scipy.io.mmwrite,
-            Contender("mmread", lambda path: scipy.io.mmread(path).tocsr()),
+            Contender("mmread", lambda path: _as_array(scipy.io.mmread, path).tocsr()),
         ),
     }
 

@@ -33,6 +33,8 @@ def machine_description(packages=()):
     for name in packages:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{name} {importlib.metadata.version(name)}")
+    if kernels := os.environ.get("OPENBLAS_CORETYPE"):  # this can slow the peers' BLAS
+        versions.append(f"OpenBLAS held to its {kernels} kernels")
     return (
         f"{', '.join(hardware)}, {platform.system()} {platform.machine()}. "
         f"pykacz {config['pykacz']} ({backend} backend, vector instructions: "

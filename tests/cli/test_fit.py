@@ -28,7 +28,8 @@ WRITERS = {
 
 def write(writer, frame):
     if writer == "parquet":
-        pytest.importorskip("pyarrow")
+        # Recent versions of pyarrow install beside NumPy 1, but then refuse to be imported.
+        pytest.importorskip("pyarrow", exc_type=ImportError)
     WRITERS[writer](frame)
 
 

@@ -180,7 +180,9 @@ SQUARE = {
     "definite": lambda rng: grid(9),
     "negative definite": lambda rng: -grid(9),
     "indefinite": lambda rng: grid(9) - 2.5 * sparse.eye_array(81),
-    "zero pivot": lambda rng: sparse.block_diag([[[1.0, 1, 0], [1, 1, 1], [0, 1, 1]]] * 9),
+    "zero pivot": lambda rng: sparse.block_diag(
+        [sparse.csr_array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])] * 9
+    ),
     "unsymmetric": lambda rng: scattered(rng, 80) + 3 * np.eye(80),
     "complex": lambda rng: 1j * scattered(rng, 80) + 3 * np.eye(80),
     "no diagonal": lambda rng: rng.permutation(scattered(rng, 80) + 3 * np.eye(80)),

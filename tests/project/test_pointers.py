@@ -31,5 +31,7 @@ def test_files_on_the_architecture_page_exist():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     named = re.findall(r"`([\w/]+(?:/|\.py|\.pyx|\.pxd|\.h))`", page)
     folders = ROOT, PACKAGE, PACKAGE / "_kernels" / "compiled"
+    if PACKAGE.is_symlink():  # .ci/versions links to an installed wheel, which lacks these files
+        named = [name for name in named if not name.endswith((".h", ".pxd"))]
     assert named
     assert not [name for name in named if not any((each / name).exists() for each in folders)]
