@@ -1,6 +1,7 @@
 """A Dask array as a store. Each chunk is worked on where it lives, by Dask's own scheduler."""
 
 import contextlib
+import copy
 import functools
 import math
 import threading
@@ -135,7 +136,9 @@ def _on_block(
         raw = sparse.hstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
     else:  # keep any mask, so that `checked_block` can refuse it
         raw = (np.ma if any(map(np.ma.isMaskedArray, chunks)) else np).hstack(chunks)
-    return function(first_row, checked_block(raw, shape, np.dtype(dtype)), *parts)
+    # The parts of vectors that have crossed the network may be unaligned; see `_on_cluster`.
+    aligned = [None if part is None else np.require(part, requirements="A") for part in parts]
+    return function(first_row, checked_block(raw, shape, np.dtype(dtype)), *aligned)
 
 
 def _itself(first_row: int, block: Any) -> Any:
@@ -181,7 +184,9 @@ def _on_cluster(client: Any, tasks: list[Any], on_progress: OnProgress) -> Seque
             on_progress(1 - len(waiting) / len(futures))
             with contextlib.suppress(TimeoutError):
                 wait(waiting[-1], timeout=_CLUSTER_POLL_SECONDS)
-        return client.gather(futures)
+        # An array arrives as a view of a network buffer, at any address. The kernels need aligned
+        # arrays, and a copy is aligned.
+        return copy.deepcopy(client.gather(futures))
     finally:
         client.cancel(futures)
 

@@ -14,6 +14,7 @@ from scipy import sparse
 import pykacz
 from pykacz import Status, solve
 from pykacz._input import loading
+from pykacz._input.settings import Settings
 
 rng = np.random.default_rng(0)
 M, N, SMALL = 12_000, 20, 3e6  # A takes 1.9 MB, which is too much to be loaded within SMALL
@@ -295,6 +296,11 @@ def test_a_cluster_reduces_the_chunks(monkeypatch):
     monkeypatch.setattr(dask_store, "_MOST_BYTES_IN_A_GRAPH", 1.5 * B.nbytes)
     with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster):
         assert_array_equal(solve(dense, B).x, alone)
+        # Whatever precedes an array in a message shifts it, but the kernels need it aligned.
+        store = dask_store.DaskStore(dense, Settings(0.0, "python", 1, None))
+        for shift in range(1, 4):
+            _, rows = store.apply(0, lambda first, block, shift=shift: ("x" * shift, block[:9] + 0))
+            assert rows.flags.aligned
         scattered = dense.map_blocks(elsewhere, meta=sparse.csr_array((0, 0)))
         assert_allclose(solve(scattered, TWO).x, lstsq(A, TWO), atol=1e-12)
         found = solve(dense, B, row_weights=WEIGHTS)

@@ -100,7 +100,7 @@ cdef int build(Graph* g, Py_ssize_t* starts, int32_t* others, double most_degree
         node = g.nodes + i
         node.weight = starts[i + 1] - starts[i] <= most_degree
         node.size, node.cliques, node.listed_by, node.seen_by, node.follower = 0, 0, 0, NONE, i
-        node.absorber, node.is_stale = NONE, False
+        node.absorber, node.is_stale, node.outside = NONE, False, 0
         g.remaining += node.weight
     for i in range(g.n):
         node = g.nodes + i
