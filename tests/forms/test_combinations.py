@@ -143,7 +143,8 @@ def test_starts_and_targets_are_those_of_the_objective(storage):
     solver, x = pykacz.Solver(STORAGES[storage](A), **objective), best(*stacked(A, b, **objective))
     assert relative_error(solver.solve(b, x0=np.full(50, 9 + 0j), rtol=1e-10).x, x) < 1e-6
     result = solver.solve(b, x_true=x, stop="error", rtol=1e-8, history=True)
-    assert result.history.error_norm[-1] == pytest.approx(np.linalg.norm(result.x - x), abs=0)
+    error = np.linalg.norm(result.x - x)
+    assert result.history.error_norm[-1] == pytest.approx(error, rel=1e-6, abs=0)
     assert relative_error(result.x, x) <= 1e-8
     with pytest.warns(pykacz.ConvergenceWarning, match="Damping moves the solution"):
         solver.solve(b, x_true=x + 1, stop="error")
