@@ -25,7 +25,7 @@ from ._robust import check_loss, fit_robustly, robust_noise
 from ._support import Array
 from ._support.warn import warn_caller
 
-_NO_TIME = "max_time left no time for the diagnosis, so it is None. Raise max_time."
+NO_TIME_TO_DIAGNOSE = "max_time left no time for the diagnosis, so it is None. Raise max_time."
 
 
 class Extras(NamedTuple):
@@ -70,9 +70,9 @@ def solve_with_extras(
     try:
         diagnosis = _diagnosis(model, request, result.x, extras, indices, problem, deadline)
     except OutOfTime:
-        message += f" {_NO_TIME}"
+        message += f" {NO_TIME_TO_DIAGNOSE}"
         if result.converged:  # otherwise there has been a warning already
-            warn_caller(_NO_TIME, ConvergenceWarning)
+            warn_caller(NO_TIME_TO_DIAGNOSE, ConvergenceWarning)
     elapsed = time.perf_counter() - began
     return dataclasses.replace(result, message=message, elapsed=elapsed, diagnosis=diagnosis)
 

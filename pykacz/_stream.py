@@ -12,6 +12,7 @@ from scipy import sparse
 from ._api import _Prepared
 from ._diagnosis import check_entries, diagnose_reduced
 from ._driver.loop import drive
+from ._extras import NO_TIME_TO_DIAGNOSE
 from ._input.arrays import as_numbers, require_finite
 from ._input.containers import as_scipy_if_sparse
 from ._input.labels import Labels
@@ -43,7 +44,6 @@ _LEAST_ROWS_PER_COLUMN = 16
 # The plan is told that a pass over the triangle costs this many times n³ operations, which is more
 # than any factor of it costs. So the plan goes straight to a factor, and x gets all of its digits.
 _CLAIMED_COST_OF_A_PASS = 10
-_NO_TIME = "max_time left no time for the diagnosis, so it is None. Raise max_time."
 
 
 class _State(NamedTuple):
@@ -326,8 +326,8 @@ def _diagnosed(
         )
     except OutOfTime:
         if result.converged:  # otherwise there has been a warning already
-            warn_caller(_NO_TIME, ConvergenceWarning)
-        return dataclasses.replace(result, message=f"{result.message} {_NO_TIME}")
+            warn_caller(NO_TIME_TO_DIAGNOSE, ConvergenceWarning)
+        return dataclasses.replace(result, message=f"{result.message} {NO_TIME_TO_DIAGNOSE}")
     return dataclasses.replace(result, diagnosis=diagnosis)
 
 

@@ -13,6 +13,7 @@ from .._input.request import check_request
 from .._input.settings import Settings
 from .._model.model import Model
 from .._problem.deadline import Deadline
+from .._problem.factors.costs import rounding_cutoff_for_rows
 from .._problem.problem import Problem
 from .._support import Array
 from .._support.tables import label
@@ -20,7 +21,6 @@ from . import dense
 from .analysis import Analysis, Spread
 from .large import LargeAnalysis
 
-_DOUBLE_EPSILON = float(np.finfo(float).eps)
 _EXPECTED = "True, False, or the indices of entries of x"
 
 
@@ -114,8 +114,7 @@ def _analysis(model: Model, problem: Problem | None, rows: int, deadline: Deadli
         raise ValueError(f"diagnose needs an exact adjoint. {data.inexact_adjoint}")
     model = model.with_damping_as_rows()
     whole = model.pose() if model.is_damped else data
-    # This is the solver's own `rounding_cutoff`, for the rows that have been observed.
-    cutoff = max(8 * data.epsilon, min(max(rows, data.n) / 2, 1e5) * _DOUBLE_EPSILON)
+    cutoff = rounding_cutoff_for_rows(data, rows)  # only the observed rows count
     if not dense.suits(whole) and data.m and data.n:
         return LargeAnalysis(data, whole, cutoff, deadline)
     return dense.DenseAnalysis(data, model.pose_penalty(), cutoff, deadline)

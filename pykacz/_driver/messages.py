@@ -136,7 +136,7 @@ def explain(
             f"sums of |A|, and has come to rest without an exact solution{bounded}. Use "
             "method='auto' for the least-squares solution, or loosen rtol."
         )
-    is_single = problem.epsilon > 1e-10
+    is_single = not problem.is_double
     precision = problem.dtype.name
     if is_single and ending != Stall.OUT_OF_RANGE and problem.dtype.char in "dD":
         precision = "the float32 that the operator works in"

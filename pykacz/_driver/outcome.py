@@ -40,16 +40,17 @@ class BestChecked:
         if verdict.measure < self._verdict.measure:
             self.x, self._verdict = x.copy(), verdict
 
-    def better_of(self, x: Array, last: Verdict) -> tuple[Array, Verdict]:
-        """Return x or the best checked iterate, whichever has the smaller measure."""
-        return (self.x, self._verdict) if self._verdict.measure < last.measure else (x, last)
-
-    def final_iterate(self, x: Array, last: Verdict, may_go_back: bool) -> tuple[Array, Verdict]:
+    def final_iterate(
+        self, x: Array, last: Verdict, may_go_back: bool, wants_best: bool
+    ) -> tuple[Array, Verdict]:
         """Return the iterate for the result, and its verdict. `last` is the verdict on x.
 
         That iterate is normally x. It is the best checked one if x has blown up, or if
-        `may_go_back` and x has failed with a larger measure than the first iterate.
+        `may_go_back` and x has failed with a larger measure than the first iterate. With
+        `wants_best`, it is the best checked one whenever that has a smaller measure than x.
         """
+        if wants_best and self._verdict.measure < last.measure:
+            return self.x, self._verdict
         is_worse = not (last.status or last.unproven_by or last.measure <= self.first.measure)
         if not last.residual_norm < LARGEST_RESIDUAL or (is_worse and may_go_back):
             return self.x, self._verdict

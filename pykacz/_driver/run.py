@@ -231,12 +231,11 @@ class Run:
         # A method such as "rk" returns its last iterate even if an earlier one was better, unless
         # the run has stalled.
         may_go_back = method._may_go_back(system.problem.is_damped) or isinstance(ending, Stall)
-        x, verdict = self._best.final_iterate(x, verdict, may_go_back)
         # At the limit of precision, a step on an ill-conditioned block magnifies the rounding
         # errors of b. So the last iterate of a row method can be far worse than an earlier one.
         is_row_method = method._iteration != Iteration.PASS
-        if ending == Stall.PRECISION and is_row_method and not request.fixed_count:
-            x, verdict = self._best.better_of(x, verdict)
+        wants_best = ending == Stall.PRECISION and is_row_method and not request.fixed_count
+        x, verdict = self._best.final_iterate(x, verdict, may_go_back, wants_best)
         engine, criterion, stages = self._engine, self._criterion, []
         is_provisional = bool(engine and engine.is_provisional)
         message = explain(
@@ -250,7 +249,7 @@ class Run:
             ending, x, verdict, message, self.iteration, ran, stages, system, request
         )
         self._recorder.record(self.iteration, x, verdict.residual_norm)
-        if self._engine:
+        if engine:
             del self._stalls
         self._engine = None  # frees its vectors
 

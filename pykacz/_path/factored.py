@@ -104,7 +104,7 @@ def _by_gram(data: Problem, b: Array, weakest: float, deadline: Deadline) -> _Se
 
     Returns None if A is wide, in single precision or too ill-conditioned, or if AᴴA does not fit.
     """
-    if data.m < data.n or data.epsilon > 1e-10 or not data.settings.allows(gram_cost(data).memory):
+    if data.m < data.n or not data.is_double or not data.settings.allows(gram_cost(data).memory):
         return None
     gram = gram_matrix(data, deadline)
     values, V = linalg.eigh(gram, lower=False, overwrite_a=True, check_finite=False, driver="evd")

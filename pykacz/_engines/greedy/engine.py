@@ -161,7 +161,7 @@ class GreedyEngine(RowActionEngine):
             self._residual_update,
             self._deferred,
             # A Gram matrix in single precision is too coarse for an ill-conditioned block.
-            gram if problem.epsilon < 1e-10 else None,
+            gram if problem.is_double else None,
             problem.group,
         )
         self._kernel.keeps_all_of_r = workload.reads_all_of_r

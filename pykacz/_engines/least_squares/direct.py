@@ -50,7 +50,7 @@ def refine(system: System, factor: Factor, x: Array) -> Refined:
     problem, rounding = system.problem, _NEGLIGIBLE_STEP_EPSILONS * system.problem.epsilon
     # The fraction of the error that one step may leave. In single precision it is unknown, because
     # the gradient itself has errors that the factor magnifies.
-    known_error = factor.step_error if problem.epsilon < 1e-10 else 1.0
+    known_error = factor.step_error if problem.is_double else 1.0
     previous, is_going, has_all_digits = math.inf, True, False
     for step in range(_MOST_REFINEMENTS):
         system.deadline.check()

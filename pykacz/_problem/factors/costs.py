@@ -71,6 +71,11 @@ def rounding_cutoff(problem: Problem) -> float:
     The cutoff is a fraction of the largest singular value of unit columns. In double precision it
     is max(m, n)·ε/2, half of what `numpy.linalg.lstsq` takes, within the two limits above.
     """
-    size = max(problem.total_rows, problem.n, problem.summed_rows) / 2
+    return rounding_cutoff_for_rows(problem, max(problem.total_rows, problem.summed_rows))
+
+
+def rounding_cutoff_for_rows(problem: Problem, rows: int) -> float:
+    """Return the `rounding_cutoff` of a matrix with the problem's columns and this many rows."""
+    size = max(rows, problem.n) / 2
     size = min(size, _LARGEST_CUTOFF_IN_DOUBLE_EPSILONS)
     return max(_LEAST_CUTOFF_IN_EPSILONS * problem.epsilon, size * DOUBLE_EPSILON)
